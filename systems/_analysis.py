@@ -1,0 +1,59 @@
+"""Stability, detectability and the stationary covariance, all linear in the period."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._equations import lyapunov
+from ._equations.multipliers import describe, product_eigenvalues, stable
+from ._equations.scaling import natural_scales, rescaled
+from ._equations.solver import stabilising_gains
+from ._errors import ModelError
+from ._linalg import Array, deviations, nonzero
+from ._model import PeriodicSystem, check_model
+
+
+def multipliers(model: PeriodicSystem) -> NDArray[np.complex128]:
+    """Eigenvalues (n,) of A[p-1] ... A[1] A[0] for `model`, largest first.
+
+    The product is not formed, so multipliers many orders of magnitude apart are all accurate.
+    """
+    return product_eigenvalues(check_model(model).A)
+
+
+def is_stable(model: PeriodicSystem) -> bool:
+    """Whether every multiplier of `model` is inside the unit circle. Single phases need not be stable."""
+    return stable(check_model(model).A)
+
+
+def is_detectable(model: PeriodicSystem) -> bool:
+    """Whether some periodic K makes A - K C stable, using only the channels that `model` samples."""
+    state, channel = check_model(model)._once(scales)
+    A, C = rescaled(model.A, state, state), rescaled(model._seen()[0], channel, state)
+    return stabilising_gains(A, C) is not None
+
+
+def is_stabilizable(model: PeriodicSystem) -> bool:
+    """Whether some periodic K makes A - B K stable for `model`."""
+    A, B = check_model(model).A[::-1].mT, model.B[::-1].mT
+    state, effort = natural_scales(A, B, np.zeros_like(A), np.zeros_like(B @ B.mT))
+    A, B = rescaled(A, state, state), rescaled(B, effort, state)
+    return stabilising_gains(A, B / nonzero(deviations(B @ B.mT).max(axis=0))[:, None]) is not None
+
+
+def stationary_covariance(model: PeriodicSystem) -> Array:
+    """Covariance (p, n, n) of the state of a stable `model`: X[k+1] = A X[k] A' + G Q G'."""
+    if not is_stable(model):
+        raise ModelError(
+            f"model has no stationary covariance: its multiplier {describe(multipliers(model)[0])} is not "
+            "inside the unit circle. For the error covariance of its filter, use steady_state."
+        )
+    with np.errstate(all="ignore"):
+        X = lyapunov.solve(model.A, model._noise()[0])
+    if not np.isfinite(X).all():
+        raise ModelError("The stationary covariance of model overflows; A grows too much within one period.")
+    return X
+
+
+def scales(model: PeriodicSystem) -> tuple[Array, Array]:
+    """The natural size of each state and each channel."""
+    return natural_scales(model.A, model.C, model._noise()[0], model.R)

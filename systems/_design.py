@@ -1,0 +1,203 @@
+"""Steady-state filters and regulators."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _arguments as read
+from . import _display as display
+from ._equations import lyapunov, solver
+from ._equations.multipliers import product_eigenvalues, stable
+from ._equations.riccati import Problem
+from ._errors import ModelError
+from ._linalg import Array, diagonal, joint, preceding, symmetric
+from ._model import PeriodicSystem, check_model
+
+_STILL_WORKS = " KalmanFilter runs without a steady state."
+_FILTER = solver.Wording(
+    unseen="The model is not detectable: its multiplier {} is not stable, and is unseen by the sampled rows "
+    "of C. Measure that mode or remove it." + _STILL_WORKS,
+    unexcited="No stabilising steady state: the multiplier {} lies on the unit circle and is unexcited by "
+    "the process noise, so its gain decays to zero. Add noise to that mode in Q." + _STILL_WORKS,
+    zero="No stabilising steady state: the closed-loop multiplier {} stays on the unit circle, unexcited, "
+    "because the noise model has a zero there. Add independent measurement noise to R." + _STILL_WORKS,
+)
+_REGULATOR = solver.Wording(
+    unseen="The model is not stabilizable: its multiplier {} is not stable, and is unexcited by B. "
+    "Add an input that moves that mode, or remove it.",
+    unexcited="No stabilising regulator: the multiplier {} lies on the unit circle and is unseen by the "
+    "cost. Give that mode some weight in Q.",
+    zero="No stabilising regulator: the closed-loop multiplier {} stays on the unit circle, because the "
+    "cost has a zero there. Add weight to R or Q.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """The periodic limit of the Kalman filter, phase first. With e[k] the innovation::
+
+        x[k|k]   = x[k|k-1] + filter_gain[k] e[k]
+        x[k+1|k] = A[k] x[k|k-1] + B[k] u[k] + predictor_gain[k] e[k]
+
+    Attributes
+    ----------
+    P_pred, P_filt : (p, n, n)
+        Error covariances of x[k|k-1] and x[k|k].
+    filter_gain, predictor_gain : (p, n, m)
+        `control.dlqe` returns the second. Columns of channels not sampled are zero.
+    innovation_cov : (p, m, m)
+        C P_pred C' + R, for every channel, sampled or not.
+    multipliers : (n,) complex
+        Of the closed loop A - predictor_gain C, largest first.
+    residual : float
+        Largest entry of the Riccati residual, relative to the terms of that entry.
+    method : str
+    """
+
+    P_pred: Array
+    P_filt: Array
+    filter_gain: Array
+    predictor_gain: Array
+    innovation_cov: Array
+    multipliers: NDArray[np.complex128]
+    residual: float
+    method: str
+    _model: PeriodicSystem = field(repr=False)
+
+    def plot(self, ax: Any = None, kind: str = "gain") -> Any:
+        """Draw the filter gains (`kind` "gain") or error variances ("variance") by phase; return the axes."""
+        states = self._model.state_labels
+        if read.choice(kind, "kind", ("gain", "variance")) == "variance":
+            return display.counted(ax, diagonal(self.P_filt), states, "filtered error variance")
+        return display.counted(ax, self.filter_gain, display.pairs(states, self._model.output_labels), "filter gain")
+
+    def to_pandas(self) -> Any:
+        """A DataFrame of the variances and gains, one row per phase."""
+        states = self._model.state_labels
+        pairs = display.pairs(states, self._model.output_labels)
+        return display.frame(
+            var_pred=(diagonal(self.P_pred), states),
+            var_filt=(diagonal(self.P_filt), states),
+            filter_gain=(self.filter_gain, pairs),
+            predictor_gain=(self.predictor_gain, pairs),
+        ).rename_axis("phase")
+
+
+@dataclass(frozen=True, eq=False)
+class Regulator:
+    """u[k] = -gain[k] x[k], with ``gain`` (p, r, n). The cost to go is x' cost[k] x, ``cost`` (p, n, n)."""
+
+    gain: Array
+    cost: Array
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorCovariance:
+    """Real error covariances ``P_pred`` of x[k|k-1] and ``P_filt`` of x[k|k], each (p, n, n)."""
+
+    P_pred: Array
+    P_filt: Array
+
+
+def filter_problem(model: PeriodicSystem) -> Problem:
+    C, _, R, S = model._seen()
+    return Problem(model.A, C, model._noise()[0], R, S)
+
+
+def _corrected(problem: Problem, P: Array, gain: Array) -> Array:
+    """Joseph's form: right for any gain, and free of cancellation."""
+    keep = np.eye(P.shape[1]) - gain @ problem.C
+    return symmetric(keep @ P @ keep.mT + gain @ problem.R @ gain.mT)
+
+
+def steady_state(model: PeriodicSystem, method: str = "auto") -> SteadyState:
+    """Steady gains and covariances: the stabilising periodic solution of::
+
+        P[k+1] = A P A' + G Q G' - (A P C' + G N) (C P C' + R)^-1 (A P C' + G N)'
+
+    It exists if the model is detectable and the noise excites every mode on the unit circle;
+    otherwise `NoSteadyStateError` names the multiplier at fault.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+    method : "auto", "circulant", "lifted" or "structured"
+        slycot's DARE on the circulant form (order n p) or on the lifted form (order n), or doubling,
+        which is linear in p. "auto" takes the first for small n p, else the last. Each result is
+        refined by Newton's method and checked.
+    """
+    problem = filter_problem(check_model(model))
+    (P, gains, residual, _), used = solver.solve(problem, method, _FILTER)
+    return SteadyState(
+        P_pred=P,
+        P_filt=_corrected(problem, P, gains[0]),
+        filter_gain=gains[0],
+        predictor_gain=gains[1],
+        innovation_cov=symmetric(model.C @ P @ model.C.mT) + model.R,
+        multipliers=product_eigenvalues(problem.closed_loop(gains[1])),
+        residual=residual,
+        method=used,
+        _model=model,
+    )
+
+
+def lqr(
+    model: PeriodicSystem, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, method: str = "auto"
+) -> Regulator:
+    """The state feedback u = -gain[k] x that minimises the sum of x' Q x + u' R u + 2 x' N u.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+        Only A and B are used.
+    Q, R, N : (n, n), (r, r), (n, r)
+        Weights, constant or per phase. The result has the common period of the weights and the model.
+    method : str
+        As for `steady_state`, which solves the dual problem.
+    """
+    n, r = check_model(model).nstates, model.ninputs
+    if r == 0:
+        raise ModelError("model has no inputs to feed back to; give it a B matrix.")
+    arrays = {
+        "the model": model.A,
+        "its B": model.B,
+        "Q": read.covariances(Q, "Q", n),
+        "R": read.covariances(R, "R", r),
+        "N": read.matrices(0 if N is None else N, "N", n, r),
+    }
+    period = read.common_period(arrays)
+    A, B, state, effort, cross = (read.repeated(M, period) for M in arrays.values())
+    read.covariance(joint(state, cross, effort), "The weight [[Q, N], [N', R]]", "Make N smaller.")
+    # The regulator is the filter of the transposed model with time reversed.
+    dual = Problem(*(M[::-1] for M in (A.mT, B.mT, state, effort, cross)))
+    solution, _ = solver.solve(dual, method, _REGULATOR)
+    return Regulator(gain=solution.gains[1, ::-1].mT.copy(), cost=preceding(solution.P[::-1]))
+
+
+def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCovariance:
+    """The real errors when gains K designed for other noise run on `true_model`::
+
+        P[k+1] = (A - K C) P (A - K C)' + G Q G' + K R K' - G N K' - K N' G'
+
+    `design` must come from a model with the same A and C; Q, R, G and N may differ.
+    """
+    check_model(true_model, "true_model")
+    if not isinstance(design, SteadyState):
+        raise ModelError(f"design must be the result of steady_state, not a {type(design).__name__}.")
+    assumed = design._model
+    period = int(np.lcm(true_model.period, assumed.period))
+    for key in ("A", "C"):
+        true, used = (read.repeated(getattr(model, key), period) for model in (true_model, assumed))
+        if true.shape != used.shape or not np.allclose(true, used, rtol=1e-9, atol=0):
+            raise ModelError(f"design was made for another {key} than true_model has; only the noise may differ.")
+    problem = Problem(*(read.repeated(M, period) for M in filter_problem(true_model)))
+    seen = read.repeated(true_model.sampled, period)[:, None, :]
+    filter_gain, K = (read.repeated(M, period) * seen for M in (design.filter_gain, design.predictor_gain))
+    if not stable(problem.closed_loop(K)):
+        raise ModelError("design is unstable on the samples that true_model takes; design it for that schedule.")
+    P = lyapunov.solve(problem.closed_loop(K), problem.advance(np.zeros_like(problem.W), K))
+    return ErrorCovariance(P, _corrected(problem, P, filter_gain))

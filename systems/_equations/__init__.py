@@ -1,0 +1,1 @@
+"""Periodic matrix equations on plain arrays with the phase first."""

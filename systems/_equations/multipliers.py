@@ -1,0 +1,87 @@
+"""Eigenvalues of a product of matrices."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack, matrix_balance
+
+from .._linalg import EPS, Array, nonzero
+from .scaling import rescaled
+
+_SWEEPS = 40
+
+
+def margin(period: int) -> float:
+    """A multiplier closer than this to the unit circle counts as lying on it."""
+    return 1e-12 + 4 * EPS * period
+
+
+def _product(A: Array) -> tuple[Array, int]:
+    """A[p-1] ... A[0] as M * 2**exponent, multiplied in pairs and rescaled so that nothing overflows."""
+    exponent = 0
+    while len(A) > 1:
+        powers = np.frexp(nonzero(np.abs(A).max(axis=(1, 2))))[1]
+        A, exponent = np.ldexp(A, -powers[:, None, None]), exponent + int(powers.sum())
+        even = len(A) // 2 * 2
+        A = np.concatenate([A[1:even:2] @ A[:even:2], A[even:]])
+    return A[0], exponent
+
+
+def log_radius(A: Array) -> float:
+    """Log of the largest multiplier's modulus. The formed product is accurate enough for that one."""
+    if not np.isfinite(A).all():
+        return np.inf
+    if not A.size:
+        return -np.inf
+    M, exponent = _product(A)
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(np.linalg.eigvals(M)).max()) + exponent * np.log(2))
+
+
+def stable(A: Array) -> bool:
+    return log_radius(A) < -margin(len(A))
+
+
+def product_eigenvalues(A: Array) -> NDArray[np.complex128]:
+    """Eigenvalues of A[p-1] ... A[0], largest first, small ones to high relative accuracy.
+
+    Orthogonal iteration round the period makes every factor triangular. Multipliers of different
+    size then split into diagonal blocks, and only blocks of like size are multiplied out.
+    """
+    n = A.shape[1]
+    if len(A) == 1 or n == 0:
+        return _largest_first(np.linalg.eigvals(A[0]))
+    scale = matrix_balance(np.abs(A).mean(axis=0), permute=False, separate=True)[1][0]
+    A = rescaled(A, scale, scale)
+    basis, factors = np.eye(n), np.empty_like(A)
+    for sweep in range(_SWEEPS):
+        start = basis
+        for k, step in enumerate(A):
+            factors[k], reflectors = lapack.dgeqrf(step @ basis)[:2]
+            basis = lapack.dorgqr(factors[k], reflectors)[0]
+        turn, triangles = start.T @ basis, np.triu(factors)
+        # Round-off can keep an ill-conditioned split from closing fully, so later sweeps ask for less.
+        tolerance = 4 * n * EPS * 1.2**sweep
+        edges = [0, *(j for j in range(1, n) if np.abs(turn[j:, :j]).max() <= tolerance), n]
+        values, settled = [], True
+        for low, high in pairwise(edges):
+            M, exponent = _product(triangles[:, low:high, low:high])
+            block = np.linalg.eigvals(turn[low:high, low:high] @ M)
+            settled &= bool(np.abs(block).max() <= 1e3 * np.abs(block).min())
+            scaled = np.empty(len(block), complex)
+            with np.errstate(over="ignore"):
+                scaled.real, scaled.imag = np.ldexp(block.real, exponent), np.ldexp(block.imag, exponent)
+            values.append(scaled)
+        if settled:
+            break
+    return _largest_first(np.concatenate(values))
+
+
+def _largest_first(values: NDArray) -> NDArray[np.complex128]:
+    return values[np.argsort(-np.abs(values), kind="stable")].astype(complex)
+
+
+def describe(multiplier: complex) -> str:
+    real = abs(multiplier.imag) <= 1e-6 * abs(multiplier)
+    return f"{multiplier.real:.6g}" if real else f"{multiplier:.6g} (modulus {abs(multiplier):.6g})"

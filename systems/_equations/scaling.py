@@ -1,0 +1,41 @@
+"""Scales that follow a model's units, so that solvers and tolerances need not."""
+
+import numpy as np
+
+from .._linalg import Array, diagonal, nonzero
+
+
+def natural_scales(A: Array, C: Array, W: Array, R: Array) -> tuple[Array, Array]:
+    """A typical size for each state and each channel, as powers of two.
+
+    Changing the unit of a state or channel changes its scale alike. Variances are passed along the
+    couplings of A and C as sums of squares, which cannot cancel.
+    """
+    coupling, view = np.mean(A**2, axis=0), np.mean(C**2, axis=0)
+    state, noise = np.abs(diagonal(W)).mean(axis=0), diagonal(R).mean(axis=0)
+    n = len(state)
+    while (reached := (state == 0) & (coupling @ state > 0)).any():
+        state = np.where(reached, coupling @ state, state)
+    damped = coupling / np.abs(np.linalg.eigvals(coupling)).max(initial=1.0)
+    for _ in range(n):
+        state = np.maximum(state, damped @ state)
+
+    # A state that no noise reaches gets the size at which it would be noticed.
+    channel = view @ state + noise
+    while (unset := state == 0).any():
+        noticed = view.T @ ((channel > 0) / nonzero(channel)) + coupling.T @ (~unset / nonzero(state))
+        guess = (noticed > 0) / nonzero(noticed) if noticed[unset].any() else coupling @ state
+        if not guess[unset].any():
+            guess[np.argmax(unset)] = 1.0
+        state = np.where(unset, guess, state)
+        channel = np.where(channel == 0, view @ state, channel)
+    return _power_of_two(state), _power_of_two(nonzero(channel))
+
+
+def _power_of_two(variance: Array) -> Array:
+    return 2.0 ** np.round(np.log2(np.clip(variance, 1e-280, 1e280)) / 2)
+
+
+def rescaled(M: Array, rows: Array, columns: Array) -> Array:
+    """A map from signals measured in units of `columns` to signals in units of `rows`."""
+    return M / rows[:, None] * columns

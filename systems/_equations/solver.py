@@ -1,0 +1,133 @@
+"""Choosing a Riccati method, checking what it returns, and saying why there is no solution."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from slycot.exceptions import SlycotError
+
+from .. import _arguments as read
+from .._errors import MAX_CIRCULANT_SOLVE, MAX_LIFTED_SOLVE, ModelError, NoSteadyStateError, check_limit
+from .._linalg import Array, diagonal_matrix, outer
+from .dense import by_circulant, by_lifting
+from .doubling import by_doubling
+from .multipliers import describe, margin, product_eigenvalues, stable
+from .riccati import Problem, Solution, refine
+from .scaling import natural_scales, rescaled
+
+_SMALL = 24  # n p up to which the circulant solve is about as quick as the structured one
+# Each method, with the amounts of extra noise to try in turn. Newton's method removes it again.
+_METHODS: dict[str, tuple[Callable[[Problem], Array], tuple[float, ...]]] = {
+    "circulant": (by_circulant, (0.0, 1e-8, 1.0)),
+    "lifted": (by_lifting, (0.0, 1e-8, 1.0)),
+    "structured": (by_doubling, (1e-8, 1.0)),
+}
+
+
+class Wording(NamedTuple):
+    """Why there is no solution, in the terms of a filter or of a regulator."""
+
+    unseen: str
+    unexcited: str
+    zero: str
+
+
+def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, str]:
+    """The checked stabilising solution in the problem's own units, and the method that found it."""
+    read.choice(method, "method", ("auto", *_METHODS))
+    p, m, n = problem.C.shape
+    if n == 0:
+        raise ModelError("model has no states, so there is no Riccati equation to solve.")
+    cure = 'Use method="structured", which is linear in the period.'
+    if method == "circulant":
+        check_limit("The order of the circulant solve", p * max(n, m // 2), MAX_CIRCULANT_SOLVE, cure)
+    if method == "lifted":
+        check_limit("The number of lifted outputs", p * m, MAX_LIFTED_SOLVE, cure)
+    first = method if method != "auto" else "circulant" if p * max(n, m) <= _SMALL else "structured"
+
+    state, channel = natural_scales(*problem[:4])
+    scaled = problem.in_units(state, channel)
+    for used in dict.fromkeys([first, "structured"]):
+        solution = _attempt(scaled, used)
+        if solution is not None and solution.stabilising:
+            break
+    else:
+        raise NoSteadyStateError(_diagnose(scaled, solution, wording))
+    if method not in ("auto", used):
+        raise ModelError(f"slycot could not solve the {method} form, though a solution exists. {cure}")
+    gains = rescaled(solution.gains, 1 / state, 1 / channel)
+    return solution._replace(P=solution.P * outer(state), gains=gains), used
+
+
+def _attempt(problem: Problem, method: str) -> Solution | None:
+    with np.errstate(all="ignore"):
+        gains = _first_gains(problem, *_METHODS[method])
+        if gains is None and method == "structured":
+            gains = stabilising_gains(problem.A, problem.C)
+        return None if gains is None else refine(problem, gains)
+
+
+def _first_gains(problem: Problem, method: Callable[[Problem], Array], amounts: tuple[float, ...]) -> Array | None:
+    """No solver is trusted: its answer counts only if its gain makes the closed loop stable."""
+    for amount in amounts:
+        nearby = problem.regularised(amount)
+        try:
+            gains = nearby.gains(method(nearby))
+        except (SlycotError, np.linalg.LinAlgError, FloatingPointError):
+            continue
+        # Gains this large act through the round-off in C: the mode they move is not really seen.
+        loop = problem.closed_loop(gains[1])
+        if stable(loop) and stable(loop + 1e-13 * np.abs(gains[1]) @ (np.abs(problem.C) * _signs(problem.C))):
+            return gains
+    return None
+
+
+def _signs(M: Array) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, M.shape[1:])
+
+
+def _unit_problem(A: Array, C: Array) -> tuple[Problem, Array]:
+    """(A, C) with unit noise, in units that make every state equally visible."""
+    p, m, n = C.shape
+    W, R = np.zeros((p, n, n)), diagonal_matrix(np.ones((p, m)))
+    state = natural_scales(A, C, W, R)[0]
+    return Problem(A, C, W, 0 * R, np.zeros((p, n, m))).in_units(state, np.ones(m)), state
+
+
+def stabilising_gains(A: Array, C: Array) -> Array | None:
+    """Some gains that make A - K C stable, or None if (A, C) is not detectable."""
+    if stable(A):
+        return np.zeros((2, *C.mT.shape))
+    problem, state = _unit_problem(A, C)
+    with np.errstate(all="ignore"):
+        gains = _first_gains(problem, by_doubling, (1.0,))
+    return None if gains is None else gains * state[:, None]
+
+
+def _nearest(values: Array, others: Array) -> tuple[complex, float]:
+    """The one of `values` that is relatively closest to one of `others`, and how close."""
+    with np.errstate(invalid="ignore"):
+        distance = np.nan_to_num(np.abs(values[:, None] - others).min(axis=1) / np.abs(values))
+    return complex(values[np.argmin(distance)]), float(distance.min())
+
+
+def _diagnose(problem: Problem, failed: Solution | None, wording: Wording) -> str:
+    open_loop = product_eigenvalues(problem.A)
+    if failed is None:
+        # An unseen multiplier is one that no gain moves.
+        unit = _unit_problem(problem.A, problem.C)[0].regularised(1.0)
+        moved = product_eigenvalues(unit.closed_loop(unit.gains(unit.W)[1]))
+        unstable = open_loop[: max(1, np.sum(np.abs(open_loop) >= 1 - margin(len(problem.A))))]
+        return wording.unseen.format(describe(_nearest(unstable, moved)[0]))
+    stuck = product_eigenvalues(problem.closed_loop(failed.gains[1]))[:1]
+    if abs(stuck[0]) < 0.95:
+        return (
+            "The Riccati equation is too ill-conditioned to solve in double precision (relative residual "
+            f"{failed.residual:.1e}). Remove redundant noise-free channels, or choose a better state basis."
+        )
+    on_circle = open_loop[np.abs(np.abs(open_loop) - 1) < 1e-4]
+    if len(on_circle):
+        multiplier, distance = _nearest(on_circle, stuck)
+        if distance < 0.05:
+            return wording.unexcited.format(describe(multiplier))
+    return wording.zero.format(describe(complex(stuck[0])))

@@ -1,0 +1,1 @@
+"""The lifted, circulant and ARMA forms of a periodic model."""

@@ -1,0 +1,49 @@
+"""What the lifted and circulant forms share."""
+
+from typing import Any
+
+import control
+import numpy as np
+
+from .. import _arguments as read
+from .._errors import MAX_DENSE_ORDER, ModelError, check_limit
+from .._linalg import Array
+
+Matrices = tuple[Array, Array, Array, Array]
+
+
+def check_order(form: str, order: int) -> None:
+    cure = 'Work on the periodic model: steady_state(method="structured") and the filters are linear in the period.'
+    check_limit(f"The order of the {form} form", order, MAX_DENSE_ORDER, cure)
+
+
+def state_space(matrices: Matrices, dt: float) -> control.StateSpace:
+    return control.StateSpace(*matrices, dt, remove_useless_states=False)
+
+
+def read_discrete(ss: Any, name: str) -> Matrices:
+    if not isinstance(ss, control.StateSpace):
+        raise ModelError(f"{name} must be a control.StateSpace, not a {type(ss).__name__}; use control.ss.")
+    if ss.isctime(strict=True):
+        raise ModelError(f"{name} is continuous; sample it with control.c2d or systems.discretize.")
+    A, B, C, D = (read.finite(getattr(ss, key), f"{name}.{key}") for key in "ABCD")
+    return A, B, C, D
+
+
+def per_phase(period: int, **counts: int) -> list[int]:
+    """Divide each signal count of a constant form among the phases."""
+    for name, count in counts.items():
+        if count % period:
+            raise ModelError(f"ss has {count} {name}, which is not a multiple of period={period}.")
+    return [count // period for count in counts.values()]
+
+
+def stray_block(M: Array, allowed: Any) -> tuple[int, int] | None:
+    """The first block of M outside the (p, p) pattern `allowed` that is more than round-off.
+
+    Round-off is judged against the same row and column signals in any phase, which share units.
+    """
+    p = len(allowed)
+    blocks = np.abs(M).reshape(p, len(M) // p, p, M.shape[1] // p).transpose(0, 2, 1, 3)
+    stray = np.argwhere((blocks > 1e-12 * blocks.max(axis=(0, 1))).any(axis=(2, 3)) & ~allowed)
+    return (int(stray[0, 0]), int(stray[0, 1])) if len(stray) else None
