@@ -118,7 +118,12 @@ def matrices(value: Any, name: str, rows: int | None, cols: int | None, *, ident
         array = array[:, None]
     if array.ndim == 2:
         array = array[None]
-    if array.ndim != 3 or not len(array) or rows not in (None, array.shape[1]) or cols not in (None, array.shape[2]):
+    if (
+        array.ndim != 3
+        or not len(array)
+        or rows not in (None, array.shape[1])
+        or cols not in (None, array.shape[2])
+    ):
         shape = f"{'rows' if rows is None else rows}, {'columns' if cols is None else cols}"
         raise ModelError(
             f"{name} has shape {given}. Give one matrix of shape ({shape}), or one per phase as "

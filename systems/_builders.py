@@ -25,24 +25,32 @@ def _labels(plant: Any) -> dict[str, Any]:
     return {"inputs": plant.input_labels, "outputs": plant.output_labels, "states": plant.state_labels}
 
 
-def from_control(plant_or_list: Any, *, Q: ArrayLike | None, R: ArrayLike | None, **options: Any) -> PeriodicSystem:
+def from_control(
+    plant_or_list: Any, *, Q: ArrayLike | None, R: ArrayLike | None, **options: Any
+) -> PeriodicSystem:
     """A model from one discrete `control.StateSpace`, or from a list with one per phase.
 
     The labels and dt of `plant_or_list` are kept. `Q` (n, n), `R` (m, m) and the `options` (G, N,
     offset, sampled, name, labels) are those of `PeriodicSystem`. For noise that enters with the
     input, pass ``G=plant.B``.
     """
-    plants = [_as_state_space(p) for p in (plant_or_list if isinstance(plant_or_list, list | tuple) else [plant_or_list])]
+    plants = [
+        _as_state_space(p)
+        for p in (plant_or_list if isinstance(plant_or_list, list | tuple) else [plant_or_list])
+    ]
     if not plants:
         raise ModelError("plant_or_list is empty; give one StateSpace, or one per phase.")
     phases = [read_discrete(plant, f"plant (phase {k})") for k, plant in enumerate(plants)]
     dt = None
     for k, plant in enumerate(plants):
         if [M.shape for M in phases[k]] != [M.shape for M in phases[0]]:
-            raise ModelError(f"The plant of phase {k} differs in size from phase 0; pad the smaller with zeros.")
+            raise ModelError(
+                f"The plant of phase {k} differs in size from phase 0; pad the smaller with zeros."
+            )
         dt = common_dt(dt, plant.dt)
     A, B, C, D = (np.array(M) for M in zip(*phases, strict=True))
-    return PeriodicSystem(A, B, C, D, Q=Q, R=R, **{"dt": dt or 1} | _labels(plants[0]) | options)
+    options = {"dt": dt or 1, **_labels(plants[0]), **options}
+    return PeriodicSystem(A, B, C, D, Q=Q, R=R, **options)
 
 
 def common_dt(first: Any, second: Any) -> Any:
@@ -130,10 +138,14 @@ def discretize(
     """
     plant = _as_state_space(plant)
     if not isinstance(plant, control.StateSpace) or not plant.isctime():
-        raise ModelError("plant must be a continuous control.StateSpace; for a discrete one use from_control.")
+        raise ModelError(
+            "plant must be a continuous control.StateSpace; for a discrete one use from_control."
+        )
     steps = np.atleast_1d(read.finite(intervals, "intervals"))
     if steps.ndim != 1 or not steps.size or (steps < 0).any() or not steps.any():
-        raise ModelError(f"intervals must be a list of times, none negative and not all zero; got {intervals!r}.")
+        raise ModelError(
+            f"intervals must be a list of times, none negative and not all zero; got {intervals!r}."
+        )
     F, B, n = read.finite(plant.A, "plant.A"), read.finite(plant.B, "plant.B"), plant.nstates
     entry = read.matrices(1.0 if G is None else G, "G", n, None, identity=True)
     density = read.covariances(noise_density, "noise_density", entry.shape[2])
@@ -149,7 +161,8 @@ def discretize(
         del labels["outputs"]
     if D is None and plant.D.any():
         D = plant.D
-    return PeriodicSystem(A, B, C, D, Q=Q, R=R, **{"dt": float(steps.mean())} | labels | options)
+    options = {"dt": float(steps.mean()), **labels, **options}
+    return PeriodicSystem(A, B, C, D, Q=Q, R=R, **options)
 
 
 def _integrate(F: Array, B: Array, W: Array, h: float) -> tuple[Array, Array, Array]:
@@ -169,7 +182,9 @@ def _integrate(F: Array, B: Array, W: Array, h: float) -> tuple[Array, Array, Ar
     return rescaled(A, 1 / scale, 1 / scale), B * effort * scale[:, None], root @ root.T
 
 
-def from_covariance(A: ArrayLike, C: ArrayLike, state_cov: ArrayLike, R: ArrayLike, **options: Any) -> PeriodicSystem:
+def from_covariance(
+    A: ArrayLike, C: ArrayLike, state_cov: ArrayLike, R: ArrayLike, **options: Any
+) -> PeriodicSystem:
     """A model from covariance information alone: Q[k] = state_cov[k+1] - A[k] state_cov[k] A[k]'.
 
     `A` (n, n), `C` (m, n), `state_cov` (n, n) and `R` (m, m) are constant or per phase; `options` go
@@ -184,7 +199,8 @@ def from_covariance(A: ArrayLike, C: ArrayLike, state_cov: ArrayLike, R: ArrayLi
     if (values < -1e-10).any():
         raise ModelError(
             f"No process has this A and state_cov: in phase {np.argmin(values[:, 0])}, the noise covariance "
-            "state_cov[k+1] - A state_cov[k] A' is not positive semidefinite. Check A, or raise state_cov[k+1]."
+            "state_cov[k+1] - A state_cov[k] A' is not positive semidefinite. "
+            "Check A, or raise state_cov[k+1]."
         )
     root = scale[:, :, None] * vectors * np.sqrt(np.where(values > 1e-15, values, 0))[:, None, :]
     return PeriodicSystem(step, C=C, Q=root @ root.mT, R=R, **options)

@@ -30,7 +30,9 @@ def _operand(value: Any, scalar: Array) -> PeriodicSystem:
     if isinstance(value, control.InputOutputSystem):
         return as_periodic(value)
     gain = read.finite(value, "The gain")
-    return static_gain((gain * scalar)[None] if gain.ndim == 0 else read.matrices(gain, "The gain", None, None))
+    return static_gain(
+        (gain * scalar)[None] if gain.ndim == 0 else read.matrices(gain, "The gain", None, None)
+    )
 
 
 def connect(how: str, a: Any, b: Any, sign: float = 1) -> Any:
@@ -39,7 +41,9 @@ def connect(how: str, a: Any, b: Any, sign: float = 1) -> Any:
     linear = PeriodicSystem | control.StateSpace | control.TransferFunction
     if not isinstance(other, linear | int | float | list | tuple | np.ndarray | np.number):
         return NotImplemented
-    scalar = np.ones(model.shape) if how == "parallel" else np.eye(model.noutputs if model is a else model.ninputs)
+    scalar = (
+        np.ones(model.shape) if how == "parallel" else np.eye(model.noutputs if model is a else model.ninputs)
+    )
     a, b = _operand(a, scalar), _operand(b, scalar)
     (ma, ra), (mb, rb) = a.shape, b.shape
     if not {"series": ma == rb, "parallel": a.shape == b.shape, "feedback": (ma, ra) == (rb, mb)}[how]:
@@ -61,7 +65,9 @@ def connect(how: str, a: Any, b: Any, sign: float = 1) -> Any:
     return _wire(a, b, wiring, feed, pick, labels)
 
 
-def _wire(a: PeriodicSystem, b: PeriodicSystem, wiring: Array, feed: Array, pick: Array, labels: Any) -> PeriodicSystem:
+def _wire(
+    a: PeriodicSystem, b: PeriodicSystem, wiring: Array, feed: Array, pick: Array, labels: Any
+) -> PeriodicSystem:
     p = math.lcm(a.period, b.period)
     check_size(p, sum(max(s.nstates, s.ninputs, s.Q.shape[1]) + s.noutputs for s in (a, b)) ** 2)
 
@@ -69,24 +75,37 @@ def _wire(a: PeriodicSystem, b: PeriodicSystem, wiring: Array, feed: Array, pick
         first, second = read.repeated(getattr(a, key), p), read.repeated(getattr(b, key), p)
         if first.ndim == 2:
             return np.hstack([first, second])
-        upper, lower = np.zeros((p, first.shape[1], second.shape[2])), np.zeros((p, second.shape[1], first.shape[2]))
+        upper, lower = (
+            np.zeros((p, first.shape[1], second.shape[2])),
+            np.zeros((p, second.shape[1], first.shape[2])),
+        )
         return np.block([[first, upper], [lower, second]])
 
-    A, B, C, D, G, Q, N, R, offset, sampled = map(both, ("A", "B", "C", "D", "G", "Q", "N", "R", "offset", "sampled"))
+    A, B, C, D, G, Q, N, R, offset, sampled = map(
+        both, ("A", "B", "C", "D", "G", "Q", "N", "R", "offset", "sampled")
+    )
     loop = np.eye(D.shape[1]) - D @ wiring
     singular = np.abs(np.linalg.eigvals(loop)).min(axis=1, initial=1.0) < 1e-12
     if singular.any():
-        raise ModelError(f"The loop has no solution in phase {np.argmax(singular)}: I - sign D1 D2 is singular.")
+        raise ModelError(
+            f"The loop has no solution in phase {np.argmax(singular)}: I - sign D1 D2 is singular."
+        )
     solved = np.linalg.inv(loop)
     to_state, to_output = B @ wiring @ solved, pick @ solved
 
     for fault, what, cure in (
-        (np.abs(to_state) * ~sampled[:, None, :], "A channel that is not sampled", "Connect first, then set sampled"),
+        (
+            np.abs(to_state) * ~sampled[:, None, :],
+            "A channel that is not sampled",
+            "Connect first, then set sampled",
+        ),
         (apply(to_state, offset)[:, :, None], "An offset", "Feed the offset in as an input"),
     ):
         if fault.any():
             phase = np.argmax(fault.any(axis=(1, 2)))
-            raise ModelError(f"{what} would drive a state in phase {phase}, which a model cannot express. {cure}.")
+            raise ModelError(
+                f"{what} would drive a state in phase {phase}, which a model cannot express. {cure}."
+            )
     root, g = factor(joint(Q, N, R)), Q.shape[1]
     state_noise, output_noise = G @ root[:, :g] + to_state @ root[:, g:], to_output @ root[:, g:]
     return PeriodicSystem(

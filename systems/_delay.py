@@ -44,10 +44,14 @@ def with_random_delay(model: PeriodicSystem, probability: ArrayLike) -> Periodic
                 "Time-stamp the samples and use LateMeasurementFilter."
             )
     if model.period % len(chance) and len(chance) % model.period:
-        raise ModelError(f"probability has {len(chance)} phases and model has period {model.period}; match them.")
+        raise ModelError(
+            f"probability has {len(chance)} phases and model has period {model.period}; match them."
+        )
     p, (m, n), g = math.lcm(model.period, len(chance)), model.C.shape[1:], model.Q.shape[1]
     check_size(p, (n + g + m) ** 2)
-    A, C, G, Q, N, R, offset = (read.repeated(getattr(model, key), p) for key in ("A", "C", "G", "Q", "N", "R", "offset"))
+    A, C, G, Q, N, R, offset = (
+        read.repeated(getattr(model, key), p) for key in ("A", "C", "G", "Q", "N", "R", "offset")
+    )
     q, one = read.repeated(chance, p)[:, None, None], np.tile(np.eye(m), (p, 1, 1))
 
     A = np.block([[A, np.zeros((p, n, m))], [C, 0 * one]])
@@ -65,5 +69,6 @@ def with_random_delay(model: PeriodicSystem, probability: ArrayLike) -> Periodic
         offset=(1 - q[:, 0]) * offset + q[:, 0] * preceding(offset),
         dt=model.dt,
         outputs=model.output_labels,
-        states=model.state_labels + [f"previous {label} ({n + i})" for i, label in enumerate(model.output_labels)],
+        states=model.state_labels
+        + [f"previous {label} ({n + i})" for i, label in enumerate(model.output_labels)],
     )

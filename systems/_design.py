@@ -73,7 +73,9 @@ class SteadyState:
         states = self._model.state_labels
         if read.choice(kind, "kind", ("gain", "variance")) == "variance":
             return display.counted(ax, diagonal(self.P_filt), states, "filtered error variance")
-        return display.counted(ax, self.filter_gain, display.pairs(states, self._model.output_labels), "filter gain")
+        return display.counted(
+            ax, self.filter_gain, display.pairs(states, self._model.output_labels), "filter gain"
+        )
 
     def to_pandas(self) -> Any:
         """A DataFrame of the variances and gains, one row per phase."""
@@ -193,11 +195,15 @@ def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCo
     for key in ("A", "C"):
         true, used = (read.repeated(getattr(model, key), period) for model in (true_model, assumed))
         if true.shape != used.shape or not np.allclose(true, used, rtol=1e-9, atol=0):
-            raise ModelError(f"design was made for another {key} than true_model has; only the noise may differ.")
+            raise ModelError(
+                f"design was made for another {key} than true_model has; only the noise may differ."
+            )
     problem = Problem(*(read.repeated(M, period) for M in filter_problem(true_model)))
     seen = read.repeated(true_model.sampled, period)[:, None, :]
     filter_gain, K = (read.repeated(M, period) * seen for M in (design.filter_gain, design.predictor_gain))
     if not stable(problem.closed_loop(K)):
-        raise ModelError("design is unstable on the samples that true_model takes; design it for that schedule.")
+        raise ModelError(
+            "design is unstable on the samples that true_model takes; design it for that schedule."
+        )
     P = lyapunov.solve(problem.closed_loop(K), problem.advance(np.zeros_like(problem.W), K))
     return ErrorCovariance(P, _corrected(problem, P, filter_gain))

@@ -39,11 +39,15 @@ def lines(
     return ax
 
 
-def counted(ax: Any, values: Array, labels: Sequence[str], ylabel: str, xlabel: str = "phase", **more: Any) -> Any:
+def counted(
+    ax: Any, values: Array, labels: Sequence[str], ylabel: str, xlabel: str = "phase", **more: Any
+) -> Any:
     """Lines against a count, such as the phase or the lag."""
     marker = "o" if len(values) <= 48 else None
     values = values.reshape(len(values), -1)
-    ax = lines(ax, np.arange(len(values)), values, labels, xlabel=xlabel, ylabel=ylabel, marker=marker, **more)
+    ax = lines(
+        ax, np.arange(len(values)), values, labels, xlabel=xlabel, ylabel=ylabel, marker=marker, **more
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return ax
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _arguments as read
 from ._errors import MAX_ELEMENTS, MAX_PERIOD, ModelError, check_limit
-from ._linalg import Array, diagonal, diagonal_matrix, frozen, joint, nonzero, outer, symmetric
+from ._linalg import Array, diagonal, diagonal_matrix, frozen, joint, nonzero, symmetric
 from ._simulation import Simulation, simulate
 
 Labels = int | str | Sequence[str] | None
@@ -212,7 +212,7 @@ class PeriodicSystem(control.NonlinearIOSystem):
     def _seen(self) -> tuple[Array, Array, Array, Array]:
         """C, D, R and S with zeros for the channels that are not sampled."""
         rows = self.sampled[:, :, None]
-        return self.C * rows, self.D * rows, self.R * outer(rows[:, :, 0] * 1.0), (self.G @ self.N) * rows.mT
+        return self.C * rows, self.D * rows, self.R * (rows & rows.mT), (self.G @ self.N) * rows.mT
 
     def _isolated_noise(self) -> Array:
         """R in which a channel that is not sampled has positive variance and no correlation."""

@@ -82,7 +82,9 @@ def dense_autocovariance(model, lags):
     start = p * lags
     dense = Dense(model, np.zeros((start + p, model.noutputs)))
     Z = [M for _, M in dense.outputs]
-    out = np.array([[Z[k] @ dense.cov @ Z[k - h].T for h in range(lags + 1)] for k in range(start, start + p)])
+    out = np.array(
+        [[Z[k] @ dense.cov @ Z[k - h].T for h in range(lags + 1)] for k in range(start, start + p)]
+    )
     return out[:, :, 0, 0] if model.noutputs == 1 else out
 
 
@@ -129,7 +131,10 @@ def test_arma_follows_its_difference_equation():
 
 
 def test_autocovariances():
-    close(PeriodicARMA([[0.5, -0.3]], [[0.4]], 2).autocovariance(6)[0], arma_acovf([1, -0.5, 0.3], [1, 0.4], 7, 2))
+    close(
+        PeriodicARMA([[0.5, -0.3]], [[0.4]], 2).autocovariance(6)[0],
+        arma_acovf([1, -0.5, 0.3], [1, 0.4], 7, 2),
+    )
     wild = PeriodicARMA([[1.5], [0.5]])
     assert wild.is_stationary and not PeriodicARMA([[1.5], [0.7]]).is_stationary
     close(wild.autocovariance([0]).ravel(), [52 / 7, 20 / 7])
@@ -145,4 +150,7 @@ def test_varma_is_the_same_process():
     for h in (1, 2):
         close(varma.autocovariance(2)[0, h], [[gamma[i, 3 * h + i - j] for j in range(3)] for i in range(3)])
     u = rng.normal(size=(5, 3))
-    close(response(systems.from_arma(varma), u).reshape(-1, 1), response(systems.from_arma(arma), u.reshape(-1, 1)))
+    close(
+        response(systems.from_arma(varma), u).reshape(-1, 1),
+        response(systems.from_arma(arma), u.reshape(-1, 1)),
+    )

@@ -101,7 +101,11 @@ def test_from_control_and_multirate():
     assert (model.dt, model.input_labels, model.output_labels) == (0.1, ["force"], ["a", "b"])
     assert model.sampled.T.tolist() == [[0, 1, 0, 1, 0, 1], [1, 0, 0, 1, 0, 0]]
     assert systems.from_control([plant, 2 * plant], Q=1, R=1).period == 2
-    for every, message in (([999_983, 1009], "period would be"), ([2], "one integer for each"), ([2.5, 1], "integer")):
+    for every, message in (
+        ([999_983, 1009], "period would be"),
+        ([2], "one integer for each"),
+        ([2.5, 1], "integer"),
+    ):
         with pytest.raises(ModelError, match=message):
             systems.multirate(plant, every, Q=1, R=1)
     with pytest.raises(ModelError, match="continuous"):
@@ -116,7 +120,9 @@ def test_discretize_integrates_the_noise():
     for k, h in enumerate([0.1, 1.7]):
         close(model.A[k], control.c2d(plant, h).A)
         close(model.B[k], control.c2d(plant, h).B)
-        close(model.Q[k], quad_vec(lambda t: expm(plant.A * t) @ W @ expm(plant.A * t).T, 0, h, epsrel=1e-13)[0])
+        close(
+            model.Q[k], quad_vec(lambda t: expm(plant.A * t) @ W @ expm(plant.A * t).T, 0, h, epsrel=1e-13)[0]
+        )
 
 
 def test_discretize_is_exact_for_stiff_plants_and_tiny_entries():
@@ -148,7 +154,11 @@ def test_connections_carry_noise_and_refuse_what_they_cannot_express():
     close(chain.R[0], [[11 + 25 * 3]])
     close(chain.N[0], [[0], [4 * 5 * 3]])
     close((2 * changed(a, offset=1)).offset, [[2]])
-    for first, message in ((changed(a, offset=1), "offset"), (changed(a, sampled=[1, 0]), "not sampled"), (changed(a, dt=2), "sample times")):
+    for first, message in (
+        (changed(a, offset=1), "offset"),
+        (changed(a, sampled=[1, 0]), "not sampled"),
+        (changed(a, dt=2), "sample times"),
+    ):
         with pytest.raises(ModelError, match=message):
             b * first
     with pytest.raises(ModelError, match="no solution"):
@@ -156,4 +166,6 @@ def test_connections_carry_noise_and_refuse_what_they_cannot_express():
 
 
 def test_systems_stands_alone():
-    subprocess.run([sys.executable, "-c", "import sys, systems; assert 'pkf_blocks' not in sys.modules"], check=True)
+    subprocess.run(
+        [sys.executable, "-c", "import sys, systems; assert 'pkf_blocks' not in sys.modules"], check=True
+    )

@@ -40,10 +40,14 @@ def test_period_one_is_dlqe():
     design = steady_state(model)
     close(design.predictor_gain[0], gain)
     close(design.P_pred[0], P)
-    close(np.abs(design.multipliers), np.sort(np.abs(poles))[::-1], 1e-6)  # slycot's poles are single precision
+    close(
+        np.abs(design.multipliers), np.sort(np.abs(poles))[::-1], 1e-6
+    )  # slycot's poles are single precision
 
 
-@given(st.integers(0, 999), st.integers(1, 4), st.integers(1, 3), st.integers(1, 6), st.sampled_from([0.7, 1.2]))
+@given(
+    st.integers(0, 999), st.integers(1, 4), st.integers(1, 3), st.integers(1, 6), st.sampled_from([0.7, 1.2])
+)
 def test_methods_agree_with_scipy_on_both_forms(seed, n, m, p, radius):
     model = random_model(seed, n, m, 1, p, radius=radius)
     big, (Q, R, N) = systems.to_circulant(model), systems.circulant_noise(model)
@@ -96,7 +100,9 @@ def test_reference_riccati_cases(name, repeats, method):
     if "C" in case:
         design = steady_state(PeriodicSystem(A, C=case["C"], Q=Q, R=R), method)
         found = design.P_pred
-        np.testing.assert_allclose(design.multipliers, np.array(case["closed_loop_multipliers_re_im"]) @ [1, 1j], 1e-8)
+        np.testing.assert_allclose(
+            design.multipliers, np.array(case["closed_loop_multipliers_re_im"]) @ [1, 1j], 1e-8
+        )
     else:
         found = systems.lqr(PeriodicSystem(A, case["B"] * repeats), Q, R, method=method).cost
     for actual, expected in zip(found, X, strict=True):
@@ -106,12 +112,17 @@ def test_reference_riccati_cases(name, repeats, method):
 def test_reference_lyapunov_and_multiplier_cases():
     case = json.loads(outside_file("cases", "lyapunov_dtlex_4_1.json").read_text())
     for repeats in (1, 5):
-        close(systems.stationary_covariance(PeriodicSystem(case["A"] * repeats, Q=case["Q"])), case["X"] * repeats)
+        close(
+            systems.stationary_covariance(PeriodicSystem(case["A"] * repeats, Q=case["Q"])),
+            case["X"] * repeats,
+        )
     case = json.loads(outside_file("cases", "multipliers_unstable_p10.json").read_text())
     close(abs(systems.multipliers(PeriodicSystem(case["A"]))[0]) ** 0.1, case["max_pole_modulus"])
     case = json.loads(outside_file("cases", "multipliers_kressner_split_p20.json").read_text())
     expected = np.sort_complex(np.array(case["multipliers_computed_re_im"]) @ [1, 1j])
-    np.testing.assert_allclose(np.sort_complex(systems.multipliers(PeriodicSystem(case["A"]))), expected, 1e-10)
+    np.testing.assert_allclose(
+        np.sort_complex(systems.multipliers(PeriodicSystem(case["A"]))), expected, 1e-10
+    )
 
 
 @pytest.mark.parametrize("p", [2, 20, 400])
@@ -149,7 +160,12 @@ def rotated(A, C, Q, seed, p=3):
         (np.diag([1.1, 0.5, 1.3]), [0, 1, 1], np.eye(3), r"multiplier 1\.331 .*unseen"),
         (np.diag([1.0, 0.5]), [0, 1], np.eye(2), "multiplier 1 .*unseen"),
         (np.diag([1.0, 0.5]), [1, 1], np.diag([0, 1]), "multiplier 1 .*unexcited"),
-        (np.array([[1, 1, 0], [0, 1, 0], [0, 0, 0.5]]), [1, 0, 1], np.diag([0, 0, 1]), "multiplier 1 .*unexcited"),
+        (
+            np.array([[1, 1, 0], [0, 1, 0], [0, 0, 0.5]]),
+            [1, 0, 1],
+            np.diag([0, 0, 1]),
+            "multiplier 1 .*unexcited",
+        ),
         (np.array([[0.6, 0.8], [-0.8, 0.6]]), [1, 0], np.zeros((2, 2)), "modulus 1.*unexcited"),
     ],
 )
@@ -214,7 +230,12 @@ def test_lqr_is_the_limit_of_dynamic_programming():
 def test_error_covariance_matches_monte_carlo():
     true = random_model(6, r=0, p=2, mask=False, offset=False)
     design = steady_state(changed(true, Q=10 * true.Q, N=None))
-    real, run, x, errors = systems.error_covariance(true, design), true.simulate(60_000, rng=0), np.zeros(3), []
+    real, run, x, errors = (
+        systems.error_covariance(true, design),
+        true.simulate(60_000, rng=0),
+        np.zeros(3),
+        [],
+    )
     for t, z in enumerate(run.z):
         e = z - true.C[t % 2] @ x
         errors.append([run.x[t] - x, run.x[t] - x - design.filter_gain[t % 2] @ e])

@@ -3,7 +3,7 @@
 import numpy as np
 import slycot
 
-from .._forms.circulant import circulant_matrices, circulant_covariances
+from .._forms.circulant import circulant_covariances, circulant_matrices
 from .._forms.lifted import lifted_covariances, lifted_matrices
 from .._linalg import Array, diagonal_matrix, symmetric
 from .riccati import Problem
@@ -22,7 +22,7 @@ def _dare(A: Array, C: Array, W: Array, R: Array, S: Array) -> Array:
 
 def _with_unit_noise_on_empty_channels(problem: Problem) -> Problem:
     empty = ~(problem.C.any(axis=2) | problem.R.any(axis=2))
-    return problem._replace(R=problem.R + diagonal_matrix(empty * 1.0))
+    return problem._replace(R=problem.R + diagonal_matrix(np.where(empty, 1.0, 0.0)))
 
 
 def by_circulant(problem: Problem) -> Array:

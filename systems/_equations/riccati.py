@@ -9,7 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import EPS, Array, apply, deviations, diagonal, diagonal_matrix, following, outer, symmetric, whitening
+from .._linalg import (
+    EPS,
+    Array,
+    apply,
+    deviations,
+    diagonal,
+    diagonal_matrix,
+    following,
+    outer,
+    symmetric,
+    whitening,
+)
 from . import lyapunov
 from .multipliers import log_radius, stable
 from .scaling import rescaled
@@ -96,7 +107,9 @@ def refine(problem: Problem, gains: Array) -> Solution:
         last = change
     size = outer(np.sqrt(problem.round_off(P) / EPS + np.abs(diagonal(following(P))) + 1e-6))
     residual = float(np.abs(problem.residual(P, gains[1]) / size).max())
-    return Solution(P, gains, residual, converged and residual < 1e-11 and _clear_of_circle(problem, P, gains))
+    return Solution(
+        P, gains, residual, converged and residual < 1e-11 and _clear_of_circle(problem, P, gains)
+    )
 
 
 def _clear_of_circle(problem: Problem, P: Array, gains: Array) -> bool:

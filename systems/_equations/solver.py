@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from slycot.exceptions import SlycotError
 
 from .. import _arguments as read
@@ -67,7 +68,9 @@ def _attempt(problem: Problem, method: str) -> Solution | None:
         return None if gains is None else refine(problem, gains)
 
 
-def _first_gains(problem: Problem, method: Callable[[Problem], Array], amounts: tuple[float, ...]) -> Array | None:
+def _first_gains(
+    problem: Problem, method: Callable[[Problem], Array], amounts: tuple[float, ...]
+) -> Array | None:
     """No solver is trusted: its answer counts only if its gain makes the closed loop stable."""
     for amount in amounts:
         nearby = problem.regularised(amount)
@@ -104,7 +107,7 @@ def stabilising_gains(A: Array, C: Array) -> Array | None:
     return None if gains is None else gains * state[:, None]
 
 
-def _nearest(values: Array, others: Array) -> tuple[complex, float]:
+def _nearest(values: NDArray, others: NDArray) -> tuple[complex, float]:
     """The one of `values` that is relatively closest to one of `others`, and how close."""
     with np.errstate(invalid="ignore"):
         distance = np.nan_to_num(np.abs(values[:, None] - others).min(axis=1) / np.abs(values))

@@ -49,7 +49,10 @@ class PeriodicARMA:
         sizes = [array.shape[2] for array in lagged.values() if array.ndim == 4]
         m = sizes[0] if sizes else read.square(variance, "variance").shape[1]
         arrays = {key: _read_lags(array, key, m) for key, array in lagged.items()}
-        arrays |= {"variance": read.covariances(variance, "variance", m), "mean": read.per_channel(mean, "mean", m)}
+        arrays |= {
+            "variance": read.covariances(variance, "variance", m),
+            "mean": read.per_channel(mean, "mean", m),
+        }
         self.period = read.common_period(arrays)
         self._full = {key: frozen(read.repeated(array, self.period)) for key, array in arrays.items()}
 
@@ -91,7 +94,9 @@ class PeriodicARMA:
         largest = max((read.integer(lag, "lags") for lag in wanted), default=0)
         model = from_arma(self)
         m = model.noutputs
-        check_limit("The number of autocovariances", self.period * (largest + 1) * m * m, MAX_ELEMENTS, "Lower lags.")
+        check_limit(
+            "The number of autocovariances", self.period * (largest + 1) * m * m, MAX_ELEMENTS, "Lower lags."
+        )
         cross = stationary_covariance(model)[:, :, :m]  # E[x[k] d[k-h]'], and d is the top of x
         out = np.empty((self.period, largest + 1, m, m))
         for h in range(largest + 1):

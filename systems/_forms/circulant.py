@@ -82,7 +82,9 @@ def _record(signal: ArrayLike) -> Array:
 def inject(signal: ArrayLike, period: int) -> Array:
     """Flamm's injection: `signal` (T, w) to (T, period w), with row k in block k mod period, else zero."""
     values, p = _record(signal), read.integer(period, "period", 1)
-    check_limit("The number of injected values", values.size * p, MAX_ELEMENTS, "Inject whole periods in pieces.")
+    check_limit(
+        "The number of injected values", values.size * p, MAX_ELEMENTS, "Inject whole periods in pieces."
+    )
     steps = np.arange(len(values))
     out = np.zeros((len(values), p, values.shape[1]))
     out[steps, steps % p] = values
@@ -93,6 +95,8 @@ def project(signal: ArrayLike, period: int) -> Array:
     """Flamm's projection: `signal` (T, period w) to (T, w), taking block k mod period of row k."""
     values, p = _record(signal), read.integer(period, "period", 1)
     if values.shape[1] % p:
-        raise ModelError(f"signal has {values.shape[1]} columns, not a multiple of period={p}; time comes first.")
+        raise ModelError(
+            f"signal has {values.shape[1]} columns, not a multiple of period={p}; time comes first."
+        )
     steps = np.arange(len(values))
     return values.reshape(len(values), p, values.shape[1] // p)[steps, steps % p]

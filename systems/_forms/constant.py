@@ -13,7 +13,7 @@ Matrices = tuple[Array, Array, Array, Array]
 
 
 def check_order(form: str, order: int) -> None:
-    cure = 'Work on the periodic model: steady_state(method="structured") and the filters are linear in the period.'
+    cure = "Work on the periodic model itself: steady_state and the filters are linear in the period."
     check_limit(f"The order of the {form} form", order, MAX_DENSE_ORDER, cure)
 
 

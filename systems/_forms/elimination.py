@@ -43,7 +43,9 @@ def to_arma(model: PeriodicSystem) -> PeriodicARMA:
     driven = sources.any() or variance.any() or D.any()
     reach = _reachable(A, sources) if driven else np.tile(np.eye(n), (p, 1, 1))
     noisy = (deviations(variance) > 0)[:, None, :]
-    ar, ma, exog = _eliminate(A, C, reach, np.concatenate([K * noisy, B], 2), np.concatenate([np.eye(m) * noisy, D], 2))
+    ar, ma, exog = _eliminate(
+        A, C, reach, np.concatenate([K * noisy, B], 2), np.concatenate([np.eye(m) * noisy, D], 2)
+    )
     return PeriodicARMA(
         ar=rescaled(_trimmed(ar), 1 / channel, 1 / channel),
         ma=rescaled(_trimmed(ma), 1 / channel, 1 / channel),
@@ -90,7 +92,9 @@ def _eliminate(A: Array, C: Array, reach: Array, B: Array, D: Array) -> tuple[Ar
         oldest = np.concatenate([C0, D0, np.zeros((p, 1, m, (q + 1) * width))], axis=3)
         outputs = np.concatenate([outputs, oldest], axis=1)
     else:
-        raise ModelError(f"model needs an ARMA order above the limit of {_MAX_ORDER}; keep it in state-space form.")
+        raise ModelError(
+            f"model needs an ARMA order above the limit of {_MAX_ORDER}; keep it in state-space form."
+        )
 
     # Where ar is not unique, spend the freedom on fewer MA terms, then on fewer AR terms.
     for j in range(q):
