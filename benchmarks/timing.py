@@ -1,0 +1,38 @@
+"""What the benchmarks share. Import this first: it limits BLAS to one thread."""
+
+import os
+
+for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import time  # noqa: E402
+from collections.abc import Callable, Iterable  # noqa: E402
+from typing import NamedTuple  # noqa: E402
+
+
+class Row(NamedTuple):
+    work: str
+    measured: str
+    target: str = ""
+    met: bool | None = None
+
+
+def best_time(work: Callable[[], object], repeats: int = 5, warm: bool = True) -> float:
+    """The shortest of several runs, in seconds."""
+    if warm:
+        work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def show(rows: Iterable[Row]) -> None:
+    print("| Work | Measured | Target | Met |\n|---|---|---|---|")
+    for work, measured, target, met in rows:
+        print(
+            f"| {work} | {measured} | {target} | {'' if met is None else 'yes' if met else 'no'} |",
+            flush=True,
+        )

@@ -1,0 +1,231 @@
+"""What all filters share, and the halves of a recursive filter's step."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
+from systems import _arguments as read
+from systems._linalg import Array
+from systems._model import check_model
+
+from .. import _samples as samples
+from .._block import Block
+from .._kernels import layout
+from .._kernels.layout import HELD, PHASE
+from . import tables
+
+_USE_SQRT = 'Use form="sqrt", or a smaller P0.'
+_PROBLEMS = {
+    layout.OVERFLOW: "makes the filter overflow: an unstable mode has gone unmeasured for too long. "
+    "Measure that mode, or remove it from the model.",
+    layout.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. " + _USE_SQRT,
+    layout.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already determined "
+    "by P0, the past or the other channels. Give it some noise in R.",
+}
+
+
+def prior(model: PeriodicSystem, P0: Any) -> Array:
+    """The covariance of x[0] before z[0] is seen."""
+    if P0 is None or isinstance(P0, str):
+        if P0 is not None and read.choice(P0, "P0 (unless an array)", ("stationary", "steady")) == "steady":
+            return tables.design(model).P_pred[0]
+        if not model._once(is_stable):
+            raise ModelError(
+                'model is not stable, so it has no "stationary" covariance to start from. '
+                'Pass P0="steady", or P0 as an (n, n) array: the covariance of the first state.'
+            )
+        return model._once(stationary_covariance)[0]
+    P = read.covariances(P0, "P0", model.nstates)
+    if len(P) != 1:
+        raise ModelError(
+            f"P0 must be one matrix of shape {P.shape[1:]}, not {len(P)}; for a table by phase, pass P0[0]."
+        )
+    return P[0]
+
+
+class Filter(Block):
+    """A block that turns the samples of a model into estimates of its state. The phase leads the state."""
+
+    _gap_cure = "Use KalmanFilter, which takes gaps."
+
+    def __init__(self, model: PeriodicSystem) -> None:
+        self.model = check_model(model)
+        self._sizes = n, m, r = tables.sizes(model)
+        if not n or not m:
+            raise ModelError(f"model has {n} states and {m} outputs; a filter needs both. Give it A and C.")
+        super().__init__(m, n, ncontrols=r, dt=model.dt)
+        self._feeds_u = bool(model._seen()[1].any())
+        self._needs_u = self._feeds_u or bool(model.B.any())
+        self._labels = (model.output_labels, model.input_labels, [f"xhat[{i}]" for i in range(n)])
+
+    @property
+    def phase(self) -> int:
+        """The phase of the next sample, or after `correct` that of the sample just taken."""
+        return int(self._state[PHASE])
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, period {self.model.period}>"
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        if not np.isfinite(state).all() or not counts(state[PHASE], self.model.period - 1):
+            raise foreign_state()
+        return state
+
+    def _jump(self, state: Array, steps: int) -> Array:
+        moved = state.copy()
+        moved[PHASE] = (state[PHASE] + steps) % self.model.period
+        return moved
+
+    def _report(self, code: int, z: Array, phase: int) -> None:
+        """Turn a kernel's fault into an error or a warning. `phase` is that of the row at fault."""
+        place, kind = divmod(code, layout.FAULTS)
+        row, channel = divmod(place, self.ninputs)
+        if kind == layout.INACCURATE:
+            message = "Variances have shrunk by over 1e10, so round-off may spoil the covariance form. "
+            warnings.warn(message + _USE_SQRT, RuntimeWarning, stacklevel=2)
+            return
+        if kind in (layout.GAP, layout.NOT_FINITE):
+            taken = np.where(self.model.sampled[phase], z[row], 0.0)
+            if np.isinf(taken).any():
+                problem = "is infinite. Mark a bad reading as a gap, with NaN."
+                raise samples.SampleError("z", (row, np.isinf(taken).argmax()), problem)
+            if kind == layout.GAP and self._gap_cure and np.isnan(taken).any():
+                problem = f"is a gap (NaN), which {type(self).__name__} cannot take. {self._gap_cure}"
+                raise samples.SampleError("z", (row, np.isnan(taken).argmax()), problem)
+            kind = layout.OVERFLOW
+        raise samples.SampleError("z", (row,) if kind == layout.OVERFLOW else (row, channel), _PROBLEMS[kind])
+
+
+def counts(value: Any, largest: int) -> bool:
+    """Whether entries of a state vector are whole numbers from 0 to `largest`."""
+    return bool(np.all((value >= 0) & (value <= largest) & (value == np.floor(value))))
+
+
+def foreign_state() -> ModelError:
+    return ModelError(
+        "state is not one that this block can be in. Assign a vector that was read from its state."
+    )
+
+
+class RecursiveFilter(Filter):
+    """A filter whose step has two halves.
+
+    `correct` only holds the sample, and `predict` takes the whole step, so the halves cannot disagree
+    with `step`, and cost about one step each.
+    """
+
+    def correct(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+        """Take the sample `z` and return the output, without moving on. `u` is needed only if D is not zero.
+
+        A second call in the same step may add channels that the first lacked.
+        """
+        row, state = self._sample(z), self._state.copy()
+        s = self._parts(state)
+        if s.head[HELD]:
+            earlier = self._held(state)[0]
+            if (~np.isnan(earlier + row) & self.model.sampled[self.phase]).any():
+                raise ModelError(
+                    "z repeats a channel that correct has taken in this step. Call predict first."
+                )
+            row = np.where(np.isnan(row), earlier, row)
+        if u is not None or not s.head[HELD]:
+            s.held_u[:] = samples.control(u, self.ncontrols, self._feeds_u)
+        row[:, ~self.model.sampled[self.phase]] = np.nan
+        s.head[HELD] = max(s.head[HELD], 1 + (u is not None))  # 2 if predict may take u from here
+        s.held[:] = np.where(np.isnan(row), 0.0, row)[0], ~np.isnan(row[0])
+        out = self._completed(state)[1]
+        self._state = state
+        return out
+
+    def predict(self, u: ArrayLike | None = None) -> None:
+        """Move on to the next step with the input `u`, by default the one given to `correct`.
+
+        Without `correct` before it, the step is a gap.
+        """
+        known = None
+        if u is not None or self._state[HELD] < 2:
+            known = samples.control(u, self.ncontrols, bool(self.model.B.any()))
+        self._state = self._completed(self._state, known)[0]
+
+    @property
+    def x(self) -> Array:
+        """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
+        return self._completed(self._state)[1] if self._state[HELD] else self._mean(self._state).copy()
+
+    @property
+    def P(self) -> Array:
+        """The error covariance (n, n) of `x`."""
+        return (self._held_covariance if self._state[HELD] else self._covariance)(self._state).copy()
+
+    @property
+    def innovation(self) -> Array:
+        """The last sample minus its prediction (m,), with NaN where there was none."""
+        s = self._latest()
+        return np.where(s.status == layout.ABSENT, np.nan, s.e)
+
+    def _parts(self, state: Array) -> layout.State:
+        return layout.filter_state(state, *self._sizes)
+
+    def _latest(self) -> layout.State:
+        return self._parts(self._completed(self._state)[0] if self._state[HELD] else self._state)
+
+    def _begin(self, x0: Any, *rest: Array) -> None:
+        """Start from the common part of the state, followed by the subclass's own."""
+        common = np.zeros(layout.width(layout.filter_state, *self._sizes))
+        self._parts(common).x[:] = read.vector(0 if x0 is None else x0, "x0", self._sizes[0])
+        self._start(np.concatenate([common, *(part.ravel() for part in rest)]))
+
+    def _held(self, state: Array) -> tuple[Array, Array, Array]:
+        """The held z and u as rows, and a copy of the state without them."""
+        released = state.copy()
+        s = self._parts(released)
+        z, u = np.where(s.held[1:], s.held[:1], np.nan), s.held_u[None].copy()
+        s.head[HELD] = s.held[:] = s.held_u[:] = 0.0
+        return z, u, released
+
+    def _completed(self, state: Array, u: Array | None = None) -> tuple[Array, Array]:
+        """The state and output that the held sample leads to, if the input then becomes `u`."""
+        z, held_u, after = self._held(state)
+        if u is not None and self._feeds_u:
+            z += (u - held_u) @ self.model.D[int(state[PHASE])].T  # the innovation stays what it was
+        out = np.empty((1, self.noutputs))
+        self._advance(after, z, held_u if u is None else u, out)
+        return after, out[0]
+
+    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        if state[HELD]:
+            raise half_done()
+        self._recur(state, z, u, out)
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        if not (counts(state[layout.STEADY], 1) and counts(state[HELD], 2)):
+            raise foreign_state()
+        return state
+
+    def _prediction(self, state: Array) -> Array:
+        """x[k|k-1], before the next sample."""
+        return self._parts(state).x[: self.noutputs]
+
+    def _mean(self, state: Array) -> Array:
+        return self._prediction(state)
+
+    def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        """`_advance`, with nothing held."""
+        raise NotImplementedError
+
+    def _covariance(self, state: Array) -> Array:
+        """The covariance of `_mean`."""
+        raise NotImplementedError
+
+    def _held_covariance(self, state: Array) -> Array:
+        """The covariance of the output that the held sample gives."""
+        raise NotImplementedError
+
+
+def half_done() -> ModelError:
+    return ModelError("correct has begun this step. Finish it with predict before the next step or run.")

@@ -1,0 +1,146 @@
+"""The steady filter as a finite window of samples (Assimakis and Adam)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import ModelError, PeriodicSystem
+from systems import _arguments as read
+from systems._errors import MAX_ELEMENTS, check_limit
+from systems._linalg import Array
+
+from .. import _samples as samples
+from .._kernels import layout
+from .._kernels.fir import fir, impulse_responses
+from .._kernels.layout import PHASE
+from .._kernels.primitives import tokens
+from . import forgetting, tables
+from .base import Filter
+
+
+class FIRFilter(Filter):
+    """The steady-state estimate from a window of past samples alone. With s the phase of k::
+
+        x[k|k] = sum_j taps[s, j] (z[k-j] - offset) + input_taps[s, j] u[k-j],      j < window
+
+    Terms from before the first sample are zero. It differs from `SteadyStateFilter` by about `eps`
+    times the size of the state. It takes no gaps.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+        It must have a steady state.
+    eps : float
+        How far the closed loop must have shrunk a sample before it is dropped.
+
+    Attributes
+    ----------
+    nu : int
+        The fewest periods over which the closed loop's norm is at most `eps`, from the worst phase.
+    window : int
+        Samples that one estimate reads, at most p (nu + 1).
+    taps, input_taps : (p, window, n, m) and (p, window, n, r), read-only
+    """
+
+    def __init__(self, model: PeriodicSystem, eps: float = 1e-16) -> None:
+        super().__init__(model)
+        (n, m, r), p = self._sizes, model.period
+        self.nu = forgetting.periods(model, read.number(eps, "eps", 0, 1))
+        self.window = min(p * (self.nu + 1), forgetting.memory(model, eps))
+        self._flops = self.window * (m + r) * n
+        cure = "The filter forgets too slowly: raise eps, or use SteadyStateFilter, which needs no window."
+        check_limit(
+            f"The number of taps for a window of {self.window:,}", p * self._flops, MAX_ELEMENTS, cure
+        )
+
+        g = layout.gain_row(model._once(tables.steady_table), n, m, r)
+        drive = np.concatenate([g.Kt, g.Bt - g.Dt @ g.Kt], axis=1)
+        direct = np.concatenate([g.Lt, -g.Dt @ g.Lt], axis=1)
+        maps = (np.array(M, order="C") for M in (g.Ft, drive, np.eye(n) - g.Ct @ g.Lt, direct))
+        self._taps = np.empty((p, self.window, m + r, n))
+        impulse_responses(*maps, np.empty((2, m + r, n)), self._taps)
+        self._schedule = np.array(model.offset), np.array(model.sampled)
+        self._start(np.zeros(1 + (self.window - 1) * (m + r)))
+
+    @property
+    def taps(self) -> Array:
+        """Weights of the samples, newest first."""
+        return self._newest_first()[..., : self.ninputs]
+
+    @property
+    def input_taps(self) -> Array:
+        """Weights of the inputs, newest first."""
+        return self._newest_first()[..., self.ninputs :]
+
+    def at(self, z: ArrayLike, times: ArrayLike, u: ArrayLike | None = None) -> Array:
+        """Estimates at chosen times, reading only their windows. The block's state is not used or changed.
+
+        Parameters
+        ----------
+        z : (T, m)
+            A record that starts in phase 0. It may be memory-mapped.
+        times : int, or a sequence of them, from 0 to T - 1
+        u : (T, r)
+
+        Returns
+        -------
+        (len(times), n), or (n,) for one time
+        """
+        from .._running import arrays
+
+        record, known = arrays(self, z, u)
+        wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
+        out = np.empty((wanted.size, n))
+        for some in samples.spans(0, wanted.size, int(self._flops), self._flops, least=1):
+            ends = wanted.ravel()[some]
+            rows = ends[:, None] + np.arange(1 - self.window, 1)
+            inside, rows = rows[..., None] >= 0, np.maximum(rows, 0)
+            taken = read.real(record[rows], "z") - self.model.offset[rows % p]
+            v = np.concatenate(
+                [np.where(self.model.sampled[rows % p], taken, 0), read.real(known[rows], "u")], axis=2
+            )
+            if not np.isfinite(v).all():
+                *where, i = np.argwhere(~np.isfinite(v))[0]
+                problem = f"is NaN or infinite, and in the window of time {ends[where[0]]}. {self._gap_cure}"
+                raise samples.SampleError(
+                    "z" if i < m else "u", (rows[*where], i if i < m else i - m), problem
+                )
+            taps = self._taps[ends % p].reshape(len(ends), -1, n)
+            out[some] = ((v * inside).reshape(len(ends), 1, self.window * (m + r)) @ taps)[:, 0]
+        return out.reshape(*wanted.shape, n)
+
+    def plot(self, ax: Any = None, phase: int = 0) -> Any:
+        """Draw the taps of one `phase` against the age of the sample, on `ax` or new axes; return the axes."""
+        from systems import _display as display
+
+        labels = display.pairs(self.model.state_labels, self.model.output_labels)
+        taps = self.taps[read.integer(phase, "phase", None) % self.model.period]
+        return display.counted(ax, taps, labels, "tap", "age of the sample")
+
+    def _newest_first(self) -> Array:
+        view = self._taps[:, ::-1].mT
+        view.flags.writeable = False
+        return view
+
+    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        (n, m, r), phase = self._sizes, int(state[PHASE])
+        line, taps = np.empty(len(state) + len(z) * (m + r)), self._taps.reshape(len(self._taps), -1, n)
+        if code := fir(*tokens(len(z), n), taps, *self._schedule, state, z, u, out, line):
+            self._report(code, z, (phase + code // layout.FAULTS // m) % len(taps))
+
+    def _memory(self) -> int | None:
+        return self.window
+
+
+def _read_times(times: Any, steps: int) -> Any:
+    wanted = np.asarray(times)
+    if wanted.ndim > 1 or (wanted.size and wanted.dtype.kind not in "iu"):
+        raise ModelError(
+            f"times must be an integer or a sequence of integers, not {wanted.dtype} of shape {wanted.shape}."
+        )
+    if ((wanted < 0) | (wanted >= steps)).any():
+        raise ModelError(
+            f"times must lie from 0 to {steps - 1}, the rows of z; got {wanted.min()} to {wanted.max()}."
+        )
+    return wanted.astype(np.int64)

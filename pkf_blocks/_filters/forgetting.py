@@ -1,0 +1,81 @@
+"""How soon the steady filter forgets, which sets the FIR window and the warm-up of a stretch."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from systems import PeriodicSystem
+from systems._analysis import scales
+from systems._design import filter_problem
+from systems._equations.scaling import rescaled
+from systems._linalg import EPS, Array, deviations, preceding
+
+from .._kernels.layout import State
+from . import tables
+
+LONGEST = 2**40
+
+
+def transitions(model: PeriodicSystem) -> Array:
+    """The maps from one estimate to the next: the papers' (I - K C) A, or A - K C if N is not zero."""
+    problem, steady = filter_problem(model), tables.design(model)
+    if problem.S.any():
+        return problem.closed_loop(steady.predictor_gain)
+    return (np.eye(model.nstates) - steady.filter_gain @ problem.C) @ preceding(model.A)
+
+
+def _across(F: Array, steps: int) -> Array:
+    """Row k is the product of `steps` maps that ends with F[k], by repeated squaring."""
+    total, length, done = np.broadcast_to(np.eye(F.shape[1]), F.shape), 1, 0
+    while done < steps:
+        if steps & length:
+            total, done = total @ np.roll(F, done % len(F), axis=0), done + length
+        F, length = F @ np.roll(F, length % len(F), axis=0), 2 * length
+    return total
+
+
+def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
+    """A test of whether so many steps shrink any start by eps, from every phase.
+
+    It asks this of the norm in the model's units and in natural ones, so that no state's share of
+    the error hides behind a small unit.
+    """
+    F, scale = transitions(model), model._once(scales)[0]
+
+    def small(steps: int) -> bool:
+        M = _across(F, steps)
+        M = np.concatenate([M, rescaled(M, scale, scale)])
+        return bool(np.abs(M).max() <= eps and np.linalg.norm(M, 2, axis=(1, 2)).max() <= eps)
+
+    return small
+
+
+def _first(holds: Callable[[int], bool], exact: bool) -> int:
+    """The first count at which a decaying quantity is small; with `exact`, even if it does not decay evenly."""
+    high = 1
+    while high < LONGEST and not holds(high):
+        high *= 2
+    if exact and high <= 512:
+        return next(count for count in range(1, high + 1) if holds(count))
+    low = high // 2
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
+
+
+def periods(model: PeriodicSystem, eps: float) -> int:
+    """The papers' nu: whole periods until the start has shrunk by eps."""
+    small = _fades(model, eps)
+    return _first(lambda count: small(count * model.period), exact=True)
+
+
+def memory(model: PeriodicSystem, eps: float = EPS / 4) -> int:
+    """Samples until the start, and the input just before it, have shrunk by eps."""
+    return _first(_fades(model, eps), exact=False) + 1
+
+
+def same_mean(a: State, b: State, P: Array) -> bool:
+    """Whether two filters are in the same phase, with means that differ by round-off."""
+    size = np.abs(a.x) + deviations(P)
+    return a.head[0] == b.head[0] and bool((np.abs(a.x - b.x) <= 1e-13 * size).all())

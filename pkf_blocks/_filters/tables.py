@@ -1,0 +1,120 @@
+"""Packing a model, and its gains, into the tables that kernels read."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from systems import ModelError, PeriodicSystem, SteadyState, steady_state
+from systems._analysis import scales
+from systems._design import filter_problem
+from systems._equations import lyapunov
+from systems._linalg import EPS, Array, diagonal, diagonal_matrix, nonzero, outer, preceding, whitening
+from systems._simulation import noise_factor
+
+from .._kernels import layout
+from .._kernels.measurement import LOG_ROOT_TWO_PI
+
+
+def sizes(model: PeriodicSystem) -> tuple[int, int, int]:
+    return model.nstates, model.noutputs, model.ninputs
+
+
+def _fill(views: tuple, **values: Array) -> None:
+    for name, value in values.items():
+        getattr(views, name)[...] = value
+
+
+def phase_table(model: PeriodicSystem) -> Array:
+    W, (C, _, R, S) = model._noise()[0], model._seen()
+    table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
+    singular = ((diagonal(whitening(R)) == 0) & model.sampled).any(axis=1)
+    _fill(
+        layout.phase_row(table, *sizes(model)),
+        At=model.A.mT,
+        Bt=model.B.mT,
+        C=model.C,
+        Ct=model.C.mT,
+        Dt=model.D.mT,
+        W=W,
+        R=model.R,
+        St=S.mT,
+        offset=model.offset,
+        sampled=model.sampled,
+        noisy=(diagonal(whitening(R)) > 0) | (diagonal(whitening(C @ preceding(W) @ C.mT + R)) > 0),
+        flags=np.stack([S.any(axis=(1, 2)), singular], axis=1),
+    )
+    return table
+
+
+def noise_table(model: PeriodicSystem) -> Array:
+    """For the square-root filter: one row per noise source, with its part in v and then in G w."""
+    return np.ascontiguousarray(np.roll(model._once(noise_factor), -model.nstates, axis=1).mT)
+
+
+def gain_table(
+    model: PeriodicSystem, phases: Array, L: Array, K: Array, T: Array, variances: Array, gate: float
+) -> Array:
+    """A row for each of `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances."""
+    C, D = (M[phases] for M in model._seen()[:2])
+    table = layout.rows(len(phases), layout.width(layout.gain_row, *sizes(model)))
+    weights, largest = diagonal(T), np.finfo(float).max
+    _fill(
+        layout.gain_row(table, *sizes(model)),
+        Ft=(model.A[phases] - K @ C).mT,
+        Kt=K.mT,
+        Lt=L.mT,
+        Bt=model.B[phases].mT,
+        Ct=C.mT,
+        Dt=D.mT,
+        Tt=T.mT,
+        offset=model.offset[phases],
+        sampled=model.sampled[phases],
+        limit=np.minimum(gate * np.sqrt(nonzero(variances)), largest),
+        constant=(np.log(nonzero(weights)) - LOG_ROOT_TWO_PI * (weights > 0)).sum(axis=1, keepdims=True),
+    )
+    return table
+
+
+def design(model: PeriodicSystem) -> SteadyState:
+    return model._once(steady_state)
+
+
+def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
+    steady = design(model)
+    T, variances = filter_problem(model).whitener(steady.P_pred), diagonal(steady.innovation_cov)
+    return gain_table(
+        model, np.arange(model.period), steady.filter_gain, steady.predictor_gain, T, variances, gate
+    )
+
+
+class HandOver(NamedTuple):
+    """The steady gains, and for each phase the steady P above one row of tolerances."""
+
+    gains: Array
+    targets: Array
+
+
+NEVER = HandOver(np.zeros((0, 0)), np.zeros((0, 0, 0)))
+
+
+def hand_over(model: PeriodicSystem) -> HandOver:
+    """When the exact filter may use the steady gains: once P is as near them as its own round-off allows."""
+    try:
+        steady = design(model)
+    except ModelError:
+        return NEVER
+    problem, P = filter_problem(model), steady.P_pred
+    if ((diagonal(problem.whitener(P)) == 0) & model.sampled).any():
+        return NEVER  # a redundant channel must still be checked against the others
+    # Each step leaves some round-off, and the closed loop sums it. Where a variance tends to zero,
+    # so does its round-off, and the state's natural size sets a floor.
+    scale = model._once(scales)[0]
+    loop = problem.closed_loop(steady.predictor_gain)
+    summed = lyapunov.solve(loop, diagonal_matrix(problem.round_off(P) + (EPS * scale) ** 2))
+    tolerance = np.sqrt(8 * np.sqrt(model.nstates) * (np.abs(diagonal(summed)) + EPS * np.abs(diagonal(P))))
+    return HandOver(model._once(steady_table), np.concatenate([P, tolerance[:, None]], axis=1))
+
+
+def settled(P: Array, targets: Array) -> Array:
+    """For each P of a stack, whether it is within tolerance of its target."""
+    return (np.abs(P - targets[:, :-1]) <= outer(targets[:, -1])).all(axis=(1, 2))

@@ -1,0 +1,1 @@
+"""Adapters that run a block inside other tools."""
