@@ -3,13 +3,14 @@
 from ._analysis import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
 from ._builders import discretize, from_control, from_covariance, multirate
 from ._delay import with_random_delay
-from ._design import SteadyState, error_covariance, lqr, steady_state
+from ._design import error_covariance, lqr, steady_state
 from ._errors import ModelError, NoSteadyStateError
 from ._forms.arma import PeriodicARMA, from_arma
 from ._forms.circulant import circulant_noise, from_circulant, inject, project, to_circulant
 from ._forms.elimination import to_arma
 from ._forms.lifted import from_lifted, lifted_noise, to_lifted
 from ._model import PeriodicSystem
+from ._results import SteadyState
 
 __all__ = [  # noqa: RUF022
     # Models

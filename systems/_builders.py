@@ -25,19 +25,38 @@ def _labels(plant: Any) -> dict[str, Any]:
     return {"inputs": plant.input_labels, "outputs": plant.output_labels, "states": plant.state_labels}
 
 
+def _check_options(options: dict[str, Any], *taken: str) -> None:
+    """Refuse an option that is unknown, or that would contradict what the builder works out."""
+    allowed = ("B", "D", "G", "N", "offset", "sampled", "dt", "name", "inputs", "outputs", "states")
+    allowed_here = [key for key in allowed if key not in taken]
+    if wrong := [key for key in options if key not in allowed_here]:
+        raise ModelError(f"{wrong[0]} cannot be given here; the options are {', '.join(allowed_here)}.")
+
+
 def from_control(
     plant_or_list: Any, *, Q: ArrayLike | None, R: ArrayLike | None, **options: Any
 ) -> PeriodicSystem:
     """A model from one discrete `control.StateSpace`, or from a list with one per phase.
 
-    The labels and dt of `plant_or_list` are kept. `Q` (n, n), `R` (m, m) and the `options` (G, N,
-    offset, sampled, name, labels) are those of `PeriodicSystem`. For noise that enters with the
-    input, pass ``G=plant.B``.
+    Parameters
+    ----------
+    plant_or_list : discrete `control.StateSpace` or `control.TransferFunction`, or a list of them
+        Its labels and dt are kept.
+    Q, R : (g, g), (m, m)
+        Noise covariances, constant or per phase.
+    **options
+        G, N, offset, sampled, dt, name and labels, as for `PeriodicSystem`. For noise that enters with
+        the input, pass ``G=plant.B``.
+
+    Returns
+    -------
+    PeriodicSystem
     """
-    plants = [
-        _as_state_space(p)
-        for p in (plant_or_list if isinstance(plant_or_list, list | tuple) else [plant_or_list])
-    ]
+    _check_options(options, "B", "D")
+    if isinstance(plant_or_list, PeriodicSystem):
+        raise ModelError("The plant is already a PeriodicSystem; pass list(model) for its phases.")
+    listed = plant_or_list if isinstance(plant_or_list, list | tuple) else [plant_or_list]
+    plants = [_as_state_space(plant) for plant in listed]
     if not plants:
         raise ModelError("plant_or_list is empty; give one StateSpace, or one per phase.")
     phases = [read_discrete(plant, f"plant (phase {k})") for k, plant in enumerate(plants)]
@@ -83,6 +102,10 @@ def multirate(
         ``0 <= first[i] < every[i]``; first defaults to zeros. The period is the least common multiple.
     Q, R, **options
         As for `from_control`.
+
+    Returns
+    -------
+    PeriodicSystem
     """
     base = from_control(plant, Q=Q, R=R, **options)
     m = base.noutputs
@@ -135,7 +158,12 @@ def discretize(
     G : (n, g), the identity by default
     **options
         offset, sampled, dt, name and labels, as for `PeriodicSystem`.
+
+    Returns
+    -------
+    PeriodicSystem
     """
+    _check_options(options, "B", "D", "G")
     plant = _as_state_space(plant)
     if not isinstance(plant, control.StateSpace) or not plant.isctime():
         raise ModelError(
@@ -152,8 +180,11 @@ def discretize(
     period = read.common_period({"intervals": steps, "G": entry, "noise_density": density})
     check_size(period, n * n)
     W = read.repeated(entry @ density @ entry.mT, period)
-    phases = [_integrate(F, B, W[k], h) for k, h in enumerate(read.repeated(steps, period))]
+    with np.errstate(all="ignore"):
+        phases = [_integrate(F, B, W[k], h) for k, h in enumerate(read.repeated(steps, period))]
     A, B, Q = (np.array(M) for M in zip(*phases, strict=True))
+    if not all(np.isfinite(M).all() for M in (A, B, Q)):
+        raise ModelError("plant overflows within one of the intervals; check their unit of time.")
 
     labels = _labels(plant)
     C = plant.C if C is None else read.matrices(C, "C", None, n)
@@ -187,9 +218,20 @@ def from_covariance(
 ) -> PeriodicSystem:
     """A model from covariance information alone: Q[k] = state_cov[k+1] - A[k] state_cov[k] A[k]'.
 
-    `A` (n, n), `C` (m, n), `state_cov` (n, n) and `R` (m, m) are constant or per phase; `options` go
-    to `PeriodicSystem`. If that Q is indefinite, no such process exists and the call is refused.
+    If that Q is indefinite, no such process exists and the call is refused.
+
+    Parameters
+    ----------
+    A, C, state_cov, R : (n, n), (m, n), (n, n), (m, m)
+        Constant or per phase. state_cov[k] is the covariance of x[k], and E[x[k+1] x[k]'] = A state_cov[k].
+    **options
+        offset, sampled, dt, name, labels, B, D and N, as for `PeriodicSystem`.
+
+    Returns
+    -------
+    PeriodicSystem
     """
+    _check_options(options, "G")
     step = read.square(A, "A")
     cov = read.covariances(state_cov, "state_cov", step.shape[1])
     period = read.common_period({"A": step, "state_cov": cov})

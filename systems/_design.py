@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from . import _arguments as read
-from . import _display as display
 from ._equations import lyapunov, solver
 from ._equations.multipliers import product_eigenvalues, stable
 from ._equations.riccati import Problem
 from ._errors import ModelError
-from ._linalg import Array, diagonal, joint, preceding, symmetric
-from ._model import PeriodicSystem, check_model
+from ._linalg import Array, joint, preceding, symmetric
+from ._model import PeriodicSystem, check_model, check_size
+from ._results import ErrorCovariance, Regulator, SteadyState
 
 _STILL_WORKS = " KalmanFilter runs without a steady state."
 _FILTER = solver.Wording(
@@ -34,75 +31,6 @@ _REGULATOR = solver.Wording(
     zero="No stabilising regulator: the closed-loop multiplier {} stays on the unit circle, because the "
     "cost has a zero there. Add weight to R or Q.",
 )
-
-
-@dataclass(frozen=True, eq=False)
-class SteadyState:
-    """The periodic limit of the Kalman filter, phase first. With e[k] the innovation::
-
-        x[k|k]   = x[k|k-1] + filter_gain[k] e[k]
-        x[k+1|k] = A[k] x[k|k-1] + B[k] u[k] + predictor_gain[k] e[k]
-
-    Attributes
-    ----------
-    P_pred, P_filt : (p, n, n)
-        Error covariances of x[k|k-1] and x[k|k].
-    filter_gain, predictor_gain : (p, n, m)
-        `control.dlqe` returns the second. Columns of channels not sampled are zero.
-    innovation_cov : (p, m, m)
-        C P_pred C' + R, for every channel, sampled or not.
-    multipliers : (n,) complex
-        Of the closed loop A - predictor_gain C, largest first.
-    residual : float
-        Largest entry of the Riccati residual, relative to the terms of that entry.
-    method : str
-    """
-
-    P_pred: Array
-    P_filt: Array
-    filter_gain: Array
-    predictor_gain: Array
-    innovation_cov: Array
-    multipliers: NDArray[np.complex128]
-    residual: float
-    method: str
-    _model: PeriodicSystem = field(repr=False)
-
-    def plot(self, ax: Any = None, kind: str = "gain") -> Any:
-        """Draw the filter gains (`kind` "gain") or error variances ("variance") by phase; return the axes."""
-        states = self._model.state_labels
-        if read.choice(kind, "kind", ("gain", "variance")) == "variance":
-            return display.counted(ax, diagonal(self.P_filt), states, "filtered error variance")
-        return display.counted(
-            ax, self.filter_gain, display.pairs(states, self._model.output_labels), "filter gain"
-        )
-
-    def to_pandas(self) -> Any:
-        """A DataFrame of the variances and gains, one row per phase."""
-        states = self._model.state_labels
-        pairs = display.pairs(states, self._model.output_labels)
-        return display.frame(
-            var_pred=(diagonal(self.P_pred), states),
-            var_filt=(diagonal(self.P_filt), states),
-            filter_gain=(self.filter_gain, pairs),
-            predictor_gain=(self.predictor_gain, pairs),
-        ).rename_axis("phase")
-
-
-@dataclass(frozen=True, eq=False)
-class Regulator:
-    """u[k] = -gain[k] x[k], with ``gain`` (p, r, n). The cost to go is x' cost[k] x, ``cost`` (p, n, n)."""
-
-    gain: Array
-    cost: Array
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorCovariance:
-    """Real error covariances ``P_pred`` of x[k|k-1] and ``P_filt`` of x[k|k], each (p, n, n)."""
-
-    P_pred: Array
-    P_filt: Array
 
 
 def filter_problem(model: PeriodicSystem) -> Problem:
@@ -131,6 +59,10 @@ def steady_state(model: PeriodicSystem, method: str = "auto") -> SteadyState:
         slycot's DARE on the circulant form (order n p) or on the lifted form (order n), or doubling,
         which is linear in p. "auto" takes the first for small n p, else the last. Each result is
         refined by Newton's method and checked.
+
+    Returns
+    -------
+    SteadyState
     """
     problem = filter_problem(check_model(model))
     (P, gains, residual, _), used = solver.solve(problem, method, _FILTER)
@@ -157,27 +89,34 @@ def lqr(
     model : PeriodicSystem
         Only A and B are used.
     Q, R, N : (n, n), (r, r), (n, r)
-        Weights, constant or per phase. The result has the common period of the weights and the model.
+        Weights, constant or per phase; their period may be a multiple of the model's. A scalar Q or R
+        is that multiple of the identity.
     method : str
         As for `steady_state`, which solves the dual problem.
+
+    Returns
+    -------
+    Regulator
+        ``gain`` (p, r, n), ``cost`` (p, n, n) and ``multipliers``, with ``plot()`` and ``to_pandas()``.
     """
     n, r = check_model(model).nstates, model.ninputs
     if r == 0:
         raise ModelError("model has no inputs to feed back to; give it a B matrix.")
-    arrays = {
-        "the model": model.A,
-        "its B": model.B,
+    weights = {
         "Q": read.covariances(Q, "Q", n),
         "R": read.covariances(R, "R", r),
         "N": read.matrices(0 if N is None else N, "N", n, r),
     }
-    period = read.common_period(arrays)
-    A, B, state, effort, cross = (read.repeated(M, period) for M in arrays.values())
+    period = read.common_period(weights)
+    if period % model.period:
+        period = read.common_period({"model": model.A} | weights)
+    A, B, state, effort, cross = (read.repeated(M, period) for M in (model.A, model.B, *weights.values()))
     read.covariance(joint(state, cross, effort), "The weight [[Q, N], [N', R]]", "Make N smaller.")
     # The regulator is the filter of the transposed model with time reversed.
     dual = Problem(*(M[::-1] for M in (A.mT, B.mT, state, effort, cross)))
     solution, _ = solver.solve(dual, method, _REGULATOR)
-    return Regulator(gain=solution.gains[1, ::-1].mT.copy(), cost=preceding(solution.P[::-1]))
+    gain = solution.gains[1, ::-1].mT.copy()
+    return Regulator(gain, preceding(solution.P[::-1]), product_eigenvalues(A - B @ gain), model)
 
 
 def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCovariance:
@@ -185,13 +124,24 @@ def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCo
 
         P[k+1] = (A - K C) P (A - K C)' + G Q G' + K R K' - G N K' - K N' G'
 
-    `design` must come from a model with the same A and C; Q, R, G and N may differ.
+    Parameters
+    ----------
+    true_model : PeriodicSystem
+    design : SteadyState
+        From a model with the same A and C; Q, R, G and N may differ. A wrong B, D or offset would
+        bias the estimate, which a covariance does not show.
+
+    Returns
+    -------
+    ErrorCovariance
+        ``P_pred`` and ``P_filt``, each (p, n, n), with ``plot()`` and ``to_pandas()``.
     """
     check_model(true_model, "true_model")
     if not isinstance(design, SteadyState):
         raise ModelError(f"design must be the result of steady_state, not a {type(design).__name__}.")
     assumed = design._model
     period = int(np.lcm(true_model.period, assumed.period))
+    check_size(period, (true_model.nstates + true_model.noutputs) ** 2)
     for key in ("A", "C"):
         true, used = (read.repeated(getattr(model, key), period) for model in (true_model, assumed))
         if true.shape != used.shape or not np.allclose(true, used, rtol=1e-9, atol=0):
@@ -206,4 +156,4 @@ def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCo
             "design is unstable on the samples that true_model takes; design it for that schedule."
         )
     P = lyapunov.solve(problem.closed_loop(K), problem.advance(np.zeros_like(problem.W), K))
-    return ErrorCovariance(P, _corrected(problem, P, filter_gain))
+    return ErrorCovariance(P, _corrected(problem, P, filter_gain), design)

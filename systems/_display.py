@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
 from ._extras import require
 from ._linalg import Array
@@ -49,6 +50,22 @@ def counted(
         ax, np.arange(len(values)), values, labels, xlabel=xlabel, ylabel=ylabel, marker=marker, **more
     )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def multipliers(ax: Any, open_loop: NDArray[np.complex128], closed_loop: NDArray[np.complex128]) -> Any:
+    """Multipliers and the unit circle. Those far outside are left to the legend, so the circle shows."""
+    ax = axes(ax)
+    angle = np.linspace(0, 2 * np.pi, 361)
+    ax.plot(np.cos(angle), np.sin(angle), color="0.6", linewidth=1)
+    near = open_loop[np.abs(open_loop) <= 5]
+    far = len(open_loop) - len(near)
+    label = "open loop" + f" ({far} not shown, up to {np.abs(open_loop).max():.3g})" * bool(far)
+    ax.plot(near.real, near.imag, "x", label=label)
+    ax.plot(closed_loop.real, closed_loop.imag, "o", fillstyle="none", label="closed loop")
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -18,4 +18,5 @@ class NoSteadyStateError(ModelError):
 def check_limit(what: str, size: float, limit: int, cure: str) -> None:
     """Refuse a size before any memory or time is spent on it."""
     if size > limit:
-        raise ModelError(f"{what} would be {size:,.0f}, above the limit of {limit:,}. {cure}")
+        shown = f"{size:,.0f}" if size < 1e15 else "more than 1e15"
+        raise ModelError(f"{what} would be {shown}, above the limit of {limit:,}. {cure}")

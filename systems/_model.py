@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import control
@@ -88,7 +88,10 @@ class PeriodicSystem(control.NonlinearIOSystem):
             cure = "N is too large for these Q and R: no correlation can exceed 1."
             read.covariance(joint(self.Q, self.N, self.R), "The joint covariance [[Q, N], [N', R]]", cure)
         if dt is not True:
-            read.number(dt, "dt (the model is discrete; see discretize)")
+            step = read.number(dt, "dt (the model is discrete; see discretize)")
+            dt = dt if type(dt) is int else step  # python-control refuses NumPy's scalars
+        if name is not None and (not isinstance(name, str) or "." in name):
+            raise ModelError(f"name must be a string without a dot; got {name!r}.")
         m, r = self.D.shape[1:]
         super().__init__(
             self._next_state,
@@ -113,9 +116,7 @@ class PeriodicSystem(control.NonlinearIOSystem):
     def __getitem__(self, k: int) -> control.StateSpace:
         """The `control.StateSpace` of phase k mod p."""
         k = read.integer(k, "The phase", None) % self.period
-        return control.StateSpace(
-            self.A[k], self.B[k], self.C[k], self.D[k], self.dt, remove_useless_states=False, **self._labels()
-        )
+        return state_space((self.A[k], self.B[k], self.C[k], self.D[k]), self.dt, **self._labels())
 
     def __iter__(self) -> Any:
         return (self[k] for k in range(self.period))
@@ -130,7 +131,7 @@ class PeriodicSystem(control.NonlinearIOSystem):
 
     def shift(self, j: int) -> PeriodicSystem:
         """The same model started at phase j: its phase k is this one's phase k + j."""
-        j = read.integer(j, "j", None)
+        j = read.integer(j, "j", None) % self.period
         rolled = {key: np.roll(getattr(self, key), -j, axis=0) for key in _ARRAYS}
         return PeriodicSystem(**self._arguments() | rolled)
 
@@ -158,7 +159,7 @@ class PeriodicSystem(control.NonlinearIOSystem):
 
         `other` is a gain or a discrete system of any period; `params` goes to a nonlinear one.
         """
-        closed = _connect("feedback", self, other, sign)
+        closed = _connect("feedback", self, other, read.number(sign, "sign", -np.inf))
         return super().feedback(other, sign, params) if closed is NotImplemented else closed
 
     def __mul__(self, other: Any) -> Any:
@@ -228,6 +229,18 @@ def check_model(model: Any, name: str = "model") -> PeriodicSystem:
     return model
 
 
+def state_space(matrices: tuple[Array, ...], dt: float, **labels: Any) -> control.StateSpace:
+    A, B, C, D = matrices
+    if B.shape[1]:
+        return control.StateSpace(A, B, C, D, dt, remove_useless_states=False, **labels)
+    # python-control reads a (1, 0) matrix as (0, 0) and then rejects it, so the input is removed afterwards.
+    wide_B, wide_D = np.zeros((len(B), 1)), np.zeros((len(D), 1))
+    ss = control.StateSpace(A, wide_B, C, wide_D, dt, remove_useless_states=False, **labels | {"inputs": 1})
+    ss.B, ss.D = B.copy(), D.copy()
+    ss.set_inputs(0)
+    return ss
+
+
 def check_size(period: int, elements: int) -> None:
     cure = "Choose rates with a shorter common period, or use one rate and mark absent samples with NaN."
     check_limit("The period", period, MAX_PERIOD, cure)
@@ -281,9 +294,11 @@ def _read_arrays(
 
 
 def _read_labels(labels: Labels, name: str, count: int) -> Any:
-    if labels is None or (isinstance(labels, int) and labels == count):
+    if labels is None or (isinstance(labels, int | np.integer) and labels == count):
         return count
-    names = [labels] if isinstance(labels, str | int) else list(labels)
+    names = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
     if not all(isinstance(label, str) for label in names) or not len(names) == len(set(names)) == count:
         raise ModelError(f"{name} must be {count} different strings, one per signal; got {labels!r}.")
-    return names or 0
+    if name != "states" and any("." in str(label) for label in names):
+        raise ModelError(f"{name} cannot contain a dot, which python-control reserves; got {labels!r}.")
+    return [str(label) for label in names] or 0

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _arguments as read
 from . import _display as display
+from ._errors import MAX_ELEMENTS, ModelError, check_limit
 from ._jit import kernel
 from ._linalg import Array, factor, joint
 
@@ -63,17 +64,22 @@ def _recur(system: Array, phase: int, drive: Array, x: Array, out: Array) -> Non
 
 def simulate(model: PeriodicSystem, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
     steps, n = read.integer(steps, "steps"), model.nstates
+    cure = "Lower steps."
+    check_limit("The number of simulated values", steps * (n + model.noutputs), 16 * MAX_ELEMENTS, cure)
     u = read.signal(u, "u", steps, model.ninputs)
     state = read.vector(0 if x0 is None else x0, "x0", n)
-    rng = np.random.default_rng(rng)
+    try:
+        rng = np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ModelError(f"rng must be a seed (0 or more) or a numpy Generator, not {rng!r}.") from None
     F = model._once(noise_factor)
-    system = np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]])
+    system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]))
     offset = np.where(model.sampled, model.offset, np.nan)
     x, z = np.empty((steps, n)), np.empty((steps, model.noutputs))
     for start in range(0, steps, 16384):
         rows = np.arange(start, min(start + 16384, steps))
         drive = np.hstack([u[rows], rng.standard_normal((len(rows), F.shape[2]))])
         out = np.empty((len(rows), system.shape[1]))
-        _recur(np.ascontiguousarray(system), start, np.ascontiguousarray(drive), state, out)
+        _recur(system, start, np.ascontiguousarray(drive), state, out)
         x[rows], z[rows] = out[:, :n], out[:, n:] + offset[rows % model.period]
     return Simulation(x, z, model)

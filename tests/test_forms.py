@@ -154,3 +154,14 @@ def test_varma_is_the_same_process():
         response(systems.from_arma(varma), u).reshape(-1, 1),
         response(systems.from_arma(arma), u.reshape(-1, 1)),
     )
+
+
+def test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns():
+    def chain(n, h):
+        plant = control.ss(np.eye(n, k=1) - np.diag(np.linspace(0.2, 1, n)), np.eye(n)[-1], np.eye(n)[0], 0)
+        return systems.discretize(plant, [h, 2 * h], noise_density=1, R=1)
+
+    model, u = chain(3, 0.05), np.random.default_rng(0).normal(size=(60, 1))
+    close(response(changed(systems.from_arma(systems.to_arma(model)), dt=model.dt), u), response(model, u))
+    with pytest.warns(UserWarning, match="ill-conditioned"):
+        systems.to_arma(chain(7, 0.01))

@@ -169,3 +169,50 @@ def test_systems_stands_alone():
     subprocess.run(
         [sys.executable, "-c", "import sys, systems; assert 'pkf_blocks' not in sys.modules"], check=True
     )
+
+
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (1, 2), (2, 1)])
+def test_models_without_inputs_become_state_spaces(n, m):
+    """python-control's constructor rejects a B or D of shape (1, 0)."""
+    model = random_model(0, n, m, r=0, p=1, mask=False, offset=False)
+    expected = [model.C[0] @ np.linalg.matrix_power(model.A[0], t) @ np.ones(n) for t in range(4)]
+    for ss in (model[0], systems.to_lifted(model), systems.to_circulant(model)):
+        assert (ss.ninputs, ss.B.shape, ss.D.shape) == (0, (n, 0), (m, 0))
+        close(control.initial_response(ss, np.arange(4), np.ones(n), squeeze=False).outputs.T, expected)
+    close(systems.from_control(list(model), Q=1, R=1).C, model.C)
+
+
+def test_numpy_scalars_serve_as_sample_time_and_counts():
+    model = PeriodicSystem(I2, dt=np.float32(0.5), states=np.int64(2))
+    assert (model.dt, model[0].dt, model.nstates) == (0.5, 0.5, 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: PeriodicSystem(1, C=1, outputs="a.b"), "outputs cannot contain a dot"),
+        (lambda: PeriodicSystem(1, name=3), "name must be a string"),
+        (lambda: PeriodicSystem(1, states=1.5), "states must be 1 different"),
+        (lambda: PeriodicSystem(1, 1, 1).feedback(1, sign=np.nan), "sign must be"),
+        (lambda: PeriodicSystem(1).simulate(3, rng="seed"), "rng must be"),
+        (lambda: systems.from_covariance(0.5, 1, 1, 1, G=2), "G cannot be given"),
+        (lambda: systems.multirate(PeriodicSystem(1, C=1), [2], Q=1, R=1), "already a PeriodicSystem"),
+        (lambda: systems.discretize(control.ss(-1, 1, 1, 0), [1], noise_density=1, R=1, Q=1), "Q cannot"),
+        (lambda: systems.discretize(control.ss(1, 1, 1, 0), [1e4], noise_density=1, R=1), "overflows"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ModelError, match=message):
+        call()
+
+
+def test_model_in_a_python_control_interconnection():
+    model = random_model(2, m=1, mask=False)
+    plant = changed(model, D=None, dt=0.1, name="plant", inputs="u", outputs="z")
+    gain = control.ss([], [], [], [[1, -0.1]], 0.1, inputs=["r", "z"], outputs="u")
+    loop = control.interconnect([plant.copy("twin"), gain], inputs="r", outputs="z")
+    r, x, expected = np.random.default_rng(0).normal(size=(20, 1)), np.zeros(3), []
+    for t, now in enumerate(r):
+        expected.append(plant[t].C @ x + plant.offset[t % 3])
+        x = plant[t].A @ x + plant[t].B @ (now - 0.1 * expected[-1])
+    close(response(loop, r), expected)

@@ -1,6 +1,8 @@
 import json
 
 import control
+import matplotlib.pyplot as plt
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given
@@ -90,12 +92,12 @@ CASES = ["darex_1_1", "darex_1_3", "darex_2_1", "darex_2_3", "darex_2_4", "darex
 CASES += ["hench_laub_ex2_p3", "pittelkau_control_p120", "pittelkau_filter_p120"]
 
 
-@pytest.mark.parametrize("method", ["auto", "lifted", "structured"])
-@pytest.mark.parametrize("repeats", [1, 3])
-@pytest.mark.parametrize("name", CASES)
+@every_method
+@pytest.mark.parametrize(
+    ("name", "repeats"), [(name, 1) for name in CASES] + [(name, 3) for name in CASES if "darex" in name]
+)
 def test_reference_riccati_cases(name, repeats, method):
     case = json.loads(outside_file("cases", f"riccati_{name}.json").read_text())
-    repeats = repeats if case["period"] == 1 else 1
     A, Q, R, X = (case[key] * repeats for key in "AQRX")
     if "C" in case:
         design = steady_state(PeriodicSystem(A, C=case["C"], Q=Q, R=R), method)
@@ -245,3 +247,62 @@ def test_error_covariance_matches_monte_carlo():
     close(systems.error_covariance(true, steady_state(true)).P_filt, steady_state(true).P_filt)
     with pytest.raises(ModelError, match="another A"):
         systems.error_covariance(changed(true, A=true.A / 2), design)
+
+
+def test_stability_survives_a_transient_that_underflows_the_product():
+    grows, shrinks = np.diag([2, 0.5]), np.diag([0.4, 2.1])
+    assert not systems.is_stable(PeriodicSystem([grows] * 2000 + [shrinks] * 2000))
+    assert systems.is_stable(PeriodicSystem([grows] * 2000 + [0.9 * shrinks] * 2000))
+
+
+@pytest.mark.parametrize("p", [1, 12])
+def test_stationary_covariance_where_poles_crowd_together(p):
+    ar = -np.poly([0.99, 0.98, 0.97, 0.96, 0.95])[1:]
+    with mpmath.workdps(60):  # the Yule-Walker equations
+        equations = mpmath.eye(6)
+        for h, i in np.ndindex(6, 5):
+            equations[h, abs(h - 1 - i)] -= ar[i]
+        expected = np.array(mpmath.lu_solve(equations, [1, 0, 0, 0, 0, 0]).tolist(), float).T
+    close(systems.PeriodicARMA([ar] * p).autocovariance(5), expected.repeat(p, axis=0), 1e-7)
+
+
+@every_method
+@pytest.mark.parametrize("q", [1e-20, 1e20])
+def test_lopsided_noise_on_an_unstable_plant(q, method):
+    b = 3 + q  # P is the positive root of P^2 - b P - q, which is b + q / b at these extremes
+    close(steady_state(PeriodicSystem([2] * 3, C=1, Q=q, R=1), method).P_pred.ravel(), [b + q / b] * 3)
+
+
+def test_lqr_weights_may_have_a_longer_period():
+    model = PeriodicSystem([1.5, 0.5], 1)
+    result = systems.lqr(model, [1, 2, 3, 4], 1)
+    close(result.gain, systems.lqr(PeriodicSystem([1.5, 0.5] * 2, 1), [1, 2, 3, 4], 1).gain)
+    close(result.multipliers, [np.prod([1.5, 0.5] * 2 - result.gain.ravel())])
+    with pytest.raises(ModelError, match="model has 2, Q has 3"):
+        systems.lqr(model, [1, 2, 3], 1)
+
+
+def test_results_plot_and_tabulate_their_own_numbers():
+    model = random_model(7, radius=1.1)
+    design, regulator = steady_state(model), systems.lqr(model, 1, 1)
+    real = systems.error_covariance(changed(model, R=4 * model.R), design)
+    for result, loop in ((design, design.predictor_gain @ model.C), (regulator, model.B @ regulator.gain)):
+        ax = plt.figure().add_subplot()
+        assert result.plot(ax, kind="multipliers") is ax
+        circle, opened, closed = (np.hypot(*line.get_data()) for line in ax.lines)
+        close(circle, np.ones(361))
+        for drawn, A in ((opened, model.A), (closed, model.A - loop)):
+            close(np.sort(drawn), np.sort(np.abs(np.linalg.eigvals(monodromy(A)))))
+    for ax, line, expected in (
+        (design.plot(), 2, design.filter_gain[:, 1, 0]),
+        (design.plot(kind="variance"), 1, design.P_filt[:, 1, 1]),
+        (regulator.plot(), 2, regulator.gain[:, 0, 2]),
+        (regulator.plot(kind="cost"), 1, regulator.cost[:, 1, 1]),
+        (real.plot(), 1, real.P_filt[:, 1, 1]),
+        (real.plot(), 4, design.P_filt[:, 1, 1]),
+    ):
+        close(ax.lines[line].get_ydata(), expected)
+    plt.close("all")
+    close(design.to_pandas()["predictor_gain", "x[1] from y[0]"], design.predictor_gain[:, 1, 0])
+    close(regulator.to_pandas()["gain", "u[0] from x[2]"], regulator.gain[:, 0, 2])
+    close(real.to_pandas()["var_pred", "x[1]"], real.P_pred[:, 1, 1])

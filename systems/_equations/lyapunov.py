@@ -1,12 +1,17 @@
 """The periodic Lyapunov equation X[k+1] = A[k] X[k] A[k]' + W[k], for stable A."""
 
+import contextlib
 import warnings
 
 import numpy as np
 import slycot
 
-from .._linalg import Array, following, outer, symmetric
+from .._errors import ModelError
+from .._linalg import EPS, Array, diagonal, diagonal_matrix, factor, following, nonzero, outer, symmetric
 from .scaling import natural_scales, rescaled
+
+_CONVERGED = 1e-10
+_BUILD_UP = 1000  # steps; a slower mode is left to the solver
 
 
 def extended(M: Array) -> Array:
@@ -19,7 +24,10 @@ def solve_once(A: Array, W: Array) -> Array:
     if len(A) == 1:
         with warnings.catch_warnings():  # it warns near the unit circle, which callers check themselves
             warnings.simplefilter("ignore", slycot.exceptions.SlycotResultWarning)
-            _, _, X, scale, *_ = slycot.sb03md57(A[0].T.copy(), C=-W[0], dico="D")
+            try:
+                _, _, X, scale, *_ = slycot.sb03md57(A[0].T.copy(), C=-W[0], dico="D")
+            except slycot.exceptions.SlycotError:  # the product overflowed, and callers check for NaN
+                return np.full_like(W, np.nan)
         return symmetric(X[None] / scale)
     even = len(A) // 2 * 2
     A0, W0, A1, W1 = A[:even:2], W[:even:2], A[1:even:2], W[1:even:2]
@@ -29,17 +37,59 @@ def solve_once(A: Array, W: Array) -> Array:
     return X
 
 
-def solve(A: Array, W: Array) -> Array:
-    """Solve in natural units, and refine on the residual."""
+def _refined(A: Array, W: Array) -> tuple[Array, float]:
+    """The solution refined on its residual, and the relative size of the last correction."""
+    X, wide = solve_once(A, W), extended(A)
+    for _ in range(4):
+        correction = solve_once(A, symmetric(wide @ X @ wide.mT + W - following(X)).astype(float))
+        X = X + correction
+        change = float(np.abs(correction).max() / nonzero(np.abs(X).max()))
+        if change <= _CONVERGED:
+            break
+    return X, change
+
+
+def _contracting_basis(A: Array) -> Array:
+    """Upper triangular U[k] such that A is close to a contraction in the coordinates inv(U[k]') x.
+
+    U' U is the covariance that unit noise builds up. Propagating the factor keeps its small directions.
+    """
+    p, n = A.shape[:2]
+    U = np.tile(np.eye(n), (p, 1, 1))
+    for k in range(p * (2 + _BUILD_UP // p)):
+        U[(k + 1) % p] = np.linalg.qr(np.vstack([U[k % p] @ A[k % p].T, np.eye(n)]), mode="r")
+    return U
+
+
+def _rebased(A: Array, root: Array) -> tuple[Array, float]:
+    """For A far from normal, such as the companion form of poles that crowd together."""
+    U = _contracting_basis(A)
+    into: Array = np.linalg.inv(following(U)).mT
+    root = into @ root
+    X, change = _refined((extended(into) @ (extended(A) @ U.mT)).astype(float), root @ root.mT)
+    return symmetric(U.mT @ X @ U), change
+
+
+@np.errstate(all="ignore")
+def solve(A: Array, W: Array, root: Array | None = None) -> Array:
+    """Solve in natural units for a covariance W, refine, and refuse a result that does not settle.
+
+    A `root` with W = root root' keeps the digits that forming W loses where zeros nearly cancel poles.
+    """
     p, n = A.shape[:2]
     if n == 0:
         return W.copy()
     scale = natural_scales(A, np.zeros((p, 0, n)), W, np.zeros((p, 0, 0)))[0]
     A, W = rescaled(A, scale, scale), W / outer(scale)
-    X, wide = solve_once(A, W), extended(A)
-    for _ in range(4):
-        correction = solve_once(A, symmetric(wide @ X @ wide.mT + W - following(X)).astype(float))
-        X = X + correction
-        if np.abs(correction).max() <= 1e-10 * np.abs(X).max():
-            break
-    return X * outer(scale)
+    X, change = _refined(A, W)
+    rounding = solve_once(A, diagonal_matrix(EPS * diagonal(W)))  # what the last digit of W does to X
+    if not (change <= _CONVERGED and np.abs(rounding).max() <= _CONVERGED * np.abs(X).max()):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            X, change = _rebased(A, factor(W) if root is None else root / scale[:, None])
+    X = X * outer(scale)
+    if not (change <= 1e-6 and np.isfinite(X).all()):
+        raise ModelError(
+            "The steady covariance cannot be computed in double precision: A grows too much within one "
+            "period, or its multipliers crowd against the unit circle. Choose a better state basis."
+        )
+    return X

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, matrix_balance
 
-from .._linalg import EPS, Array, nonzero
+from .._linalg import EPS, Array
 from .scaling import rescaled
 
 _SWEEPS = 40
@@ -17,26 +17,38 @@ def margin(period: int) -> float:
     return 1e-12 + 4 * EPS * period
 
 
-def _product(A: Array) -> tuple[Array, int]:
-    """A[p-1] ... A[0] as M * 2**exponent, multiplied in pairs and rescaled so that nothing overflows."""
-    exponent = 0
-    while len(A) > 1:
-        powers = np.frexp(nonzero(np.abs(A).max(axis=(1, 2))))[1]
-        A, exponent = np.ldexp(A, -powers[:, None, None]), exponent + int(powers.sum())
-        even = len(A) // 2 * 2
-        A = np.concatenate([A[1:even:2] @ A[:even:2], A[even:]])
-    return A[0], exponent
+def _product(A: Array) -> tuple[Array, int, float]:
+    """A[p-1] ... A[0] as M * 2**exponent, multiplied in pairs and rescaled so that nothing overflows.
+
+    The third result estimates the round-off in M, which is large where big factors cancel.
+    """
+    exponent, error = 0, np.zeros(len(A))
+    with np.errstate(over="ignore"):
+        while len(A) > 1:
+            size, powers = np.frexp(np.abs(A).max(axis=(1, 2)))
+            A, exponent = np.ldexp(A, -powers[:, None, None]), exponent + int(powers.sum())
+            error, even = np.minimum(np.ldexp(error, -powers), 1e300), len(A) // 2 * 2
+            first, second = slice(0, even, 2), slice(1, even, 2)
+            joined = (error[first] + EPS * size[first]) * size[second] + error[second] * size[first]
+            A = np.concatenate([A[second] @ A[first], A[even:]])
+            error = np.concatenate([joined, error[even:]])
+    return A[0], exponent, float(error[0])
 
 
 def log_radius(A: Array) -> float:
-    """Log of the largest multiplier's modulus. The formed product is accurate enough for that one."""
+    """Log of the largest multiplier's modulus: from the formed product, where that is accurate enough."""
     if not np.isfinite(A).all():
         return np.inf
     if not A.size:
         return -np.inf
-    M, exponent = _product(A)
+    M, exponent, error = _product(A)
     with np.errstate(divide="ignore"):
-        return float(np.log(np.abs(np.linalg.eigvals(M)).max()) + exponent * np.log(2))
+        logs = np.log([np.abs(np.linalg.eigvals(M)).max(), np.abs(M).max(), error])
+        radius, size, doubt = logs + exponent * np.log(2)
+        # Round-off moves the eigenvalues of a matrix far from normal by about its size times the error.
+        if doubt + max(size, 0) > 2 * max(radius, 0) + np.log(1e-9):
+            return float(np.log(np.abs(product_eigenvalues(A)[0])))
+    return float(radius)
 
 
 def stable(A: Array) -> bool:
@@ -66,7 +78,7 @@ def product_eigenvalues(A: Array) -> NDArray[np.complex128]:
         edges = [0, *(j for j in range(1, n) if np.abs(turn[j:, :j]).max() <= tolerance), n]
         values, settled = [], True
         for low, high in pairwise(edges):
-            M, exponent = _product(triangles[:, low:high, low:high])
+            M, exponent, _ = _product(triangles[:, low:high, low:high])
             block = np.linalg.eigvals(turn[low:high, low:high] @ M)
             settled &= bool(np.abs(block).max() <= 1e3 * np.abs(block).min())
             scaled = np.empty(len(block), complex)

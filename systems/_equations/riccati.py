@@ -18,6 +18,7 @@ from .._linalg import (
     diagonal_matrix,
     following,
     outer,
+    preceding,
     symmetric,
     whitening,
 )
@@ -51,9 +52,16 @@ class Problem(NamedTuple):
         m, n = self.C.shape[1:]
         return self._replace(W=self.W + amount * np.eye(n), R=self.R + amount * np.eye(m))
 
-    def whitener(self, P: Array) -> Array:
-        """T with T' T a generalised inverse of the innovation covariance."""
-        size = apply(np.abs(self.C), deviations(P)) ** 2 + diagonal(self.R)
+    def whitener(self, P: Array, K: Array | None = None) -> Array:
+        """T with T' T a generalised inverse of the innovation covariance.
+
+        A variance in P can itself be round-off, as when a noise-free sample repeats the last one. So
+        the gain K that led to P is used to judge it against the terms that were summed to make it.
+        """
+        spread, terms = deviations(P), np.abs(diagonal(self.W))
+        if K is not None:
+            terms = terms + apply(np.abs(self.closed_loop(K)), spread) ** 2 + self.round_off(P)
+        size = apply(np.abs(self.C), np.sqrt(spread**2 + preceding(terms))) ** 2 + diagonal(self.R)
         return whitening(symmetric(self.C @ P @ self.C.mT) + self.R, size)
 
     def gains(self, P: Array, previous: Array | None = None) -> Array:
@@ -61,7 +69,7 @@ class Problem(NamedTuple):
 
         Where the innovation covariance is singular the gain is not unique, and `previous` is kept.
         """
-        T, U = self.whitener(P), P @ self.C.mT
+        T, U = self.whitener(P, None if previous is None else previous[1]), P @ self.C.mT
         wanted = np.stack([U, self.A @ U + self.S])
         if previous is None or not ((diagonal(T) == 0) & self.C.any(axis=2)).any():
             return wanted @ T.mT @ T

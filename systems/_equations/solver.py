@@ -65,6 +65,8 @@ def _attempt(problem: Problem, method: str) -> Solution | None:
         gains = _first_gains(problem, *_METHODS[method])
         if gains is None and method == "structured":
             gains = stabilising_gains(problem.A, problem.C)
+        elif gains is None:
+            gains = _gains_for_unit_noise(problem.A, problem.C, _METHODS[method][0])
         return None if gains is None else refine(problem, gains)
 
 
@@ -101,9 +103,14 @@ def stabilising_gains(A: Array, C: Array) -> Array | None:
     """Some gains that make A - K C stable, or None if (A, C) is not detectable."""
     if stable(A):
         return np.zeros((2, *C.mT.shape))
+    return _gains_for_unit_noise(A, C, by_doubling)
+
+
+def _gains_for_unit_noise(A: Array, C: Array, method: Callable[[Problem], Array]) -> Array | None:
+    """A start for Newton's method where the real noise is too lopsided for `method`."""
     problem, state = _unit_problem(A, C)
     with np.errstate(all="ignore"):
-        gains = _first_gains(problem, by_doubling, (1.0,))
+        gains = _first_gains(problem, method, (1.0,))
     return None if gains is None else gains * state[:, None]
 
 
@@ -121,7 +128,9 @@ def _diagnose(problem: Problem, failed: Solution | None, wording: Wording) -> st
         unit = _unit_problem(problem.A, problem.C)[0].regularised(1.0)
         moved = product_eigenvalues(unit.closed_loop(unit.gains(unit.W)[1]))
         unstable = open_loop[: max(1, np.sum(np.abs(open_loop) >= 1 - margin(len(problem.A))))]
-        return wording.unseen.format(describe(_nearest(unstable, moved)[0]))
+        multiplier = _nearest(unstable, moved)[0]
+        lost = " (A mode that grows by 1e13 between two chances to correct it is lost in round-off.)"
+        return wording.unseen.format(describe(multiplier)) + lost * (abs(multiplier) > 1e12)
     stuck = product_eigenvalues(problem.closed_loop(failed.gains[1]))[:1]
     if abs(stuck[0]) < 0.95:
         return (

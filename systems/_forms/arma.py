@@ -53,8 +53,14 @@ class PeriodicARMA:
             "variance": read.covariances(variance, "variance", m),
             "mean": read.per_channel(mean, "mean", m),
         }
-        self.period = read.common_period(arrays)
-        self._full = {key: frozen(read.repeated(array, self.period)) for key, array in arrays.items()}
+        period = read.common_period(arrays)
+        check_size(period, max(array[0].size for array in arrays.values()))
+        self._full = {key: frozen(read.repeated(array, period)) for key, array in arrays.items()}
+
+    @property
+    def period(self) -> int:
+        """The number of phases."""
+        return len(self._full["ar"])
 
     def _shown(self, key: str, axes: int) -> Array:
         """One channel has no channel axes."""
@@ -90,8 +96,8 @@ class PeriodicARMA:
         `lags` is the largest lag, giving h = 0, ..., lags, or a sequence of lags. The shape is
         (p, count) for one channel and (p, count, m, m) for several.
         """
-        wanted: Any = np.arange(read.integer(lags, "lags") + 1) if np.ndim(lags) == 0 else np.asarray(lags)
-        largest = max((read.integer(lag, "lags") for lag in wanted), default=0)
+        wanted = [read.integer(lag, "lags") for lag in np.atleast_1d(np.asarray(lags, object))]
+        largest = max(wanted, default=0)
         model = from_arma(self)
         m = model.noutputs
         check_limit(
@@ -101,7 +107,7 @@ class PeriodicARMA:
         out = np.empty((self.period, largest + 1, m, m))
         for h in range(largest + 1):
             out[:, h], cross = cross[:, :m], preceding(model.A @ cross)
-        out = out[:, wanted.astype(int)]
+        out = out[:, wanted] if np.ndim(lags) else out
         return out[:, :, 0, 0] if m == 1 else out
 
     def to_varma(self) -> PeriodicARMA:
@@ -173,6 +179,14 @@ def from_arma(arma: PeriodicARMA) -> PeriodicSystem:
     """The state-space model of `arma`, with R = 0, offset = mean and w[k] = e[k+1].
 
     It has m max(AR order, MA order + 1, largest input lag) states. The first m are y - mean - D u.
+
+    Parameters
+    ----------
+    arma : PeriodicARMA
+
+    Returns
+    -------
+    PeriodicSystem
     """
     if not isinstance(arma, PeriodicARMA):
         raise ModelError(f"arma must be a PeriodicARMA, not a {type(arma).__name__}.")

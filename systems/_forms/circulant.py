@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 from .. import _arguments as read
 from .._errors import MAX_ELEMENTS, ModelError, check_limit
 from .._linalg import Array, preceding
-from .._model import PeriodicSystem, check_model
-from .constant import Matrices, check_order, per_phase, read_discrete, state_space, stray_block
+from .._model import PeriodicSystem, check_model, state_space
+from .constant import Matrices, check_order, per_phase, read_discrete, stray_block
 
 _BELOW = {"A": 1, "B": 1, "C": 0, "D": 0}  # how far below the diagonal the blocks stand
 
@@ -38,6 +38,14 @@ def to_circulant(model: PeriodicSystem) -> control.StateSpace:
 
     Block j of each signal is phase j. A[j] and B[j] stand in block (j + 1 mod p, j), C[j] and D[j]
     in block (j, j). Rows of channels not sampled are zero, and the offset is left out.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+
+    Returns
+    -------
+    control.StateSpace
     """
     _check(model)
     return state_space(circulant_matrices(model.A, model.B, *model._seen()[:2]), model.dt)
@@ -49,6 +57,14 @@ def circulant_noise(model: PeriodicSystem) -> tuple[Array, Array, Array]:
     The shapes are (n p, n p), (m p, m p) and (n p, m p). G Q G' of phase j is block j + 1 of Q.
     A channel that is not sampled has noise of its own variance (or 1), correlated with nothing, so
     that R stays invertible and its gain is zero.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+
+    Returns
+    -------
+    Q, R, N : arrays
     """
     _check(model)
     return circulant_covariances(model._noise()[0], model._isolated_noise(), model._seen()[3])
@@ -58,6 +74,15 @@ def from_circulant(ss: control.StateSpace, period: int) -> PeriodicSystem:
     """The noise-free model of this `period` whose circulant form is `ss`.
 
     A matrix with an entry outside Flamm's pattern is refused.
+
+    Parameters
+    ----------
+    ss : discrete `control.StateSpace` with n p states, r p inputs and m p outputs
+    period : int
+
+    Returns
+    -------
+    PeriodicSystem
     """
     matrices, p = read_discrete(ss, "ss"), read.integer(period, "period", 1)
     per_phase(p, states=ss.nstates, inputs=ss.ninputs, outputs=ss.noutputs)
@@ -80,7 +105,17 @@ def _record(signal: ArrayLike) -> Array:
 
 
 def inject(signal: ArrayLike, period: int) -> Array:
-    """Flamm's injection: `signal` (T, w) to (T, period w), with row k in block k mod period, else zero."""
+    """Flamm's injection: `signal` (T, w) to (T, period w), with row k in block k mod period, else zero.
+
+    Parameters
+    ----------
+    signal : (T, w) or (T,)
+    period : int
+
+    Returns
+    -------
+    (T, period w)
+    """
     values, p = _record(signal), read.integer(period, "period", 1)
     check_limit(
         "The number of injected values", values.size * p, MAX_ELEMENTS, "Inject whole periods in pieces."
@@ -92,7 +127,17 @@ def inject(signal: ArrayLike, period: int) -> Array:
 
 
 def project(signal: ArrayLike, period: int) -> Array:
-    """Flamm's projection: `signal` (T, period w) to (T, w), taking block k mod period of row k."""
+    """Flamm's projection: `signal` (T, period w) to (T, w), taking block k mod period of row k.
+
+    Parameters
+    ----------
+    signal : (T, period w)
+    period : int
+
+    Returns
+    -------
+    (T, w)
+    """
     values, p = _record(signal), read.integer(period, "period", 1)
     if values.shape[1] % p:
         raise ModelError(

@@ -17,10 +17,6 @@ def check_order(form: str, order: int) -> None:
     check_limit(f"The order of the {form} form", order, MAX_DENSE_ORDER, cure)
 
 
-def state_space(matrices: Matrices, dt: float) -> control.StateSpace:
-    return control.StateSpace(*matrices, dt, remove_useless_states=False)
-
-
 def read_discrete(ss: Any, name: str) -> Matrices:
     if not isinstance(ss, control.StateSpace):
         raise ModelError(f"{name} must be a control.StateSpace, not a {type(ss).__name__}; use control.ss.")

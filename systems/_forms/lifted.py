@@ -7,8 +7,8 @@ import slycot
 from .. import _arguments as read
 from .._errors import ModelError
 from .._linalg import Array, nonzero, symmetric
-from .._model import PeriodicSystem, check_model
-from .constant import Matrices, check_order, per_phase, read_discrete, state_space, stray_block
+from .._model import PeriodicSystem, check_model, state_space
+from .constant import Matrices, check_order, per_phase, read_discrete, stray_block
 
 _NEGLIGIBLE = 1e-12  # relative weight in the input-output map below which a state is needless
 
@@ -54,6 +54,16 @@ def to_lifted(model: PeriodicSystem, phase: int = 0) -> control.StateSpace:
 
     It has n states. Its r p inputs and m p outputs are those of one period, stacked in time order
     from `phase`. Rows of channels not sampled are zero, and the offset is left out.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+    phase : int
+        Where the period starts.
+
+    Returns
+    -------
+    control.StateSpace
     """
     model = _from_phase(model, phase)
     matrices = lifted_matrices(model.A, model.B, *model._seen()[:2])
@@ -68,6 +78,16 @@ def lifted_noise(model: PeriodicSystem, phase: int = 0) -> tuple[Array, Array, A
     The shapes are (n, n), (m p, m p) and (n, m p). N is not zero even if the model's is, because
     process noise within a period reaches that period's later samples. Channels not sampled are
     treated as in `circulant_noise`.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+    phase : int
+        Where the period starts.
+
+    Returns
+    -------
+    Q, R, N : arrays
     """
     model = _from_phase(model, phase)
     C, _, _, S = model._seen()
@@ -81,6 +101,16 @@ def from_lifted(ss: control.StateSpace, period: int) -> PeriodicSystem:
 
     It has the fewest states that serve every phase, in a basis of its own. `ss.D` must be block
     lower triangular, or an output would depend on a later input.
+
+    Parameters
+    ----------
+    ss : discrete `control.StateSpace` with r p inputs and m p outputs
+    period : int
+
+    Returns
+    -------
+    PeriodicSystem
+        With time step ``ss.dt / period``.
     """
     (A, B, C, D), p = read_discrete(ss, "ss"), read.integer(period, "period", 1)
     r, m = per_phase(p, inputs=ss.ninputs, outputs=ss.noutputs)
