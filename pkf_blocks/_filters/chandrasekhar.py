@@ -1,0 +1,163 @@
+"""The exact filter by the periodic Chandrasekhar recursions of Aknouche and Hamdi."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
+from systems import _arguments as read
+from systems._linalg import EPS, Array, diagonal, preceding
+
+from .._kernels import chandrasekhar as kernels
+from .._kernels import layout
+from .._kernels.chandrasekhar import PERIODS, RANK, SPOILED
+from .._kernels.layout import PHASE, STEADY
+from .._kernels.primitives import tokens
+from . import tables
+from .anchors import Anchor, Shadow, noise_floor
+from .base import RecursiveFilter, counts, foreign_state
+
+_VARIANTS = {"updated": kernels.UPDATED, "lagged": kernels.LAGGED, "inverse": kernels.INVERSE}
+_SPARE_RANK = 12  # a later anchor may find increments that round-off hid from the first
+
+
+class ChandrasekharFilter(RecursiveFilter):
+    """The estimates of `KalmanFilter` on a record without gaps, at O(n^2 rank) a step in place of O(n^3).
+
+    It carries the change of the covariance over one period, P[k+p] - P[k] = Y M Y', and never P. With
+    S = C P C' + R and K = A P C' + G N, each step moves its phase's gains one period on::
+
+        S+ = S + C Y M Y' C'                         K+ = K + A Y M Y' C'
+
+        "updated"   Y <- (A - K+ S+^-1 C) Y          M    <- M + M Y' C' S^-1 C Y M
+        "lagged"    Y <- (A - K S^-1 C) Y            M    <- M - M Y' C' S+^-1 C Y M
+        "inverse"   Y <- (A - K+ S+^-1 C) Y          M^-1 <- M^-1 - Y' C' S+^-1 C Y
+
+    The updates stop once they can no longer change the gains. These sums keep their round-off, so
+    when a variance has fallen far, as from a huge P0, they start afresh from a square-root filter
+    that is run up to that step. Reading `P` runs that filter too, at O(n^3) for each step since the
+    last reading, up to the step at which the updates stopped.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+        Its `sampled` schedule is followed. Any other gap is refused.
+    x0 : (n,), zero by default
+    P0 : (n, n), "stationary" (the default) or "steady"
+        Mean and covariance of x[0] before z[0] is seen. It sets `rank`: the smaller of n and the
+        number of values sampled in a period for "stationary", 0 for "steady", and that of
+        P[p] - P[0] for an array, which is usually n.
+    variant : "updated", "lagged" or "inverse"
+        Algorithm 3.1, Algorithm 3.2 or the recursion on the inverse of M, in Aknouche and Hamdi,
+        "Periodic Chandrasekhar recursions". They agree to round-off.
+    """
+
+    def __init__(
+        self,
+        model: PeriodicSystem,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | str | None = None,
+        *,
+        variant: str = "updated",
+    ) -> None:
+        super().__init__(model)
+        n, m, r = self._sizes
+        self._variant = _VARIANTS[read.choice(variant, "variant", tuple(_VARIANTS))]
+        self._phases, self._shadow = model._once(tables.phase_table), Shadow(model, P0)
+        anchor = self._anchor(0)
+        if anchor is None:
+            raise ModelError(
+                "P overflows within one period. Use a smaller P0, or rescale the model's states."
+            )
+        self._room = min(n, 2 * len(anchor.signs) + _SPARE_RANK)
+        self._offset = layout.width(layout.filter_state, n, m, r)
+        self._work, self._flops = kernels.work_size(n, m, self._room), 4 * (n + m) ** 2 * (self._room + 1)
+        self._begin(x0, np.zeros(layout.width(kernels.increments, 0, n, m, model.period, self._room, 0)))
+        self._increments(self._state).floor[:] = model._once(noise_floor)
+        self._restart(self._state, anchor)
+        self._start(self._state)
+
+    @property
+    def rank(self) -> int:
+        """The order of M, which is the number of columns of Y. A fresh start may change it."""
+        return int(self._state[self._offset + RANK])
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the gains have stopped changing."""
+        return bool(self._latest().head[STEADY])
+
+    def _recur(self, state: Array, z: Array, u: Array, out: Array, scoring: bool = False) -> None:
+        """With `scoring`, the log-likelihood is added to the state, and `out` is left unwritten."""
+        (n, m, _), phase, first = self._sizes, state[PHASE], 0
+        (N, M), work = tokens(len(z), n, m), np.empty(self._work)
+        while code := kernels.chandrasekhar(
+            N, M, self._phases, self._room, self._variant, state, z, u, out, first, work, scoring
+        ):
+            if code < 0:
+                first = -1 - code
+                if anchor := self._anchor(int(state[self._offset + PERIODS])):
+                    self._restart(state, anchor)
+                    continue
+                code = first * m * layout.FAULTS + layout.OVERFLOW
+            self._report(code, z, int(phase + code // layout.FAULTS // m) % self.model.period)
+
+    def _anchor(self, periods: int) -> Anchor | None:
+        try:
+            return self._shadow.anchor(periods)
+        except ModelError:  # without data, only overflow can stop the shadow
+            return None
+
+    def _restart(self, state: Array, anchor: Anchor) -> None:
+        """Put `anchor` in the state. If its rank does not fit, its gains serve for one period."""
+        fits = len(anchor.signs) <= self._room
+        head = state[self._offset : self._offset + 5]
+        head[:] = len(anchor.signs) * fits, head[PERIODS], 0, 0, 0
+        head[SPOILED], state[STEADY] = not fits, not len(anchor.signs)
+        d = self._increments(state)
+        d.gains[:], d.variances[:], d.highest[:] = anchor.gains, anchor.variances, anchor.variances
+        d.floor[:] = np.maximum(d.floor, EPS**2 * anchor.variances)
+        if fits:
+            d.Yt[:], d.M[:], d.weights[:] = anchor.Y.T, np.diag(anchor.signs), 1.0
+
+    def _increments(self, state: Array) -> kernels.Increments:
+        (n, m, _), rank = self._sizes, int(state[self._offset + RANK])
+        return kernels.increments(state, self._offset, n, m, self.model.period, self._room, rank)
+
+    def _step_count(self, state: Array) -> int:
+        """The steps so far, less the whole periods since the gains stopped changing."""
+        return int(state[self._offset + PERIODS]) * self.model.period + int(state[PHASE])
+
+    def _covariance(self, state: Array) -> Array:
+        return self._shadow.covariance(self._step_count(state))
+
+    def _held_covariance(self, state: Array) -> Array:
+        return self._shadow.trace(self._step_count(state), 1)[0].Pf[0]
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        rank, periods, age, *flags = state[self._offset : self._offset + 5]
+        if not (counts(rank, self._room) and counts(periods, 2**48) and counts(age, periods)):
+            raise foreign_state()
+        if not counts(np.array(flags), 1):
+            raise foreign_state()
+        return state
+
+
+def pays(model: PeriodicSystem, steps: int) -> bool:
+    """Whether the recursions beat the full one on `steps` samples, from the stationary start.
+
+    They are always accurate, but are cheap only as long as they need no second anchor.
+    """
+    n, m, p = model.nstates, model.noutputs, model.period
+    rank = int(model.sampled.sum())
+    full, own = 2 * (n + m) ** 3, 8 * (rank + 1) * (n + m) * (n + m + rank)
+    if steps * (full - own) <= 1e8 + (100 + 100 * p) * full or not model._once(is_stable):
+        return False
+    # Fresh noise bounds each innovation variance from below, and so how far it can fall.
+    C, _, R, _ = model._seen()
+    highest, lowest = (
+        diagonal(C @ P @ C.mT + R) for P in (model._once(stationary_covariance), preceding(model._noise()[0]))
+    )
+    return bool((highest <= kernels.LARGEST_FALL * lowest).all())

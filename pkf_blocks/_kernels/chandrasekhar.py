@@ -1,0 +1,293 @@
+"""The periodic Chandrasekhar recursions, which carry P[k+p] - P[k] = Y M Y' in place of P.
+
+A step uses its phase's gains, and then turns them into those of one period later. Gains are sums of
+increments, so they keep the round-off of the largest term that they ever held. The kernel watches
+for that, and stops at a period's start to ask for a fresh anchor.
+"""
+
+import math
+from typing import NamedTuple
+
+from systems._jit import inline, kernel
+from systems._linalg import EPS, Array
+
+from .layout import (
+    CONTRADICTION,
+    FAULTS,
+    GAP,
+    LOGLIK,
+    PHASE,
+    STEADY,
+    Phase,
+    filter_state,
+    phase_row,
+    position,
+)
+from .measurement import ROUND_OFF, contradicts, eliminate, innovate, mirror, score
+from .primitives import Size, add, copy, count, scratch, subtract, take
+
+UPDATED, LAGGED, INVERSE = range(3)
+
+# The head of the increments.
+RANK = 0
+PERIODS = 1  # completed before the gains froze
+AGE = 2  # periods since the anchor
+SPOILED = 3  # 1 if the next period needs an anchor
+MOVING = 4  # 1 if an innovation variance has changed in this period
+
+LARGEST_FALL = 1e4  # of a variance since the anchor
+_COLLINEAR = 1e6  # a channel's variance over what the earlier channels leave of it
+_NEGLIGIBLE = EPS / 64
+
+
+class Gains(NamedTuple):
+    """One phase's share of the state."""
+
+    T: Array  # T S T' = I, with a zero row for a channel that is not used
+    Uw: Array  # T U
+    Kw: Array  # T K
+    S: Array  # the paper's Omega
+    U: Array  # C P
+    K: Array  # (A P C' + G N)'
+    highest: Array  # of each channel's pivot since the anchor
+    size: Array  # of the terms in each channel's variance
+    end: int
+
+
+@inline
+def gain_row(row: Array, n: int, m: int) -> Gains:
+    T, at = take(row, 0, (m, m))
+    Uw, at = take(row, at, (m, n))
+    Kw, at = take(row, at, (m, n))
+    S, at = take(row, at, (m, m))
+    U, at = take(row, at, (m, n))
+    K, at = take(row, at, (m, n))
+    highest, at = take(row, at, (m,))
+    size, at = take(row, at, (m,))
+    return Gains(T, Uw, Kw, S, U, K, highest, size, at)
+
+
+class Increments(NamedTuple):
+    """What follows the common part of the state. Variances are those of phase 0."""
+
+    head: Array
+    variances: Array
+    highest: Array  # of each variance, or of the terms added to it, since the anchor
+    floor: Array  # a variance is judged as if it were at least this
+    weights: Array  # the largest |M[a, a]| since the anchor
+    Yt: Array
+    M: Array  # or its inverse
+    gains: Array
+    end: int
+
+
+@inline
+def increments(state: Array, start: int, n: int, m: int, p: int, room: int, rank: int) -> Increments:
+    """`room` is the largest rank that the state can hold."""
+    head, at = take(state, start, (5,))
+    variances, at = take(state, at, (n,))
+    highest, at = take(state, at, (n,))
+    floor, at = take(state, at, (n,))
+    weights, Yt = take(state, at, (rank,))[0], take(state, at + room, (rank, n))[0]
+    M = take(state, at + room * (1 + n), (rank, rank))[0]
+    gains, at = take(state, at + room * (1 + n + room), (p, gain_row(state, n, m).end))
+    return Increments(head, variances, highest, floor, weights, Yt, M, gains, at)
+
+
+def work_size(n: int, m: int, room: int) -> int:
+    return room * (n + 4 * m + 2 * room) + m * m
+
+
+@inline
+def _invert(out: Array, M: Array, spare: Array) -> None:
+    """Gauss-Jordan elimination with row exchanges, as M may be indefinite."""
+    rank = len(M)
+    copy(spare, M)
+    for a in range(rank):
+        for b in range(rank):
+            out[a, b] = a == b
+    for a in range(rank):
+        best = a
+        for b in range(a, rank):
+            if abs(spare[b, a]) > abs(spare[best, a]):
+                best = b
+        weight = 1 / spare[best, a]
+        for c in range(rank):
+            spare[best, c], spare[a, c] = spare[a, c], weight * spare[best, c]
+            out[best, c], out[a, c] = out[a, c], weight * out[best, c]
+        for b in range(rank):
+            share = spare[b, a] if b != a else 0.0
+            for c in range(rank):
+                spare[b, c] -= share * spare[a, c]
+                out[b, c] -= share * out[a, c]
+
+
+@inline
+def _allowed_fall(age: float) -> float:
+    """Round-off acts once a period for as long as the filter remembers, and the age bounds that."""
+    return min(max(100 * LARGEST_FALL / (age + 1), 16.0), LARGEST_FALL)
+
+
+@inline
+def _review(N: Size, d: Increments, M: Array, MY: Array) -> tuple[bool, bool]:
+    """Move the variances a period on. Are they still accurate, and can they no longer change?"""
+    add(N, MY, None, M, d.Yt)
+    accurate, settled, fall = True, not d.head[MOVING], _allowed_fall(d.head[AGE])
+    for j in range(count(N)):
+        size, change, terms = max(d.variances[j], d.floor[j]), 0.0, 0.0
+        for a in range(len(M)):
+            term = d.weights[a] * d.Yt[a, j] * d.Yt[a, j]
+            change, terms = change + d.Yt[a, j] * MY[a, j], terms + term
+            if term < EPS**4 * size:
+                d.Yt[a, j] = 0.0  # on its way to the denormals, which are slow
+        settled &= terms * (d.head[AGE] + 1) <= _NEGLIGIBLE * size
+        d.variances[j] += change
+        d.highest[j] = max(d.highest[j], d.variances[j], terms)
+        d.floor[j] = max(d.floor[j], EPS**2 * d.variances[j])
+        accurate &= d.highest[j] / fall <= max(d.variances[j], d.floor[j]) < math.inf
+    d.head[MOVING] = 0.0
+    return accurate, settled
+
+
+@inline
+def _whiten(model: Phase, g: Gains, fall: float) -> bool:
+    """Renew g.T from g.S. Return whether each pivot is accurate, and zero only where it was before."""
+    for i in range(len(g.T)):
+        before = g.T[i, i] * g.T[i, i]
+        pivot, weight = eliminate(g.S, g.T, i), 0.0
+        if before > 0:
+            g.highest[i] = max(g.highest[i], pivot)
+            if not (
+                g.highest[i] / fall <= pivot <= LARGEST_FALL / before and g.S[i, i] <= _COLLINEAR * pivot
+            ):
+                return False
+            weight = 1 / math.sqrt(pivot)
+        elif model.sampled[i] and (model.noisy[i] or not abs(pivot) <= ROUND_OFF * g.size[i]):
+            return False
+        for j in range(i + 1):
+            g.T[i, j] *= weight
+    return True
+
+
+@inline
+def _update(
+    N: Size, C: Size, model: Phase, g: Gains, d: Increments, M: Array, variant: int, work: Array
+) -> bool:
+    """Move this phase's gains a period on, and Y and M a step on. Return whether they are accurate."""
+    n, m, rank = count(N), count(C), len(M)
+    AY, at = take(work, 0, (rank, n))
+    YC, at = take(work, at, (rank, m))
+    CY, at = take(work, at, (m, rank))
+    CYM, at = take(work, at, (m, rank))
+    white, at = take(work, at, (m, rank))
+    change, at = take(work, at, (m, m))
+    add(N, AY, None, d.Yt, model.At)
+    add(C, YC, None, d.Yt, model.Ct)
+    for i in range(m):
+        for a in range(rank):
+            CY[i, a] = YC[a, i]
+    add(rank, CYM, None, CY, M)
+    add(C, change, None, CYM, YC)
+    for i in range(m):
+        if g.T[i, i] * g.T[i, i] * abs(change[i, i]) > _NEGLIGIBLE:
+            d.head[MOVING] = 1.0
+        for j in range(i + 1):
+            g.S[i, j] = g.S[j, i] = g.S[i, j] + change[i, j]
+    add(N, g.U, g.U, CYM, d.Yt)
+    add(N, g.K, g.K, CYM, AY)
+
+    # Each algorithm takes the old gains for one of Y and M, and the new gains for the other.
+    add(rank, white, None, g.T, CYM if variant == UPDATED else CY)
+    if variant == UPDATED:
+        add(rank, d.M, d.M, white.T, white)
+    elif variant == LAGGED:
+        subtract(N, d.Yt, AY, white.T, g.Kw)
+    if not _whiten(model, g, _allowed_fall(d.head[AGE])):
+        return False
+    add(N, g.Uw, None, g.T, g.U)
+    add(N, g.Kw, None, g.T, g.K)
+    add(rank, white, None, g.T, CYM if variant == LAGGED else CY)
+    if variant != UPDATED:
+        subtract(rank, d.M, d.M, white.T, white)
+    if variant != LAGGED:
+        subtract(N, d.Yt, AY, white.T, g.Kw)
+    mirror(d.M)
+    return True
+
+
+@inline
+def _contradicted(g: Gains, i: int, z: float, e: Array, T: Array) -> bool:
+    """Does channel i, which has no variance of its own, differ from what determines it?"""
+    copy(T, g.T)
+    eliminate(g.S, T, i)
+    surprise = size = 0.0
+    for j in range(i + 1):
+        surprise, size = surprise + T[i, j] * e[j], size + T[i, j] * T[i, j] * g.size[j]
+    return contradicts(surprise, size, z, e[i])
+
+
+@kernel
+def chandrasekhar(
+    N: Size, C: Size, phases: Array, room: int, variant: int, state: Array,
+    z: Array, u: Array, out: Array, first: int, work: Array, scoring: bool,
+) -> int:  # fmt: skip
+    """Filter a chunk from row `first`. Return 0, a fault, or -1 - t if row t needs an anchor."""
+    n, m, r, p = count(N), count(C), u.shape[1], len(phases)
+    s = filter_state(state, n, m, r)
+    rank = position(state[s.end + RANK], room + 1)
+    d = increments(state, s.end, n, m, p, room, rank)
+    inverse, at = take(work, 0, (rank, rank))
+    spare, at = take(work, at, (rank, rank))
+    rest = take(work, at, (len(work) - at,))[0]
+    M = inverse if variant == INVERSE else d.M
+    white, driven, following = scratch(C), scratch(N), scratch(N)
+    k = position(s.head[PHASE], p)
+    for t in range(first, len(z)):
+        live = not s.head[STEADY] and not d.head[SPOILED]
+        if live:
+            if variant == INVERSE:
+                _invert(inverse, d.M, spare)
+            for a in range(rank):
+                d.weights[a] = max(d.weights[a], abs(M[a, a]))
+        if k == 0 and not s.head[STEADY]:
+            accurate, settled = _review(N, d, M, take(rest, 0, (rank, n))[0]) if live else (False, False)
+            if not accurate and d.head[AGE]:  # at age 0 this period's gains are the anchor's own
+                s.head[PHASE] = 0
+                return -1 - t
+            d.head[SPOILED], s.head[STEADY], live = (
+                not accurate,
+                accurate and settled,
+                accurate and not settled,
+            )
+
+        model, g = phase_row(phases[k], n, m, r), gain_row(d.gains[k], n, m)
+        if innovate(C, model, s, z[t], u[t]) >= 0:
+            return t * m * FAULTS + GAP
+        for i in range(m):
+            total = 0.0
+            for j in range(i + 1):
+                total += g.T[i, j] * s.e[j]
+            white[i] = total
+            if model.sampled[i]:
+                if z[t, i] != z[t, i]:
+                    return (t * m + i) * FAULTS + GAP
+                if g.T[i, i] == 0 and _contradicted(g, i, z[t, i], s.e, take(rest, 0, (m, m))[0]):
+                    return (t * m + i) * FAULTS + CONTRADICTION
+        if scoring:
+            s.head[LOGLIK] += score(g.T, white)
+        else:
+            add(N, out[t], s.x, white, g.Uw)
+        add(N, driven, None, s.x, model.At)
+        if r:
+            add(N, driven, driven, u[t], model.Bt)
+        add(N, following, driven, white, g.Kw)
+        copy(s.x, following)
+
+        if live and not _update(N, C, model, g, d, M, variant, rest):
+            d.head[SPOILED] = 1.0
+        k = k + 1 if k + 1 < p else 0
+        if k == 0 and not s.head[STEADY]:
+            d.head[PERIODS] += 1
+            d.head[AGE] += 1
+    s.head[PHASE] = k
+    return 0
