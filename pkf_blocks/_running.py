@@ -1,31 +1,73 @@
-"""Running a block on whole records."""
+"""Running a block on whole records: arrays, pandas objects and Dask arrays."""
 
+import copy
+import sys
 from typing import Any
 
 import numpy as np
 
+from systems import ModelError
+from systems import _arguments as read
+
+from . import _pandas, _threads
 from . import _samples as samples
+from ._binding import tentative
 from ._block import Block
 
 
 def arrays(block: Block, z: Any, u: Any, many: bool = False) -> tuple[Any, Any]:
     """The record and its inputs, checked against the block, as arrays that have not been read yet."""
+    if many and read.is_pandas(z):
+        raise ModelError(
+            "z must be an array (series, T, channels), not a pandas object. "
+            "If each column is a series, pass z.to_numpy().T."
+        )
+    if read.is_pandas(z) or read.is_pandas(u):
+        z, u = _pandas.unwrapped(block, z, u)
     z = samples.record(z, "z", block.ninputs, many=many)
+    u = samples.controls(u, z.shape[:-1], block.ncontrols, block._needs_u)
     if block.ninputs is None:
         block._bind(z.shape[-1])
-    return z, samples.controls(u, z.shape[:-1], block.ncontrols, block._needs_u)
+    return z, u
 
 
 def run(block: Block, z: Any, u: Any, workers: int) -> Any:
-    z, u = arrays(block, z, u, many=False)
-    state, out = block.state, np.empty((len(z), block.noutputs))
-    block._sweep(state, z, u, out)
-    block._state = state
-    return out
+    threads = _threads.count(workers)
+    if _is_lazy(z) or _is_lazy(u):
+        from ._hosts import dask
+
+        return dask.run(block, z, u)
+    if block.ninputs is not None:
+        return _run(block, z, u, threads)
+    with tentative(block):
+        empty = hasattr(z, "__len__") and getattr(z, "ndim", 1) and not len(z)  # it need not show its width
+        return _run(copy.deepcopy(block) if empty else block, z, u, threads)
 
 
 def run_many(block: Block, z: Any, u: Any, workers: int) -> Any:
+    threads = _threads.count(workers)
+    if _is_lazy(z) or _is_lazy(u):
+        from ._hosts import dask
+
+        return dask.run_many(block, z, u)
+    if block.ninputs is None:
+        block = copy.deepcopy(block)  # a width could change the shape of the state
     z, u = arrays(block, z, u, many=True)
     out = np.empty((*z.shape[:2], block.noutputs))
-    block._sweep_many(block.state, z, u, out)
+    _threads.sweep_many(block, block.state, z, u, out, threads)
     return out
+
+
+def _run(block: Block, z: Any, u: Any, threads: int) -> Any:
+    index = _pandas.index_of(z)
+    z, u = arrays(block, z, u)
+    state, out = block.state, np.empty((len(z), block.noutputs))
+    _threads.sweep(block, state, z, u, out, threads)
+    result = out if index is None else _pandas.frame(out, index, block.output_labels)
+    block._state = state
+    return result
+
+
+def _is_lazy(value: Any) -> bool:
+    dask = sys.modules.get("dask")
+    return dask is not None and not isinstance(value, np.ndarray) and dask.is_dask_collection(value)

@@ -1,0 +1,1 @@
+"""Small blocks that go before, between and after filters."""
