@@ -1,0 +1,119 @@
+"""Slope and curvature of a log-likelihood, by differences whose steps follow each parameter's own scale."""
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+
+from systems._linalg import Array, symmetric
+
+
+def _settle(change: Callable[[float], float], step: float, target: float) -> float:
+    """A step at which `change`, which grows about as its square, is near `target`. NaN means too long.
+
+    The last call of `change` is at the step returned.
+    """
+    short, long, first = 0.0, np.inf, step
+    for _ in range(24):
+        ratio = change(step) / target
+        if 1e-2 < ratio < 1e2:
+            return step
+        short, long = (step, long) if ratio < 1 else (short, step)
+        if long < 2 * short:
+            break
+        step *= 1e-2 if np.isnan(ratio) else max(float(np.clip(ratio, 1e-8, 1e8)) ** -0.5, 1e-4)
+        if not short < step < long:
+            step = float(np.sqrt(short * long))
+    step = short if short and long < np.inf else first
+    change(step)
+    return step
+
+
+def moved(x: Array, *steps: tuple[int, float]) -> Array:
+    """A copy of x with each (index, step) added."""
+    x = x.copy()
+    for i, step in steps:
+        x[i] += step
+    return x
+
+
+class Surface:
+    """A log-likelihood known by its values alone. It is -inf at a point that is not allowed.
+
+    `scale[i]` is about how far parameter i must move, alone, to cost one unit. `survey` keeps it current.
+    """
+
+    flat = 1e-7  # a scaled curvature below this is lost in the error of the differences
+    _reach = 1e-2  # the step of a difference, in units of `scale`
+
+    def __init__(self, value: Callable[[Array], float], scale: Array) -> None:
+        self.value, self.scale = value, scale.copy()
+
+    def _along(self, x: Array, here: float, i: int, step: float) -> tuple[float, float, int]:
+        """First and second differences, and the side (0 for both) on which they could be taken."""
+        up, down = (self.value(moved(x, (i, sign * step))) - here for sign in (1, -1))
+        if np.isfinite(up + down):
+            return (up - down) / 2, up + down, 0
+        side, near = (1, up) if np.isfinite(up) else (-1, down)
+        far = self.value(moved(x, (i, 2 * side * step))) - here
+        return (
+            (side * (2 * near - far / 2), far - 2 * near, side) if np.isfinite(far) else (np.nan, np.nan, 0)
+        )
+
+    def slope(self, x: Array, free: Array) -> tuple[float, Array]:
+        """The value, and the gradient with respect to the parameters listed in `free`."""
+        here = self.value(x)
+        if not np.isfinite(here):
+            return here, np.zeros(len(free))
+        steps = self._reach / 10 * self.scale[free]
+        return here, np.array([self._along(x, here, i, h)[0] / h for i, h in zip(free, steps, strict=True)])
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        """The gradient and the observed information (minus the Hessian), with NaN where they are unknown."""
+        here, size = self.value(x), len(x)
+        target = max(self._reach**2, 1e-9 * abs(here))  # far from the top, round-off is larger
+        second, first, sides = np.empty((size, size)), np.empty(size), np.zeros(size, int)
+        for i in range(size):
+
+            def change(step: float, i: int = i) -> float:
+                first[i], second[i, i], sides[i] = self._along(x, here, i, step)
+                return float(abs(second[i, i]))
+
+            self.scale[i] = _settle(change, self._reach * self.scale[i], target) / self._reach
+        steps = self._reach * self.scale
+        for i, j in combinations(range(size), 2):
+            estimates = []
+            for sign in (1, -1):
+                a, b = sides[i] or sign, sides[j] or sign
+                apart = a * first[i] + b * first[j] + (second[i, i] + second[j, j]) / 2
+                together = self.value(moved(x, (i, a * steps[i]), (j, b * steps[j]))) - here
+                estimates += [a * b * (together - apart)] if np.isfinite(together) else []
+            second[i, j] = second[j, i] = np.mean(estimates) if estimates else np.nan
+        return self.slope(x, np.arange(size))[1], -second / steps / steps[:, None]
+
+
+class ScoredSurface(Surface):
+    """A log-likelihood that comes with its gradient."""
+
+    flat = 1e-9
+    _reach = 1e-4
+
+    def __init__(self, score: Callable[[Array], tuple[float, Array]], scale: Array) -> None:
+        super().__init__(lambda x: score(x)[0], scale)
+        self._score = score
+
+    def slope(self, x: Array, free: Array) -> tuple[float, Array]:
+        value, gradient = self._score(x)
+        return value, gradient[free]
+
+    def survey(self, x: Array) -> tuple[Array, Array]:
+        information = np.empty((len(x), len(x)))
+        for i in range(len(x)):
+
+            def change(step: float, i: int = i) -> float:
+                up, down = moved(x, (i, step)), moved(x, (i, -step))
+                information[i] = (self._score(down)[1] - self._score(up)[1]) / (up[i] - down[i])
+                return float(abs(information[i, i]) * step**2) if up[i] > down[i] else 0.0
+
+            self.scale[i] = _settle(change, self._reach * self.scale[i], self._reach**2) / self._reach
+        return self._score(x)[1], symmetric(information)
