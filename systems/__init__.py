@@ -1,7 +1,7 @@
 """Periodic linear models on python-control: building, converting, analysing and steady-state design."""
 
 from ._analysis import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
-from ._builders import discretize, from_control, from_covariance, multirate
+from ._builders import from_control, from_covariance, multirate
 from ._delay import with_random_delay
 from ._design import error_covariance, lqr, steady_state
 from ._errors import ModelError, NoSteadyStateError
@@ -11,6 +11,7 @@ from ._forms.elimination import to_arma
 from ._forms.lifted import from_lifted, lifted_noise, to_lifted
 from ._model import PeriodicSystem
 from ._results import SteadyState
+from ._sampling import discretize
 
 __all__ = [  # noqa: RUF022
     # Models

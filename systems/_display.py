@@ -65,7 +65,7 @@ def multipliers(ax: Any, open_loop: NDArray[np.complex128], closed_loop: NDArray
     ax.plot(closed_loop.real, closed_loop.imag, "o", fillstyle="none", label="closed loop")
     ax.set(xlabel="real part", ylabel="imaginary part")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="small", loc="upper right")
     return ax
 
 

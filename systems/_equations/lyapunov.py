@@ -64,7 +64,7 @@ def _contracting_basis(A: Array) -> Array:
 def _rebased(A: Array, root: Array) -> tuple[Array, float]:
     """For A far from normal, such as the companion form of poles that crowd together."""
     U = _contracting_basis(A)
-    into: Array = np.linalg.inv(following(U)).mT
+    into = np.linalg.inv(following(U)).mT.astype(float)
     root = into @ root
     X, change = _refined((extended(into) @ (extended(A) @ U.mT)).astype(float), root @ root.mT)
     return symmetric(U.mT @ X @ U), change
