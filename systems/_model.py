@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _arguments as read
 from ._errors import MAX_ELEMENTS, MAX_PERIOD, ModelError, check_limit
 from ._linalg import Array, diagonal, diagonal_matrix, frozen, joint, nonzero, symmetric
-from ._model_arguments import Labels, _read_labels, read_arrays
+from ._model_arguments import Labels, read_arrays, read_labels
 from ._simulation import Simulation, simulate
 
 T = TypeVar("T")
@@ -96,9 +96,9 @@ class PeriodicSystem(control.NonlinearIOSystem):
         super().__init__(
             self._next_state,
             self._measure,
-            inputs=_read_labels(inputs, "inputs", r),
-            outputs=_read_labels(outputs, "outputs", m),
-            states=_read_labels(states, "states", self.A.shape[1]),
+            inputs=read_labels(inputs, "inputs", r),
+            outputs=read_labels(outputs, "outputs", m),
+            states=read_labels(states, "states", self.A.shape[1]),
             dt=dt,
             name=name,
         )

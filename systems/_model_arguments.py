@@ -45,7 +45,7 @@ def read_arrays(
     }
 
 
-def _read_labels(labels: Labels, name: str, count: int) -> Any:
+def read_labels(labels: Labels, name: str, count: int) -> Any:
     if labels is None or (isinstance(labels, int | np.integer) and labels == count):
         return count
     names = list(labels) if isinstance(labels, Iterable) and not isinstance(labels, str) else [labels]
