@@ -13,14 +13,14 @@ from .._kernels import kalman, layout, sqrt
 from .._kernels.layout import HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
 from . import forgetting, tables
-from .base import RecursiveFilter, prior
-from .steady import through_gains
+from .base import prior
+from .steady import GainFilter, through_gains
 
 _NO_TRACE = np.zeros((0, 0))
 _LARGEST_SCHEDULE = 2**23  # values in the trace from which run_many takes its shared gains
 
 
-class KalmanFilter(RecursiveFilter):
+class KalmanFilter(GainFilter):
     """The exact Kalman filter. With x, P the prediction of x[k], and only the channels that are present::
 
         e = z[k] - C x - D u[k] - offset             S = C P C' + R
@@ -61,7 +61,7 @@ class KalmanFilter(RecursiveFilter):
         self._gate = np.inf if gate is None else read.number(gate, "gate")
         P = prior(model, P0)
         self._begin(x0, factor(P).T if self._sqrt else P, np.zeros(n))
-        self._phases, self._steady = model._once(tables.phase_table), tables.NEVER
+        self._phases, (self._gains, self._targets) = model._once(tables.phase_table), tables.NEVER
         self._flops = (12 if self._sqrt else 2) * (n + m) ** 3
         if self._sqrt:
             self._noise = model._once(tables.noise_table)
@@ -71,9 +71,9 @@ class KalmanFilter(RecursiveFilter):
         self._trace_width = layout.width(layout.trace_row, n, m)
         self._work = self._trace_width + kalman.work_size(n, m)
         if self._hands_over:
-            self._steady = model._once(tables.hand_over)
-        if gate is not None and len(self._steady.gains):
-            self._steady = self._steady._replace(gains=tables.steady_table(model, self._gate))
+            self._gains, self._targets = model._once(tables.hand_over)
+        if gate is not None and len(self._gains):
+            self._gains = tables.steady_table(model, self._gate)
 
     @property
     def is_steady(self) -> bool:
@@ -102,7 +102,7 @@ class KalmanFilter(RecursiveFilter):
             )
         else:
             N, M = tokens(len(z), n, m)
-            gains, targets = self._steady if trace is _NO_TRACE else tables.NEVER
+            gains, targets = (self._gains, self._targets) if trace is _NO_TRACE else tables.NEVER
             code = kalman.kalman(
                 N, M, self._phases, gains, targets, state, z, u, out, work, trace, self._gate, scoring
             )
@@ -123,8 +123,8 @@ class KalmanFilter(RecursiveFilter):
         return state[start : start + n * n].reshape(n, n)
 
     def _covariance(self, state: Array) -> Array:
-        if state[STEADY] and len(self._steady.targets):
-            return self._steady.targets[int(state[PHASE]), :-1]
+        if state[STEADY] and len(self._targets):
+            return self._targets[int(state[PHASE]), :-1]
         stored = self._stored(state)
         return stored.T @ stored if self._sqrt else stored
 
@@ -146,7 +146,7 @@ class KalmanFilter(RecursiveFilter):
         (n, m, r), p, model = self._sizes, self.model.period, self.model
         if state[HELD] or self._sqrt or not steps:
             return None
-        gains, targets = self._steady
+        gains, targets = self._gains, self._targets
         quiet, phase, traces, done = state.copy(), int(state[PHASE]), [], 0
         self._parts(quiet).x[:] = 0.0
         while done < steps:
@@ -166,12 +166,13 @@ class KalmanFilter(RecursiveFilter):
             return None
         L, K = step.U.mT @ step.T, step.K.mT @ step.T
         table = tables.gain_table(model, phases, L, K, step.T, diagonal(step.S), self._gate)
-        if done == steps:
-            return table, 0
-        return np.concatenate([table, np.roll(gains, -(phase + done), axis=0)]), done
+        restart = 0 if done == steps else done
+        if restart:
+            table = np.concatenate([table, np.roll(gains[:, : table.shape[1]], -(phase + done), axis=0)])
+        return tables.with_strides(table, restart, model, self._gate), restart
 
     def _memory(self) -> int | None:
-        if self._gate < np.inf or not len(self._steady.gains):
+        if self._gate < np.inf or not len(self._gains):
             return None
         return 2 * self.model._once(forgetting.memory)  # gaps, and P itself, take time to settle too
 
@@ -183,7 +184,7 @@ class KalmanFilter(RecursiveFilter):
     def _agrees(self, state: Array, other: Array) -> bool:
         P = self._covariance(state)
         alike = np.abs(P - self._covariance(other)) <= 1e-13 * outer(deviations(P)) + 2 * outer(
-            self._steady.targets[int(state[PHASE]), -1]
+            self._targets[int(state[PHASE]), -1]
         )
         return bool(alike.all()) and forgetting.same_mean(self._parts(state), self._parts(other), P)
 

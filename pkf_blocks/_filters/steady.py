@@ -11,14 +11,37 @@ from systems import _arguments as read
 from systems._linalg import Array
 
 from .. import _samples as samples
-from .._kernels.layout import HELD, PHASE
+from .._kernels.layout import HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
-from .._kernels.steady import bank, steady
+from .._kernels.steady import bank, steady, steady_step
 from . import forgetting, tables
 from .base import RecursiveFilter
 
+_FLOAT, _NO_INPUT = np.dtype(np.float64), np.zeros(0)
 
-class SteadyStateFilter(RecursiveFilter):
+
+class GainFilter(RecursiveFilter):
+    """A filter that has steady gains, and a short cut for single steps while it uses them."""
+
+    _gains: Array
+
+    def step(self, z: Any, u: Any = None) -> Array:
+        state = self._state
+        if state[STEADY] and len(self._gains):
+            plain = (
+                type(z) is np.ndarray and z.dtype is _FLOAT and z.shape == (self.ninputs,) and z.flags.carray
+            )
+            row, out = z if plain else self._sample(z)[0], np.empty(self.noutputs)
+            if u is None and not self.ncontrols:
+                known = _NO_INPUT
+            else:
+                known = samples.control(u, self.ncontrols, self._needs_u)[0]
+            if steady_step(self._gains, state, row, known, out):
+                return out
+        return super().step(z, u)
+
+
+class SteadyStateFilter(GainFilter):
     """The Kalman filter with its periodic steady gains from the first sample on::
 
         e[k]     = z[k] - C x[k|k-1] - D u[k] - offset
@@ -50,8 +73,9 @@ class SteadyStateFilter(RecursiveFilter):
         )
         self.design = tables.design(model)
         self._gains = model._once(tables.steady_table)
-        self._flops = self._gains.shape[1]
+        self._flops = sum(self._sizes) ** 2
         self._begin(x0)
+        self._initial[STEADY] = self._state[STEADY] = 1.0
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         N, M = tokens(len(z), self.noutputs, self.ninputs)
@@ -88,11 +112,12 @@ def through_gains(
 ) -> Iterator[int]:
     """Run many series through one table of gains, and yield those that it cannot finish."""
     count, steps, values = *z.shape[:2], block.ninputs + block.ncontrols + block.noutputs
-    if state[HELD] or len(list(samples.spans(0, steps, values, gains.shape[1]))) != 1:
+    flops = values**2
+    if state[HELD] or len(list(samples.spans(0, steps, values, flops))) != 1:
         yield from range(count)  # a long series gains nothing from company
         return
     N, M = tokens(count * steps, block.noutputs, block.ninputs)
-    for some in samples.spans(0, count, steps * values, steps * gains.shape[1], least=1):
+    for some in samples.spans(0, count, steps * values, steps * flops, least=1):
         known, reached = samples.chunk(u, some, "u"), np.zeros(some.stop - some.start)
         if np.isfinite(known).all():
             bank(

@@ -13,6 +13,7 @@ from systems._simulation import noise_factor
 
 from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
+from .._kernels.steady import LARGEST_STRIDING
 
 
 def sizes(model: PeriodicSystem) -> tuple[int, int, int]:
@@ -75,6 +76,29 @@ def gain_table(
     return table
 
 
+def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float) -> Array:
+    """The table of gains, which repeats from row `restart`, with its four-step maps where they pay."""
+    n, m, r = sizes(model)
+    terms, count = n + 4 * (m + r), len(table)
+    table = table[:, : layout.width(layout.gain_row, n, m, r)]
+    striding = n <= LARGEST_STRIDING and terms <= 32 and count <= 10_000 and gate == np.inf
+    longer = layout.rows(count, layout.width(layout.stride_row, n, m, r) if striding else table.shape[1])
+    longer[:, : table.shape[1]] = table
+    if striding:
+        # Take the four steps with each term in turn set to 1.
+        stride, rows, basis = layout.stride_row(longer, n, m, r), np.arange(count), np.eye(terms)
+        x = basis[:, :n]
+        for i in range(4):
+            g, channels = layout.gain_row(table[rows], n, m, r), slice(i * m, (i + 1) * m)
+            u = basis[:, n + 4 * m :][:, i * r : (i + 1) * r]
+            d = basis[:, n:][:, channels] - u @ g.Dt
+            stride.outputs[:, :, i * n : (i + 1) * n] = x + (d - x @ g.Ct) @ g.Lt
+            stride.offset[:, channels], stride.sampled[:, channels] = g.offset, g.sampled
+            x, rows = x @ g.Ft + d @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
+        stride.onward[:] = x
+    return longer
+
+
 def design(model: PeriodicSystem) -> SteadyState:
     return model._once(steady_state)
 
@@ -82,9 +106,10 @@ def design(model: PeriodicSystem) -> SteadyState:
 def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
     steady = design(model)
     T, variances = filter_problem(model).whitener(steady.P_pred), diagonal(steady.innovation_cov)
-    return gain_table(
+    table = gain_table(
         model, np.arange(model.period), steady.filter_gain, steady.predictor_gain, T, variances, gate
     )
+    return with_strides(table, 0, model, gate)
 
 
 class HandOver(NamedTuple):

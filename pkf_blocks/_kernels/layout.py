@@ -96,6 +96,25 @@ def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
     return Gains(Ft, Kt, Lt, Bt, Ct, Dt, Tt, offset, sampled, limit, constant, at)
 
 
+class Stride(NamedTuple):
+    """May follow a row of gains: four steps as one, from x and four rows of z - offset and of u."""
+
+    outputs: Array  # to the four estimates
+    onward: Array  # to the prediction after them
+    offset: Array
+    sampled: Array
+    end: int
+
+
+@inline
+def stride_row(row: Array, n: int, m: int, r: int) -> Stride:
+    outputs, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n + 4 * (m + r), 4 * n))
+    onward, at = take(row, at, (n + 4 * (m + r), n))
+    offset, at = take(row, at, (4 * m,))
+    sampled, at = take(row, at, (4 * m,))
+    return Stride(outputs, onward, offset, sampled, at)
+
+
 class Trace(NamedTuple):
     """What one step of the exact filter found. T is lower triangular, with zero rows for unused channels."""
 

@@ -18,8 +18,12 @@ from systems._linalg import Array
 Size = int | tuple[int, ...]
 
 _LARGEST_FIXED = 64
+_WIDEST_INLINED = 6
+_WIDEST_WITHOUT_BLAS = 32
 _SHORTEST_FIXED = 100  # samples in a call; a shorter one is not worth a compilation
-_BLAS_WORK = 20_000  # multiplications from which dgemm beats plain loops
+_BLAS_WORK = 10_000  # multiplications from which dgemm beats plain loops
+# LLVM does the inlining. Numba's own (inline="always") goes on to delete stores through views as dead.
+_INLINED = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 binding.add_symbol("pkf_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -37,7 +41,7 @@ def count(size: Size) -> int:
     return size if isinstance(size, int) else len(size)
 
 
-@overload(count, inline="always")
+@overload(count, jit_options=_INLINED)
 def _count(size):  # type: ignore[no-untyped-def]
     return (lambda size: size) if isinstance(size, types.Integer) else (lambda size: len(size))
 
@@ -51,7 +55,7 @@ def take(buffer: Array, start: int, shape: tuple[int, ...]) -> tuple[Array, int]
     return buffer[..., start:end].reshape(buffer.shape[:-1] + shape), end
 
 
-@overload(take, jit_options={"forceinline": True, "_nrt": False, "no_cpython_wrapper": True})
+@overload(take, jit_options=_INLINED)
 def _take(buffer, start, shape):  # type: ignore[no-untyped-def]
     return lambda buffer, start, shape: _view(buffer, start, shape)
 
@@ -118,7 +122,7 @@ class _Operand:
 
 def _define(sign: int) -> Any:
     def product(typing: Any, size: Any, out: Any, base: Any, X: Any, Y: Any) -> Any:
-        if X.layout not in "CF" or any(M != types.none and M.layout != "C" for M in (out, base, Y)):
+        if X.layout not in "CF" or any(types.none != M and M.layout != "C" for M in (out, base, Y)):
             return None
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -128,6 +132,7 @@ def _define(sign: int) -> Any:
             start = _F64.as_pointer()(None)
             if base != types.none:
                 start = _Operand(context, builder, base, values[2]).data
+                builder.assume(cgutils.is_not_null(builder, start))
             arguments = [
                 target.data,
                 start,
@@ -138,10 +143,11 @@ def _define(sign: int) -> Any:
                 *left.steps,
                 _F64(sign),
             ]
-            if isinstance(size, types.BaseTuple) and (X.ndim == 1 or len(size) <= 32):
-                _in_registers(builder, len(size), base != types.none, *arguments)
+            width = len(size) if isinstance(size, types.BaseTuple) else None
+            if width and (X.ndim == 1 or width <= _WIDEST_INLINED):
+                _in_registers(builder, width, *arguments)
             else:
-                builder.call(_general(builder.module), [*arguments, right.columns])
+                builder.call(_shared(builder.module, width), [*arguments, right.columns])
             return context.get_dummy_value()
 
         return types.none(size, out, base, X, Y), generate
@@ -167,39 +173,58 @@ def _entry(builder: Any, data: Any, *terms: tuple[Any, Any]) -> Any:
     return data
 
 
-def _in_registers(builder: Any, width: int, based: bool, *arguments: Any) -> None:
-    """Each row of the result is one LLVM vector, summed without going through memory."""
+def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1) -> None:
+    """Each row of the result is one LLVM vector, summed without going through memory.
+
+    Rows taken `together` share each load of Y, and their sums overlap in time.
+    """
     out, base, X, Y, rows, inner, row_step, inner_step, sign = arguments
     vector = ir.VectorType(_F64, width)
 
     def row(data: Any, index: Any) -> Any:
         return builder.bitcast(_entry(builder, data, (index, _I64(width))), vector.as_pointer())
 
-    total = cgutils.alloca_once(builder, vector)
-    with cgutils.for_range(builder, rows) as i:
-        builder.store(builder.load(row(base, i.index), align=8) if based else vector([0.0] * width), total)
+    totals = [cgutils.alloca_once(builder, vector) for _ in range(together)]
+    with cgutils.for_range_slice(builder, _I64(0), rows, _I64(together)) as (first, _):
+        # A last group that is short repeats its last row.
+        group = [builder.add(first, _I64(i)) for i in range(together)]
+        last = builder.sub(rows, _I64(1))
+        group[1:] = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in group[1:]]
+        for i, total in zip(group, totals, strict=True):
+            builder.store(vector([0.0] * width), total)
+            with builder.if_then(cgutils.is_not_null(builder, base)):
+                builder.store(builder.load(row(base, i), align=8), total)
         with cgutils.for_range(builder, inner) as k:
-            weight = builder.fmul(
-                sign, builder.load(_entry(builder, X, (i.index, row_step), (k.index, inner_step)))
-            )
-            spread = builder.insert_element(vector(ir.Undefined), weight, _I32(0))
-            spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, width)([0] * width))
-            builder.store(
-                _fused(builder, spread, builder.load(row(Y, k.index), align=8), builder.load(total)), total
-            )
-        builder.store(builder.load(total), row(out, i.index), align=8)
+            term = builder.load(row(Y, k.index), align=8)
+            for i, total in zip(group, totals, strict=True):
+                weight = builder.fmul(
+                    sign, builder.load(_entry(builder, X, (i, row_step), (k.index, inner_step)))
+                )
+                spread = builder.insert_element(vector(ir.Undefined), weight, _I32(0))
+                spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, width)([0] * width))
+                builder.store(_fused(builder, spread, term, builder.load(total)), total)
+        for i, total in zip(group, totals, strict=True):
+            builder.store(builder.load(total), row(out, i), align=8)
 
 
-def _general(module: Any) -> Any:
-    """The product for any size, as one shared function, which keeps compilation short."""
+def _shared(module: Any, width: int | None) -> Any:
+    """The product as one function that all its uses call, which keeps compilation short."""
     shape = ir.FunctionType(ir.VoidType(), [_F64.as_pointer()] * 4 + [_I64] * 4 + [_F64, _I64])
-    function = cgutils.get_or_insert_function(module, shape, "pkf_product")
-    if not function.is_declaration:
-        return function
-    function.linkage = "linkonce_odr"
-    function.attributes.add("noinline")
-    out, base, X, Y, rows, inner, row_step, inner_step, sign, columns = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
+    function = cgutils.get_or_insert_function(module, shape, f"pkf_product_{width}")
+    if function.is_declaration:
+        function.linkage = "linkonce_odr"
+        function.attributes.add("noinline")
+        builder = ir.IRBuilder(function.append_basic_block())
+        if width and width <= _WIDEST_WITHOUT_BLAS:
+            _in_registers(builder, width, *function.args[:-1], together=min(4, 64 // width))
+        else:
+            _any_size(builder, *function.args)
+        builder.ret_void()
+    return function
+
+
+def _any_size(builder: Any, *arguments: Any) -> None:
+    out, base, X, Y, rows, inner, row_step, inner_step, sign, columns = arguments
     size = builder.mul(rows, columns)
     with builder.if_else(cgutils.is_null(builder, base)) as (empty, given):
         with empty:
@@ -236,7 +261,7 @@ def _general(module: Any) -> Any:
             value if value.type.is_pointer else cgutils.alloca_once_value(builder, value) for value in values
         ]
         dgemm = ir.FunctionType(ir.VoidType(), [value.type for value in values])
-        builder.call(cgutils.get_or_insert_function(module, dgemm, "pkf_dgemm"), values)
+        builder.call(cgutils.get_or_insert_function(builder.module, dgemm, "pkf_dgemm"), values)
         builder.ret_void()
 
     with cgutils.for_range(builder, rows) as i, cgutils.for_range(builder, inner) as k:
@@ -247,5 +272,3 @@ def _general(module: Any) -> Any:
             target = _entry(builder, out, (i.index, columns), (j.index, _I64(1)))
             term = builder.load(_entry(builder, Y, (k.index, columns), (j.index, _I64(1))))
             builder.store(_fused(builder, weight, term, builder.load(target)), target)
-    builder.ret_void()
-    return function

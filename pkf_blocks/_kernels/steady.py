@@ -5,11 +5,62 @@
 In this form the next state waits for one product only; all the rest overlaps with it.
 """
 
+import math
+from typing import Any
+
 from systems._jit import inline, kernel
 from systems._linalg import Array
 
-from .layout import ABSENT, FAULTS, GAP, LOGLIK, PHASE, USED, filter_state, gain_row, position
-from .primitives import Size, add, copy, count, scratch, subtract
+from .layout import (
+    ABSENT,
+    FAULTS,
+    GAP,
+    HELD,
+    LOGLIK,
+    PHASE,
+    USED,
+    filter_state,
+    gain_row,
+    position,
+    stride_row,
+)
+from .primitives import Size, add, copy, count, scratch, subtract, take
+
+LARGEST_STRIDING = 8  # states; with more, one step already keeps the processor busy
+
+
+@inline
+def _stride(
+    N: Any, M: Any, gains: Array, restart: int, k: int, x: Array, z: Array, u: Array, out: Array, t: int
+) -> tuple[int, int]:
+    """Four samples at a time, in lifted form. With few states a step mostly waits for the one before,
+    and this waits a quarter as often. It leaves the last sample, and any four with a gap, to `follow`.
+    """
+    n, m, r = count(N), count(M), u.shape[1]
+    if n > LARGEST_STRIDING or len(z) - t < 100 or gains.shape[1] < stride_row(gains[0], n, m, r).end:
+        return t, k
+    wide = N + N + N + N
+    d, estimates, following = scratch(M + M + M + M), scratch(wide), scratch(N)
+    while t + 4 < len(z):
+        g = stride_row(gains[k], n, m, r)
+        samples, inputs = take(z[t], 0, (4 * m,))[0], take(u[t], 0, (4 * r,))[0]
+        for i in range(4 * m):
+            d[i] = samples[i] - g.offset[i]
+            d[i] = d[i] if g.sampled[i] else 0.0
+        add(N, following, None, d, g.onward[n : n + 4 * m])
+        add(wide, estimates, None, d, g.outputs[n : n + 4 * m])
+        if r:
+            add(N, following, following, inputs, g.onward[n + 4 * m :])
+            add(wide, estimates, estimates, inputs, g.outputs[n + 4 * m :])
+        add(N, following, following, x, g.onward[:n])
+        if not abs(following[0]) < math.inf:  # any NaN or infinity reaches every entry, even through a zero
+            break
+        add(wide, take(out[t], 0, (4 * n,))[0], estimates, x, g.outputs[:n])
+        copy(x, following)
+        t, k = t + 4, k + 4
+        while k >= len(gains):
+            k -= len(gains) - restart
+    return t, k
 
 
 @inline
@@ -27,6 +78,8 @@ def follow(
     d, e, white = scratch(M), scratch(M), scratch(M)
     copy(x, s.x)
     first, loglik = t, 0.0
+    if not scoring:
+        t, k = _stride(N, M, gains, restart, k, x, z, u, out, t)
     while t < len(z):
         g = gain_row(gains[k], n, m, r)
         for i in range(m):
@@ -77,6 +130,18 @@ def steady(N: Size, M: Size, gains: Array, state: Array, z: Array, u: Array, out
     t, k = follow(N, M, gains, 0, position(state[PHASE], len(gains)), state, z, u, out, 0, skip, False)
     state[PHASE] = k
     return 0 if t == len(z) else t * count(M) * FAULTS + GAP
+
+
+@kernel
+def steady_step(gains: Array, state: Array, z: Array, u: Array, out: Array) -> bool:
+    """One ordinary sample, with the fewest arguments to unpack. False, with nothing changed, for any other."""
+    if state[HELD]:
+        return False
+    n, m, k = len(out), len(z), position(state[PHASE], len(gains))
+    rows = take(z, 0, (1, m))[0], take(u, 0, (1, len(u)))[0], take(out, 0, (1, n))[0]
+    t, k = follow(n, m, gains, 0, k, state, rows[0], rows[1], rows[2], 0, False, False)
+    state[PHASE] = k
+    return t == 1
 
 
 @kernel

@@ -1,0 +1,71 @@
+"""Estimation when a sample may, unmarked, be the previous one (Nakamori, corrected)."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import PeriodicSystem, with_random_delay
+from systems import _arguments as read
+from systems._linalg import Array
+
+from .._kernels.columns import leading_columns
+from .._kernels.primitives import tokens
+from .base import RecursiveFilter
+from .kalman import KalmanFilter
+from .smoothers import FixedLagSmoother
+
+
+class RandomDelayFilter(RecursiveFilter):
+    """The best linear estimate x[max(k - lag, 0) | k] when, with some probability, z[k] is really z[k-1].
+
+    It is the Kalman filter, or fixed-lag smoother, of ``with_random_delay(model, probability)`` from the
+    stationary start, cut to the first n states. `P` is the real error covariance, delay included. With
+    a lag, `x` and `P` are those of the last output.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+        Stable, without inputs, and with every channel sampled.
+    probability : scalar or one per phase, from 0 to 1
+    lag : int
+
+    Attributes
+    ----------
+    model : PeriodicSystem
+        The augmented model.
+    """
+
+    def __init__(self, model: PeriodicSystem, probability: ArrayLike, lag: int = 0) -> None:
+        augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
+        super().__init__(augmented)
+        self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
+        self.noutputs, self._flops = model.nstates, self._inner._flops
+        self._labels = (*self._labels[:2], self.output_labels[: model.nstates])
+        self._start(self._inner.state)
+
+    def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        whole = np.empty((len(z), self._inner.noutputs))
+        self._inner._recur(state, z, u, whole)
+        leading_columns(*tokens(len(z), self.noutputs), whole, out)
+
+    def _prediction(self, state: Array) -> Array:
+        return self._inner._prediction(state)[: self.noutputs]
+
+    def _covariance(self, state: Array) -> Array:
+        return self._inner._covariance(state)[: self.noutputs, : self.noutputs]
+
+    def _held_covariance(self, state: Array) -> Array:
+        return self._inner._held_covariance(state)[: self.noutputs, : self.noutputs]
+
+    def _checked(self, value: Any) -> Array:
+        return self._inner._checked(value)
+
+    def _memory(self) -> int | None:
+        return self._inner._memory()
+
+    def _jump(self, state: Array, steps: int) -> Array:
+        return self._inner._jump(state, steps)
+
+    def _agrees(self, state: Array, other: Array) -> bool:
+        return self._inner._agrees(state, other)

@@ -1,0 +1,133 @@
+"""The exact filter for time-stamped samples that arrive late or out of order."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import ModelError, PeriodicSystem
+from systems import _arguments as read
+from systems._errors import MAX_ELEMENTS, check_limit
+from systems._linalg import Array
+
+from .. import _samples as samples
+from .._kernels.layout import HELD, PHASE
+from .base import RecursiveFilter, counts, foreign_state
+from .kalman import KalmanFilter
+
+
+class LateMeasurementFilter(RecursiveFilter):
+    """A `KalmanFilter` that also takes samples late, as if they had come on time.
+
+    Step with None or NaN for what has not arrived, and `insert` it when it does. The block keeps the
+    last ``max_age + 1`` samples and a second filter that runs behind them, from which an insertion replays.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+    max_age : int
+        The most steps by which a sample may be late.
+    x0, P0
+        As for `KalmanFilter`.
+    """
+
+    def __init__(
+        self,
+        model: PeriodicSystem,
+        max_age: int,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | str | None = None,
+    ) -> None:
+        super().__init__(model)
+        (_, m, r), self.max_age = self._sizes, read.integer(max_age, "max_age")
+        kept = (self.max_age + 1) * (2 * m + r)
+        check_limit(f"The history for a max_age of {max_age:,}", kept, MAX_ELEMENTS, "Lower max_age.")
+        self._filter = KalmanFilter(model, x0, P0)
+        self._flops = 2 * self._filter._flops
+        self._start(np.concatenate([self._filter.state, self._filter.state, np.zeros(1 + kept)]))
+
+    def insert(self, z: ArrayLike, age: int) -> Array:
+        """Add a sample that was taken `age` steps before the latest, and return the new x[k|k] of the latest.
+
+        Parameters
+        ----------
+        z : (m,)
+            NaN marks the channels that it does not bring.
+        age : int
+            0 is the latest step: the last one given to `step`, `run` or `correct`.
+        """
+        row, age, state = self._sample(z), read.integer(age, "age"), self._state.copy()
+        current, behind, filled, _ = self._pieces(state)
+        held = int(state[HELD] > 0)
+        if age > self.max_age:
+            raise ModelError(
+                f"age is {age}, but max_age is {self.max_age}. Drop the sample, or raise max_age."
+            )
+        if age >= filled[0] + held:
+            raise ModelError(
+                f"age is {age}, which is before the first sample. Step with None up to its time."
+            )
+        if held and not age:
+            return self.correct(z)
+
+        past, inputs = self._history(state)
+        sampled = self.model.sampled[(int(state[PHASE]) + held - 1 - age) % self.model.period]
+        slot, new = past[held - 1 - age], ~np.isnan(row[0]) & sampled
+        if (repeated := new & ~np.isnan(slot)).any():
+            raise ModelError(
+                f"z repeats channel {repeated.argmax()} of the sample at age {age}, which is already taken. "
+                "Drop the duplicate, or mark that channel with NaN."
+            )
+        slot[new] = row[0, new]
+        replayed, out = behind.copy(), np.empty((len(past), self.noutputs))
+        try:
+            self._filter._recur(replayed, past, inputs, out)
+        except samples.SampleError as error:
+            raise ModelError(f"z, inserted at age {age}, {error.args[2]}") from None
+        old, fresh = self._parts(current), self._parts(replayed)
+        fresh.head[HELD], fresh.held[:], fresh.held_u[:] = old.head[HELD], old.held, old.held_u
+        current[:] = replayed
+        self._keep(state, past, inputs)
+        latest = self._completed(state)[1] if held else out[-1].copy()
+        self._state = state
+        return latest
+
+    def _pieces(self, state: Array) -> tuple[Array, Array, Array, Array]:
+        """The current filter, the one behind, the number of samples kept, and rows of (z, present, u)."""
+        size = len(self._filter._state)
+        rows = state[2 * size + 1 :].reshape(self.max_age + 1, -1)
+        return state[:size], state[size : 2 * size], state[2 * size : 2 * size + 1], rows
+
+    def _history(self, state: Array) -> tuple[Array, Array]:
+        """Copies of the kept z and u, oldest first."""
+        (_, _, filled, rows), m = self._pieces(state), self.ninputs
+        rows = rows[: int(filled[0])]
+        return np.where(rows[:, m : 2 * m], rows[:, :m], np.nan), rows[:, 2 * m :].copy()
+
+    def _keep(self, state: Array, z: Array, u: Array) -> None:
+        _, _, filled, rows = self._pieces(state)
+        present = np.isfinite(z)  # a channel that is not sampled may hold anything
+        filled[0], rows[: len(z)] = len(z), np.hstack([np.where(present, z, 0.0), present, u])
+
+    def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        current, behind, _, _ = self._pieces(state)
+        self._filter._recur(current, z, u, out)
+        past, inputs = (np.concatenate(pair) for pair in zip(self._history(state), (z, u), strict=True))
+        leaving = max(len(past) - self.max_age - 1, 0)
+        if leaving:
+            self._filter._recur(behind, past[:leaving], inputs[:leaving], np.empty((leaving, self.noutputs)))
+        self._keep(state, past[leaving:], inputs[leaving:])
+
+    def _covariance(self, state: Array) -> Array:
+        return self._filter._covariance(state)
+
+    def _held_covariance(self, state: Array) -> Array:
+        return self._filter._held_covariance(self._pieces(state)[0])
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        _, behind, filled, _ = self._pieces(state)
+        self._filter._checked(behind)
+        if not counts(filled, self.max_age + 1):
+            raise foreign_state()
+        return state
