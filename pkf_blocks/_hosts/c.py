@@ -19,7 +19,7 @@ from .._kernels.layout import HELD
 from . import c_source as source
 
 _MOST_NUMBERS = 2**22  # about 100 MB of text
-_TYPES = {"double": np.float64, "float": np.float32}
+_TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
 
 
 def to_c(filter: SteadyStateFilter | FIRFilter, name: str = "pkf", dtype: str = "double") -> str:
@@ -112,8 +112,8 @@ def _table(name: str, key: str, values: Any, dtype: str) -> str:
     if values.dtype == bool:
         kind, literals = "unsigned char", values.astype(int).astype(str)
     else:
-        # NumPy prints the shortest digits that read back as the same number.
-        kind, literals = f"{name}_real", _rounded(values, key, dtype).astype(str)
+        with np.printoptions(legacy=False):  # the shortest digits that read back as the same number
+            kind, literals = f"{name}_real", _rounded(values, key, dtype).astype(str)
         literals = np.char.add(literals, "f" * (dtype == "float"))
     shape = "".join(f"[{size}]" for size in values.shape)
     return f"static const {kind} {name}_{key}{shape} = {_braces(literals)};\n"

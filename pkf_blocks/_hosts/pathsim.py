@@ -1,0 +1,124 @@
+"""A block as a sampled PathSim block."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from systems import ModelError
+from systems import _arguments as read
+from systems._extras import require
+from systems._model import Labels
+
+from .._block import Block
+from .ticks import Ticks
+from .wires import Wires
+
+
+def to_pathsim(
+    block: Block,
+    *,
+    start: float = 0.0,
+    u: str = "held",
+    predictor: bool = False,
+    validity: bool = False,
+    output_validity: bool = False,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    dt: float | None = None,
+) -> Any:
+    """`block` as a PathSim block that takes sample k at t = start + k dt, and holds its output.
+
+    It has one scalar port for each channel of z and then of u, by number or by label. It starts from the
+    state that the block has now, and returns there on ``reset``. The block itself never changes. A fixed
+    solver step must divide dt: a late tick is a warning, and a dropped one an error.
+
+    Parameters
+    ----------
+    block : Block
+    start : float
+        The time of the first tick. The outputs are zero before it.
+    u : "held" or "sampled"
+        u[k] is read once the tick's output has gone round the loop ("held"), or with z[k] ("sampled").
+    predictor, validity, output_validity, inputs, outputs, dt
+        As for `to_iosystem`. Here NaN is also a gap.
+    """
+    kind = _block_class(require("pathsim.blocks._block").Block, require("pathsim.events").Schedule)
+    wires = Wires(block, dt, inputs, outputs, validity, output_validity, predictor)
+    if wires.guest.dt is None or wires.guest.dt is True:
+        raise ModelError("block has no sample time. Pass dt=, the time between ticks.")
+    return kind(Ticks(wires, u), read.number(start, "start", -np.inf), wires.guest.dt)
+
+
+@cache
+def _block_class(base: Any, schedule: Any) -> type:
+    class Clock(schedule):
+        def __init__(self, owner: Any, start: float, dt: float) -> None:
+            super().__init__(t_start=start, t_period=dt, func_act=owner._tick)
+            self._owner = owner
+
+        def buffer(self, t: float) -> None:
+            """PathSim calls this before a solver step, when all events at t have gone round the diagram."""
+            super().buffer(t)
+            self._owner._settle()
+
+    class PeriodicBlock(base):
+        """The result of `pkf_blocks.to_pathsim`."""
+
+        linearizable = False
+
+        def __init__(self, ticks: Ticks, start: float, dt: float) -> None:
+            self.input_port_labels, self.output_port_labels = (
+                {label: i for i, label in enumerate(labels)} for labels in ticks.wires.labels()
+            )
+            super().__init__()
+            self._ticks, self._dt, self.events = ticks, dt, [Clock(self, start, dt)]
+            self.reset()
+
+        def __len__(self) -> int:
+            return 0  # no algebraic path from the inputs to the outputs
+
+        def reset(self) -> None:
+            super().reset()
+            self._held, self._now, self._warned = self._ticks.start, 0.0, False
+
+        def update(self, t: float) -> None:
+            self._now = t  # an event is told when it was due, not when it happens
+
+        def to_checkpoint(self, prefix: str, recordings: bool = False) -> tuple[Any, Any]:
+            description, arrays = super().to_checkpoint(prefix, recordings)
+            return description, arrays | {f"{prefix}/held": self._held}
+
+        def load_checkpoint(self, prefix: str, json_data: Any, npz: Any) -> None:
+            held = npz[f"{prefix}/held"]
+            if held.shape != self._held.shape:
+                raise ModelError(
+                    "The checkpoint is of another block. Load it into the diagram that saved it."
+                )
+            super().load_checkpoint(prefix, json_data, npz)
+            self._held = held
+
+        def _tick(self, due: float) -> None:
+            self._check_time(due)
+            self._held = self._ticks.tick(self._held, self.inputs.to_array())
+            self.outputs.update_from_array(self._ticks.output(self._held))
+
+        def _settle(self) -> None:
+            self._held = self._ticks.settle(self._held, self.inputs.to_array())
+
+        def _check_time(self, due: float) -> None:
+            late = (self._now - due) / self._dt
+            if late < 1e-4:
+                return
+            message = (
+                f"The tick due at t = {due:g} came at t = {self._now:g}. Give Simulation a dt that divides "
+                f"{self._dt:g}, or an adaptive solver, and begin it no later than start."
+            )
+            if late > 1 - 1e-4:
+                raise ModelError("PathSim has dropped a tick. " + message)
+            if not self._warned:
+                self._warned = True
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    return PeriodicBlock
