@@ -1,18 +1,21 @@
 """Start-ups of the Chandrasekhar recursions: one period of exact gains, and P[k+p] - P[k] in factors."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems import PeriodicSystem
+from systems import PeriodicSystem, is_detectable
 from systems._analysis import scales
-from systems._linalg import EPS, Array, deviations, diagonal, nonzero, outer, symmetric
+from systems._linalg import EPS, Array, apply, deviations, diagonal, nonzero, outer, symmetric
 
-from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
+from .._kernels.chandrasekhar import LARGEST_FALL
+from .._kernels.increments import gain_row
 from .kalman import KalmanFilter
 
 _REMEMBERED = 32  # states of the shadow filter
+_WARNING_STRAIN = 1e10
 
 
 class Anchor(NamedTuple):
@@ -25,18 +28,31 @@ class Anchor(NamedTuple):
 
 
 def noise_floor(model: PeriodicSystem) -> Array:
-    """The variance that noise gives each state when nothing is measured, roughly; zero where it gives none."""
-    reached, coupled = diagonal(model._noise()[0]).any(axis=0), model.A.any(axis=0)
-    while (more := ~reached & (coupled @ reached)).any():
+    """Roughly the variance that noise gives each state, and zero where it gives none."""
+    reached, coupled = diagonal(model._noise()[0]).any(axis=0), np.abs(model.A).max(axis=0)
+    while (more := ~reached & (coupled @ reached > 0)).any():
         reached = reached | more
     return reached * model._once(scales)[0] ** 2
 
 
-def _signed_factor(change: Array, variances: Array) -> tuple[Array, Array, Array]:
-    """Y and signs with change = Y diag(signs) Y', and each column's weight in units of `variances`."""
-    scale = np.sqrt(variances)
+def _signed_factor(change: Array, scale: Array) -> tuple[Array, Array]:
+    """A square Y and signs with change = Y diag(signs) Y', found in units of `scale`."""
     values, vectors = np.linalg.eigh(symmetric(change) / outer(nonzero(scale)))
-    return scale[:, None] * vectors * np.sqrt(np.abs(values)), np.where(values > 0, 1.0, -1.0), np.abs(values)
+    return scale[:, None] * vectors * np.sqrt(np.abs(values)), np.where(values > 0, 1.0, -1.0)
+
+
+def _difference(new: Array, old: Array, scale: Array, tolerance: float) -> tuple[Array, Array]:
+    """Y and signs with new' new - old' old = Y diag(signs) Y', less the round-off of the factors.
+
+    Neither product is formed, so a small variance stays accurate beside a huge one in any basis.
+    """
+    left, lengths, right = np.linalg.svd(np.vstack([new, old]) / nonzero(scale), full_matrices=False)
+    real = lengths > tolerance
+    upper, lower = np.split(left[:, real], 2)
+    values, vectors = np.linalg.eigh(upper.T @ upper - lower.T @ lower)
+    directions = right[real].T * lengths[real] @ vectors
+    kept = np.abs(values) * np.linalg.norm(directions, axis=0) > tolerance
+    return (scale[:, None] * directions * np.sqrt(np.abs(values)))[:, kept], np.sign(values[kept])
 
 
 class Shadow:
@@ -68,23 +84,43 @@ class Shadow:
         after = self._filter._covariance(state)
         if not (np.isfinite(after).all() and np.isfinite(step.P).all()):
             return None
-        variances, gains = diagonal(step.P[0]).copy(), self._gains(step, peak=state[-model.nstates :])
+        n, variances = model.nstates, diagonal(step.P[0]).copy()
+        gains = self._gains(step, peak=state[-n:])
         if self._start == "steady":
-            return Anchor(variances, np.zeros((model.nstates, 0)), np.zeros(0), gains)
+            return Anchor(variances, np.zeros((n, 0)), np.zeros(0), gains)
 
         # Each variance of the increment is a difference of terms of this size.
-        size = np.maximum.reduce([variances, diagonal(after), model.A[-1] ** 2 @ diagonal(step.Pf[-1])])
-        size = size + EPS * model._once(noise_floor)
-        change, tolerance = after - step.P[0], 16 * EPS * np.sqrt(model.nstates)
-        if self._start == "stationary" and not periods:
-            Y, signs = self._stationary(step, change, size)
-            # The paper's formulas take the Lyapunov equation as exactly solved.
-            if (np.abs(Y * signs @ Y.T - change) <= 16 * tolerance * outer(np.sqrt(size))).all():
-                return Anchor(variances, Y, signs, gains)
-        Y, signs, weights = _signed_factor(change, size)
-        return Anchor(variances, Y[:, weights > tolerance], signs[weights > tolerance], gains)
+        larger, floor = np.maximum(variances, diagonal(after)), model._once(noise_floor)
+        size = np.maximum(larger, model.A[-1] ** 2 @ diagonal(step.Pf[-1])) + EPS * floor
+        scale, tolerance = np.sqrt(size), 16 * EPS * np.sqrt(n)
+        terms = apply(model.C**2, diagonal(step.P)) * diagonal(step.T) ** 2
+        strain = max(terms.max(), (size / nonzero(larger + floor)).max())  # how far sums of variances cancel
+        if strain > _WARNING_STRAIN and not model._once(is_detectable):
+            warnings.warn(
+                "A mode that is never measured has over 1e10 times the variance of what is measured, "
+                "so round-off may spoil its estimate. Use a smaller P0, or remove that mode from the model.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        if periods or strain > LARGEST_FALL:
+            old = self._filter._stored(self._state(periods * model.period))
+            return Anchor(variances, *_difference(self._filter._stored(state), old, scale, tolerance), gains)
 
-    def _stationary(self, step: layout.Trace, change: Array, size: Array) -> tuple[Array, Array]:
+        # P0 is itself rounded, and an increment below that level would only add to the rank. Leaving it
+        # out is an error of the size of the terms, which the kernel must know of.
+        g = gain_row(gains, n, model.noutputs)
+        g.highest[:] = np.maximum(g.highest, g.size)
+        change = after - step.P[0]
+        if self._start == "stationary":
+            Y, signs = self._stationary(step, change, scale)
+            # The paper's formulas take the Lyapunov equation as exactly solved.
+            if (np.abs(Y * signs @ Y.T - change) <= 16 * tolerance * outer(scale)).all():
+                return Anchor(variances, Y, signs, gains)
+        Y, signs = _signed_factor(change, scale)
+        kept = ((Y / nonzero(scale)[:, None]) ** 2).sum(axis=0) > tolerance
+        return Anchor(variances, Y[:, kept], signs[kept], gains)
+
+    def _stationary(self, step: layout.Trace, change: Array, scale: Array) -> tuple[Array, Array]:
         """Aknouche and Hamdi's (13) or (14), with M scaled into Y so that it can be inverted."""
         model = self._filter.model
         if model.sampled.sum() < model.nstates:
@@ -93,22 +129,23 @@ class Shadow:
                 Y = np.hstack([K[diagonal(T) > 0].T, A @ Y])
             return Y, -np.ones(Y.shape[1])
         if model._seen()[3][-1].any():  # A is no factor of the increment when K has a term G N
-            return _signed_factor(change, size)[:2]
+            return _signed_factor(change, scale)
         X = step.P[0]
         for A, W in zip(model.A[:-1], model._noise()[0], strict=False):
             X = A @ X @ A.T + W
-        Y, signs, _ = _signed_factor(step.Pf[-1] - X, deviations(X) ** 2)
+        Y, signs = _signed_factor(step.Pf[-1] - X, deviations(X))
         return model.A[-1] @ Y, signs
 
     def _gains(self, step: layout.Trace, peak: Array) -> Array:
         model = self._filter.model
         n, m = model.nstates, model.noutputs
-        table = np.zeros((model.period, layout.width(kernels.gain_row, n, m)))
-        g, weights = kernels.gain_row(table, n, m), diagonal(step.T)
+        table = np.zeros((model.period, layout.width(gain_row, n, m)))
+        g, weights = gain_row(table, n, m), diagonal(step.T)
         g.T[:], g.Uw[:], g.Kw[:], g.S[:] = step.T, step.U, step.K, step.S
         root = step.S @ step.T.mT  # undoes the whitening
         g.U[:], g.K[:] = root @ step.U, root @ step.K
         g.highest[:] = (weights > 0) / nonzero(weights) ** 2
+        g.signal[:] = diagonal(step.S - model.R)
         g.size[:] = model.C**2 @ peak + diagonal(model.R)
         return table
 

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
 from systems import _arguments as read
-from systems._linalg import EPS, Array, diagonal, preceding
+from systems._linalg import EPS, Array, apply, diagonal, preceding
 
 from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
-from .._kernels.chandrasekhar import PERIODS, RANK, SPOILED
+from .._kernels.increments import HEAD, PERIODS, RANK, SPOILED, Increments, increments
 from .._kernels.layout import PHASE, STEADY
 from .._kernels.primitives import tokens
 from . import tables
@@ -73,7 +73,7 @@ class ChandrasekharFilter(RecursiveFilter):
         self._room = min(n, 2 * len(anchor.signs) + _SPARE_RANK)
         self._offset = layout.width(layout.filter_state, n, m, r)
         self._work, self._flops = kernels.work_size(n, m, self._room), 4 * (n + m) ** 2 * (self._room + 1)
-        self._begin(x0, np.zeros(layout.width(kernels.increments, 0, n, m, model.period, self._room, 0)))
+        self._begin(x0, np.zeros(layout.width(increments, 0, n, m, model.period, self._room, 0)))
         self._increments(self._state).floor[:] = model._once(noise_floor)
         self._restart(self._state, anchor)
         self._start(self._state)
@@ -112,7 +112,7 @@ class ChandrasekharFilter(RecursiveFilter):
     def _restart(self, state: Array, anchor: Anchor) -> None:
         """Put `anchor` in the state. If its rank does not fit, its gains serve for one period."""
         fits = len(anchor.signs) <= self._room
-        head = state[self._offset : self._offset + 5]
+        head = state[self._offset : self._offset + HEAD]
         head[:] = len(anchor.signs) * fits, head[PERIODS], 0, 0, 0
         head[SPOILED], state[STEADY] = not fits, not len(anchor.signs)
         d = self._increments(state)
@@ -121,9 +121,9 @@ class ChandrasekharFilter(RecursiveFilter):
         if fits:
             d.Yt[:], d.M[:], d.weights[:] = anchor.Y.T, np.diag(anchor.signs), 1.0
 
-    def _increments(self, state: Array) -> kernels.Increments:
+    def _increments(self, state: Array) -> Increments:
         (n, m, _), rank = self._sizes, int(state[self._offset + RANK])
-        return kernels.increments(state, self._offset, n, m, self.model.period, self._room, rank)
+        return increments(state, self._offset, n, m, self.model.period, self._room, rank)
 
     def _step_count(self, state: Array) -> int:
         """The steps so far, less the whole periods since the gains stopped changing."""
@@ -137,7 +137,7 @@ class ChandrasekharFilter(RecursiveFilter):
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        rank, periods, age, *flags = state[self._offset : self._offset + 5]
+        rank, periods, age, *flags = state[self._offset : self._offset + HEAD]
         if not (counts(rank, self._room) and counts(periods, 2**48) and counts(age, periods)):
             raise foreign_state()
         if not counts(np.array(flags), 1):
@@ -152,12 +152,12 @@ def pays(model: PeriodicSystem, steps: int) -> bool:
     """
     n, m, p = model.nstates, model.noutputs, model.period
     rank = int(model.sampled.sum())
-    full, own = 2 * (n + m) ** 3, 8 * (rank + 1) * (n + m) * (n + m + rank)
-    if steps * (full - own) <= 1e8 + (100 + 100 * p) * full or not model._once(is_stable):
+    full, own = 2 * (n + m) ** 3, 2 * (rank + 1) * (n + m) * (n + m + 2 * rank)
+    start_up = 1e8 + (100 + 50 * p) * full
+    if steps * (full - own) <= start_up or not model._once(is_stable):
         return False
     # Fresh noise bounds each innovation variance from below, and so how far it can fall.
     C, _, R, _ = model._seen()
-    highest, lowest = (
-        diagonal(C @ P @ C.mT + R) for P in (model._once(stationary_covariance), preceding(model._noise()[0]))
-    )
+    highest = apply(C**2, diagonal(model._once(stationary_covariance))) + diagonal(R)
+    lowest = diagonal(C @ preceding(model._noise()[0]) @ C.mT + R)
     return bool((highest <= kernels.LARGEST_FALL * lowest).all())

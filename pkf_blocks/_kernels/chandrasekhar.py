@@ -6,11 +6,11 @@ for that, and stops at a period's start to ask for a fresh anchor.
 """
 
 import math
-from typing import NamedTuple
 
 from systems._jit import inline, kernel
 from systems._linalg import EPS, Array
 
+from .increments import AGE, MOVING, PERIODS, RANK, SPOILED, Gains, Increments, gain_row, increments
 from .layout import (
     CONTRADICTION,
     FAULTS,
@@ -28,70 +28,10 @@ from .primitives import Size, add, copy, count, scratch, subtract, take
 
 UPDATED, LAGGED, INVERSE = range(3)
 
-# The head of the increments.
-RANK = 0
-PERIODS = 1  # completed before the gains froze
-AGE = 2  # periods since the anchor
-SPOILED = 3  # 1 if the next period needs an anchor
-MOVING = 4  # 1 if an innovation variance has changed in this period
-
 LARGEST_FALL = 1e4  # of a variance since the anchor
 _COLLINEAR = 1e6  # a channel's variance over what the earlier channels leave of it
+_FAINT = 1e-10  # a smaller share of a variance cannot be told from round-off
 _NEGLIGIBLE = EPS / 64
-
-
-class Gains(NamedTuple):
-    """One phase's share of the state."""
-
-    T: Array  # T S T' = I, with a zero row for a channel that is not used
-    Uw: Array  # T U
-    Kw: Array  # T K
-    S: Array  # the paper's Omega
-    U: Array  # C P
-    K: Array  # (A P C' + G N)'
-    highest: Array  # of each channel's pivot since the anchor
-    size: Array  # of the terms in each channel's variance
-    end: int
-
-
-@inline
-def gain_row(row: Array, n: int, m: int) -> Gains:
-    T, at = take(row, 0, (m, m))
-    Uw, at = take(row, at, (m, n))
-    Kw, at = take(row, at, (m, n))
-    S, at = take(row, at, (m, m))
-    U, at = take(row, at, (m, n))
-    K, at = take(row, at, (m, n))
-    highest, at = take(row, at, (m,))
-    size, at = take(row, at, (m,))
-    return Gains(T, Uw, Kw, S, U, K, highest, size, at)
-
-
-class Increments(NamedTuple):
-    """What follows the common part of the state. Variances are those of phase 0."""
-
-    head: Array
-    variances: Array
-    highest: Array  # of each variance, or of the terms added to it, since the anchor
-    floor: Array  # a variance is judged as if it were at least this
-    weights: Array  # the largest |M[a, a]| since the anchor
-    Yt: Array
-    M: Array  # or its inverse
-    gains: Array
-    end: int
-
-
-@inline
-def increments(state: Array, start: int, n: int, m: int, p: int, room: int, rank: int) -> Increments:
-    """`room` is the largest rank that the state can hold."""
-    head, at = take(state, start, (5,))
-    variances, at = take(state, at, (n,))
-    highest, at = take(state, at, (n,))
-    floor, at = take(state, at, (n,))
-    weights, Yt = take(state, at, (rank,))[0], take(state, at + room, (rank, n))[0]
-    M = take(state, at + room * (1 + n), (rank, rank))[0]
-    gains, at = take(state, at + room * (1 + n + room), (p, gain_row(state, n, m).end))
-    return Increments(head, variances, highest, floor, weights, Yt, M, gains, at)
 
 
 def work_size(n: int, m: int, room: int) -> int:
@@ -156,10 +96,10 @@ def _whiten(model: Phase, g: Gains, fall: float) -> bool:
         before = g.T[i, i] * g.T[i, i]
         pivot, weight = eliminate(g.S, g.T, i), 0.0
         if before > 0:
-            g.highest[i] = max(g.highest[i], pivot)
-            if not (
-                g.highest[i] / fall <= pivot <= LARGEST_FALL / before and g.S[i, i] <= _COLLINEAR * pivot
-            ):
+            signal = g.S[i, i] - model.R[i, i]
+            g.highest[i], g.signal[i] = max(g.highest[i], pivot), max(g.signal[i], signal)
+            fallen = g.highest[i] > fall * pivot or g.signal[i] > fall * (signal + _FAINT * g.S[i, i])
+            if fallen or not g.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
                 return False
             weight = 1 / math.sqrt(pivot)
         elif model.sampled[i] and (model.noisy[i] or not abs(pivot) <= ROUND_OFF * g.size[i]):
