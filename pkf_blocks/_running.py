@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,8 @@ def run(block: Block, z: Any, u: Any, workers: int) -> Any:
     if block.ninputs is not None:
         return _run(block, z, u, threads)
     with tentative(block):
-        empty = hasattr(z, "__len__") and getattr(z, "ndim", 1) and not len(z)  # it need not show its width
-        return _run(copy.deepcopy(block) if empty else block, z, u, threads)
+        empty = isinstance(z, Sized) and getattr(z, "shape", None) != () and not len(z)
+        return _run(copy.deepcopy(block) if empty else block, z, u, threads)  # [] says nothing of the width
 
 
 def run_many(block: Block, z: Any, u: Any, workers: int) -> Any:

@@ -46,9 +46,7 @@ def check(index: Any, name: str, periods: Iterable[int]) -> None:
             f"The index of {name} is out of order: {index[row + 1]} comes after {index[row]}. "
             f"Use {name}.sort_index()."
         )
-    if len(index) < 3 and not _is_periods(index):
-        return
-    if len(index) < 2 or (index.freq is not None and not _is_periods(index)):
+    if len(index) < 3 or (index.freq is not None and not _is_periods(index)):
         return
     calendar, step, odd = _best(index)
     if not len(odd) or _named_step(index) is not None:
@@ -81,20 +79,18 @@ def following(index: Any, steps: int) -> Any:
         return pandas.Index(values[-1].item() + size * ahead, name=index.name)
     if time.hasnans or not (time.is_monotonic_increasing and time.is_unique):
         return None
-    last = time[-1]
     with suppress(ValueError, OverflowError):  # a stamp out of range, or absent from that day's clock
-        if _is_periods(time):
-            _, step, odd = _best(time) if len(time) > 1 else (None, time.freq.n, ())
-            ordinals = time.asi8[-1] + step * np.arange(1, steps + 1)
-            return None if len(odd) else type(time).from_ordinals(ordinals, freq=time.freq, name=index.name)
-        if (freq := time.freq or _named_step(time)) is not None:
-            build = pandas.date_range if time.dtype.kind == "M" else pandas.timedelta_range
-            return build(last, periods=steps + 1, freq=freq, name=index.name)[1:]
-        if len(time) > 1:
+        freq = time.freq
+        if len(time) > 1 and (freq is None or _is_periods(time)):
             calendar, step, odd = _best(time)
             if not len(odd):
-                stamps = [calendar.later(last, step * k) for k in range(1, steps + 1)]
+                stamps = [calendar.later(time[-1], step * k) for k in range(1, steps + 1)]
                 return pandas.Index(stamps, dtype=time.dtype, name=index.name)
+            freq = _named_step(time)
+        if freq is not None:
+            ranges = {"M": pandas.date_range, "m": pandas.timedelta_range}
+            build = ranges.get(time.dtype.kind, pandas.period_range)
+            return build(time[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
     return None
 
 
@@ -150,30 +146,39 @@ def _calendars(index: Any) -> Iterator[_Calendar]:
         return
     wall = index.tz_localize(None).to_numpy()
     shortest = np.diff(wall).min()
-    # Months come first: a few of them can be equally long by chance.
+    # A short index may fit several calendars, and the first that fits is taken.
     if shortest >= np.timedelta64(24, "D") and np.ptp(index.day) <= 6:
-        kind = pandas.offsets.MonthEnd if index.is_month_end.all() else lambda n: pandas.DateOffset(months=n)
-        months = wall.astype("M8[M]").astype(np.int64)
-        yield _Calendar(months, on_the_wall(lambda stamp, n: stamp + kind(n)))
-    yield _Calendar(index.asi8, elapsed)
+        months = _months(index)
+        yield _Calendar(
+            wall.astype("M8[M]").astype(np.int64), on_the_wall(lambda stamp, n: stamp + months(n))
+        )
     # With steps of an hour or less, a wall clock that looks regular at a clock change has lost samples.
-    if shortest > np.timedelta64(1, "h"):
+    if index.tz is not None and shortest > np.timedelta64(1, "h"):
         yield _Calendar(wall.astype(np.int64), on_the_wall(elapsed))
-        days = wall.astype("M8[D]")
-        if not np.ptp(wall - days) and np.is_busday(days).all():
-            business = on_the_wall(lambda stamp, n: stamp + pandas.offsets.BDay(n))
-            yield _Calendar(np.busday_count(days[0], days), business)
+    yield _Calendar(index.asi8, elapsed)
+    days = wall.astype("M8[D]")
+    if not np.ptp(wall - days) and np.is_busday(days).all():
+        business = on_the_wall(lambda stamp, n: stamp + pandas.offsets.BDay(n))
+        yield _Calendar(np.busday_count(days[0], days), business)
+
+
+def _months(index: Any) -> Callable[[int], Any]:
+    """The offset of so many months that keeps the day of the month in the way that the index does."""
+    offsets = require("pandas").offsets
+    for kind in (offsets.MonthEnd, offsets.MonthBegin, offsets.BMonthEnd, offsets.BMonthBegin):
+        if all(map(kind().is_on_offset, index)):
+            return kind
+    return lambda n: offsets.DateOffset(months=n)
 
 
 def _named_step(index: Any) -> str | None:
-    """A pandas frequency that gives exactly these stamps. pandas' guess alone lets some gaps through."""
-    pandas = require("pandas")
+    """One of pandas' other uneven frequencies, business hours and half months, if it gives these stamps."""
     if index.dtype.kind != "M" or len(index) < 3:
         return None
-    for freq in (index.inferred_freq, "SMS", "SME"):
+    for freq in ("bh", "SMS", "SME"):
         with suppress(ValueError, OverflowError):
-            if freq and all(
-                (pandas.date_range(index[0], periods=len(part), freq=freq) == part).all()
+            if all(
+                (require("pandas").date_range(index[0], periods=len(part), freq=freq) == part).all()
                 for part in (index[:3], index)
             ):
                 return freq

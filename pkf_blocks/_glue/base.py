@@ -39,8 +39,9 @@ class Glue(Flexible):
         steps = z.shape[1]  # with no state, series laid end to end are one record
         for some in samples.spans(0, len(z), steps * (self.ninputs + self.noutputs), 0, least=1):
             rows = (some.stop - some.start) * steps
+            joined = [part[some].reshape(rows, part.shape[2]) for part in (z, u, out)]
             try:
-                self._sweep(state, *(part[some].reshape(rows, part.shape[2]) for part in (z, u, out)))
+                self._sweep(state, joined[0], joined[1], joined[2])
             except ModelError:  # found again, at its place in its series
                 super()._sweep_many(state, z[some], u[some], out[some], first + some.start)
 
