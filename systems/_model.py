@@ -17,7 +17,6 @@ from ._simulation import Simulation, simulate
 
 T = TypeVar("T")
 _ARRAYS = ("A", "B", "C", "D", "Q", "R", "G", "N", "offset", "sampled")
-_read_labels = read_labels  # pkf_blocks._hosts.wires imports it
 
 
 class PeriodicSystem(control.NonlinearIOSystem):

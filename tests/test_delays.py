@@ -110,6 +110,20 @@ def test_random_delay_is_the_wiener_hopf_solution(lag, chance):
         close(RandomDelayFilter(model, 0, lag).run(z), FixedLagSmoother(model, lag).run(z))
 
 
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("lag", [0, 2])
+def test_a_sample_that_surely_repeats_adds_nothing(lag, seed):
+    model = random_model(seed, 3, 2, 0, 2, radius=0.6, mask=False)
+    z = record(model, 60)[0]
+    received, z[1::2] = np.repeat(z[::2], 2, axis=0), np.nan
+    dense = Dense(model, z)
+    close(RandomDelayFilter(model, [0, 1], lag).run(received)[-1], dense.state(59 - lag, 60)[0])
+    close(
+        KalmanFilter(with_random_delay(model, [0, 1]), form="sqrt").run(received)[-1, :3],
+        dense.state(59, 60)[0],
+    )
+
+
 def test_models_outside_the_theory_are_refused():
     for model in (random_model(1, mask=False), PeriodicSystem(1, C=1, Q=1, R=1)):
         with pytest.raises(ModelError, match="LateMeasurementFilter"):

@@ -281,7 +281,7 @@ def test_fir_window_follows_the_norm_and_the_worst_phase():
 
 
 def test_fir_window_too_large_is_refused():
-    with pytest.raises(ModelError, match="limit.*SteadyStateFilter"):
+    with pytest.raises(ModelError, match=r"limit.*SteadyStateFilter"):
         FIRFilter(PeriodicSystem(1, C=1, Q=1e-15, R=1))
 
 

@@ -8,7 +8,18 @@ from systems import ModelError, PeriodicSystem, SteadyState, steady_state
 from systems._analysis import scales
 from systems._design import filter_problem
 from systems._equations import lyapunov
-from systems._linalg import EPS, Array, diagonal, diagonal_matrix, nonzero, outer, preceding, whitening
+from systems._linalg import (
+    EPS,
+    Array,
+    apply,
+    deviations,
+    diagonal,
+    diagonal_matrix,
+    nonzero,
+    outer,
+    preceding,
+    whitening,
+)
 from systems._simulation import noise_factor
 
 from .._kernels import layout
@@ -28,7 +39,11 @@ def _fill(views: tuple, **values: Array) -> None:
 def phase_table(model: PeriodicSystem) -> Array:
     W, (C, _, R, S) = model._noise()[0], model._seen()
     table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
-    singular = ((diagonal(whitening(R)) == 0) & model.sampled).any(axis=1)
+    T = whitening(R)
+    singular = ((diagonal(T) == 0) & model.sampled).any(axis=1)
+    # The process noise that is still unknown after the sample it is correlated with.
+    unknown = preceding(W - S @ T.mT @ T @ S.mT)
+    size = apply(np.abs(C), deviations(preceding(W))) ** 2 + diagonal(R)
     _fill(
         layout.phase_row(table, *sizes(model)),
         At=model.A.mT,
@@ -41,7 +56,7 @@ def phase_table(model: PeriodicSystem) -> Array:
         St=S.mT,
         offset=model.offset,
         sampled=model.sampled,
-        noisy=(diagonal(whitening(R)) > 0) | (diagonal(whitening(C @ preceding(W) @ C.mT + R)) > 0),
+        noisy=(diagonal(T) > 0) | (diagonal(whitening(C @ unknown @ C.mT + R, 1e3 * size)) > 0),
         flags=np.stack([S.any(axis=(1, 2)), singular], axis=1),
     )
     return table
@@ -55,7 +70,7 @@ def noise_table(model: PeriodicSystem) -> Array:
 def gain_table(
     model: PeriodicSystem, phases: Array, L: Array, K: Array, T: Array, variances: Array, gate: float
 ) -> Array:
-    """A row for each of `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances."""
+    """Rows for `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances."""
     C, D = (M[phases] for M in model._seen()[:2])
     table = layout.rows(len(phases), layout.width(layout.gain_row, *sizes(model)))
     weights, largest = diagonal(T), np.finfo(float).max
@@ -105,7 +120,10 @@ def design(model: PeriodicSystem) -> SteadyState:
 
 def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
     steady = design(model)
-    T, variances = filter_problem(model).whitener(steady.P_pred), diagonal(steady.innovation_cov)
+    T, variances = (
+        filter_problem(model).whitener(steady.P_pred, steady.predictor_gain),
+        diagonal(steady.innovation_cov),
+    )
     table = gain_table(
         model, np.arange(model.period), steady.filter_gain, steady.predictor_gain, T, variances, gate
     )
@@ -129,7 +147,7 @@ def hand_over(model: PeriodicSystem) -> HandOver:
     except ModelError:
         return NEVER
     problem, P = filter_problem(model), steady.P_pred
-    if ((diagonal(problem.whitener(P)) == 0) & model.sampled).any():
+    if ((diagonal(problem.whitener(P, steady.predictor_gain)) == 0) & model.sampled).any():
         return NEVER  # a redundant channel must still be checked against the others
     # Each step leaves some round-off, and the closed loop sums it. Where a variance tends to zero,
     # so does its round-off, and the state's natural size sets a floor.

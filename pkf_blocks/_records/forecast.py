@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
 from systems import _display as display
+from systems._errors import MAX_ELEMENTS, check_limit
 from systems._linalg import Array, apply, deviations, diagonal, symmetric
 
 from .. import _samples as samples
@@ -92,6 +93,7 @@ def forecast(
 
     def work(block: forward.Pass) -> Forecast:
         (record, known), state, (n, m, _) = arrays(block, z, u), block.state, block._sizes
+        check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
         if future_u is None and block._needs_u and steps:
             raise ModelError(
                 f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "

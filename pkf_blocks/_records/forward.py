@@ -51,7 +51,7 @@ def carefully(
     tolerated: float = 1e7,
     **options: Any,
 ) -> T:
-    """Do `work` with a filter of that form. "auto" starts again with square roots if round-off calls for it."""
+    """Do `work` with a filter of that form. "auto" starts again with square roots if it is strained."""
     if read.choice(form, "form", FORMS) == "auto":
         try:
             return work(Pass(model, x0, P0, form="covariance", tolerated=tolerated, **options))

@@ -20,7 +20,7 @@ from .estimate import bands, variances
 
 @dataclass(frozen=True, eq=False)
 class Smoothed:
-    """``x_smooth`` (T, n) is x[k|T-1], and ``P_smooth`` (T, n, n) its error covariance, or None if left out."""
+    """``x_smooth`` (T, n) is x[k|T-1], and ``P_smooth`` (T, n, n) its error covariance, or None."""
 
     x_smooth: Array
     P_smooth: Array | None
