@@ -63,6 +63,11 @@ def test_inputs_gaps_and_a_schedule():
     plt.close("all")
 
 
+def test_no_input_may_be_given_as_zero():
+    result = fit(lambda x: PeriodicSystem(0.0, 1.0, 1.0, offset=x[0], R=1.0), 0.0, NOISE, u=0)
+    close(result.params, [NOISE.mean()], 1e-6)
+
+
 def test_agrees_with_fit_parma_near_the_edge_of_stationarity():
     def build(x):
         return from_arma(PeriodicARMA(x[:2, None], None, x[2:]))
@@ -132,8 +137,8 @@ def test_failure_is_a_warning_and_a_flag(capsys):
     with pytest.warns(UserWarning, match="max_iterations"):
         assert not fit(white, [9.0, 0.1], NOISE, max_iterations=1, progress=True).converged
     assert "log-likelihood" in capsys.readouterr().err
-    with pytest.warns(UserWarning, match="did not converge"):
-        assert not fit(white, [0.0, 1.0], np.ones(20)).converged
+    with pytest.warns(UserWarning, match="still rising"):
+        assert not fit(lambda x: white([1.0, x[0]]), [1.0], np.ones(20)).converged
 
 
 def test_columns_are_matched_by_label_and_arguments_are_left_alone():

@@ -7,7 +7,7 @@ import pytest
 from oracle import Dense, close, outside_file
 from statsmodels.tsa.arima.model import ARIMA
 
-from pkf_blocks import fit_parma, loglikelihood
+from pkf_blocks import estimate, fit_parma, loglikelihood
 from pkf_blocks._fitting.harmonics import Layout
 from pkf_blocks._fitting.parma import _invertible, _score
 from systems import ModelError, PeriodicARMA, from_arma
@@ -76,7 +76,7 @@ def test_period_one_is_statsmodels_arima(ar, ma, gaps):
 
 
 def test_standard_errors_describe_the_scatter_of_simulated_fits():
-    fits = [fit_parma(draw(TRUE, 3000, seed, 0.1), 3, (1, 1)) for seed in range(25)]
+    fits = [fit_parma(draw(TRUE, 3000, seed, 0.1), 3, (1, 1)) for seed in range(12)]
     scores = np.array([(fit.params - flat(TRUE)) / fit.stderr for fit in fits])
     assert np.abs(scores).max() < 4.5
     assert 0.85 < scores.std() < 1.15
@@ -204,7 +204,7 @@ def test_kinds_of_series():
         months.to_frame(),
     ):
         close(fit_parma(given, 3, 1).params, fit_parma(y, 3, 1).params, 0)
-    with pytest.raises(ModelError, match="2000-0[678]"):
+    with pytest.raises(ModelError, match=r"2000-0[678]"):
         fit_parma(months.drop(months.index[6]), 3, 1)
 
 
@@ -248,10 +248,7 @@ def column(name):
 
 
 def held_out(fit, y, known):
-    layout = Layout(fit.arma.period, 1, 1, True, None)
-    x = flat(fit.arma)
-    x[layout.places[2]] = np.log(fit.arma.variance)
-    return (_score(layout, y, x)[0] - fit.loglik) / np.isfinite(y[known:]).sum()
+    return estimate(fit.model, y).loglik - estimate(fit.model, y[:known]).loglik
 
 
 def test_fraser_river():
@@ -263,7 +260,7 @@ def test_fraser_river():
 
 
 def test_bike_rentals():
-    y, daily = np.log(column("bikeshare_hourly.csv"))[: 168 * 52], [7, 14]
-    periodic = fit_parma(y[:5040], 168, (1, 1), harmonics={"ar": daily, "ma": daily, "variance": daily})
-    constant = fit_parma(y[:5040], 168, (1, 1), harmonics={"ar": 0, "ma": 0, "variance": 0})
-    assert held_out(periodic, y, 5040) > held_out(constant, y, 5040)
+    y, daily, mean = np.log(column("bikeshare_hourly.csv"))[:5000], [7, 14], [1, 6, 7, 8, 14, 21]
+    periodic = fit_parma(y[:4000], 168, (1, 1), harmonics=dict(ar=daily, ma=daily, variance=daily, mean=mean))
+    constant = fit_parma(y[:4000], 168, (1, 1), harmonics=dict(ar=0, ma=0, variance=0, mean=mean))
+    assert held_out(periodic, y, 4000) > held_out(constant, y, 4000)

@@ -71,7 +71,7 @@ def fit(
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
     record, known = arrays(forward.Pass(model, x0, P0, steady=False, tolerated=np.inf), z, u)
-    record, known = read.real(record, "z"), read.real(known, "u") if np.ndim(u) else u
+    record, known = read.real(record, "z"), None if u is None else read.real(known, "u")
 
     def likelihood(model: PeriodicSystem) -> float:
         return loglikelihood(model, record, known, x0, P0, method="kalman", steady=False)
@@ -110,7 +110,7 @@ def _clipped(build: Callable[[Array], PeriodicSystem], model: PeriodicSystem, x:
     """Whether a variance has turned negative and been read as zero, as a model does with round-off."""
     if diagonal(check_model(model).Q).all() and diagonal(model.R).all():
         return False
-    for i in np.flatnonzero((x < 0) & (start >= 0)):
+    for i in np.flatnonzero((x < 0) & (start >= 0)).tolist():
         try:
             other = build(moved(x, (i, -x[i])))
         except (ValueError, ArithmeticError):

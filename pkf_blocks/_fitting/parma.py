@@ -94,7 +94,7 @@ def fit_parma(
         loglik=best.value + offset,
         nobs=nobs,
         converged=best.converged,
-        message=best.message + _remark(parts.ma),
+        message=best.message + (_remark(parts.ma) if best.converged else ""),
         arma=arma,
         _errors=errors,
     )

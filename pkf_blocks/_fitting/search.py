@@ -1,5 +1,6 @@
 """Climbing a log-likelihood, and judging whether the top was reached."""
 
+import contextlib
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -11,12 +12,17 @@ from scipy.optimize import minimize
 from systems._linalg import Array, nonzero, outer
 
 from . import walls
-from .surface import Surface
+from .surface import Indices, Surface
 
 TOLERANCE = 1e-6  # on the Newton decrement g' H^-1 g: the top is within 0.001 standard errors
 _ROUNDS = 40
 _ROUND_ITERATIONS = 200
+_LINE_TRIALS = 16  # a longer line search is up against a wall or round-off, and a new round does better
 _LARGEST_DENSE = 150  # scipy's BFGS update costs the cube of the number of parameters
+
+
+class _Stalled(Exception):
+    """A line search is getting nowhere."""
 
 
 class Summit(NamedTuple):
@@ -45,7 +51,7 @@ class Progress:
 class _Shape(NamedTuple):
     """The information about the free parameters, scaled to a unit diagonal and diagonalised."""
 
-    free: Array
+    free: Indices
     scale: Array
     curvatures: Array
     axes: Array
@@ -64,14 +70,16 @@ class _Shape(NamedTuple):
 
 
 def _climb(
-    surface: Surface, x: Array, free: Array, basis: Array, iterations: int, progress: Progress
+    surface: Surface, x: Array, free: Indices, basis: Array, iterations: int, progress: Progress
 ) -> Array:
     """Quasi-Newton steps along the columns of `basis`. Returns the highest point met."""
     best, floor = x, surface.value(x)
-    top = floor
+    top, trials = floor, 0
 
     def cost(w: Array) -> tuple[float, Array]:
-        nonlocal best, top
+        nonlocal best, top, trials
+        if (trials := trials + 1) > _LINE_TRIALS:
+            raise _Stalled
         trial = x.copy()
         trial[free] += basis @ w
         value, gradient = surface.slope(trial, free)
@@ -82,6 +90,8 @@ def _climb(
         return floor - value, -(gradient @ basis)
 
     def count(_: Array) -> None:
+        nonlocal trials
+        trials = 0
         progress.iterations += 1
         progress.report(top)
 
@@ -90,18 +100,19 @@ def _climb(
     options |= {} if dense else {"ftol": 0.0, "maxcor": 40}
     if len(free):
         method = "BFGS" if dense else "L-BFGS-B"
-        minimize(cost, np.zeros(len(free)), jac=True, method=method, callback=count, options=options)
+        with contextlib.suppress(_Stalled):
+            minimize(cost, np.zeros(len(free)), jac=True, method=method, callback=count, options=options)
     return best
 
 
-def _highest(surface: Surface, x: Array, free: Array, steps: Sequence[Array]) -> Array:
+def _highest(surface: Surface, x: Array, free: Indices, steps: Sequence[Array]) -> Array:
     """The best of x and x plus each step."""
     trials = np.tile(x, (len(steps) + 1, 1))
     trials[1:, free] += steps
     return max(trials, key=surface.value)
 
 
-def _listed(names: Sequence[str], chosen: Array) -> str:
+def _listed(names: Sequence[str], chosen: Indices) -> str:
     return ", ".join(names[i] for i in chosen[:6]) + (" and others" if len(chosen) > 6 else "")
 
 
@@ -124,8 +135,10 @@ def _judge(
             f"The search stopped at a limit that ties {_listed(names, held)} to other parameters. "
             "Write the model so that each limit concerns one parameter, or so that there is none."
         )
-    elif len(loose):
-        message = f"The data do not determine {_listed(names, loose)}. Fit a model with fewer parameters."
+    elif len(loose) and (level or shape.curvatures[0] > -1e-3):
+        message = (
+            f"The data do not determine {_listed(names, loose)}. Use fewer parameters; remove any trend."
+        )
     elif not level:
         message = (
             "The likelihood is still rising where no step can follow it, as it does near a unit root or "
@@ -156,7 +169,7 @@ def maximise(
     last, stalls = progress.iterations + max_iterations, 0
     for remaining in range(_ROUNDS, -1, -1):
         before = surface.value(x)
-        progress.report(before, "measuring the curvature")
+        progress.report(before, "measuring the curvature", always=True)
         gradient, information = surface.survey(x)
         pressed, sides = walls.press(surface, x, gradient, information)
         if (pressed != x).any():
@@ -172,6 +185,13 @@ def maximise(
             break
         if stalls == 2 or not remaining or progress.iterations >= last:
             break
+        if not stalls and slope @ slope < 1e-3 and (shape.curvatures > surface.flat).all():
+            # On a long record what is left to gain is below the round-off of the value, so trust the slope.
+            nearer = x.copy()
+            nearer[free] += white @ slope
+            if surface.value(nearer) > before - 1e-12 * abs(before):
+                x, stalls = nearer, 1
+                continue
         if (level or stalls) and (shape.curvatures <= 0).any():  # a saddle has no slope to follow
             way = shape.scale * shape.axes[:, 0]
             x = _highest(surface, x, free, [sign * 4.0**k * way for k in range(-2, 3) for sign in (1, -1)])

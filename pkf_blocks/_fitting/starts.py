@@ -41,7 +41,7 @@ def _regress(
     Returns the coefficients (p, columns), the residuals (T,) and their log variance (p, 1).
     """
     p, count = layout.period, len(columns)
-    table = np.full((-(-len(d) // p) * p, count + 1), np.nan)
+    table: Array = np.full((-(-len(d) // p) * p, count + 1), np.nan)
     table[: len(d)] = np.column_stack([*columns, d])
     table = table.reshape(-1, p, count + 1).swapaxes(0, 1)
     gaps, table = np.isnan(table), np.nan_to_num(table)

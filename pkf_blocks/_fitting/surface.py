@@ -4,8 +4,11 @@ from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from systems._linalg import Array, symmetric
+
+Indices = NDArray[np.intp]
 
 
 def _settle(change: Callable[[float], float], step: float, target: float) -> float:
@@ -60,7 +63,7 @@ class Surface:
             (side * (2 * near - far / 2), far - 2 * near, side) if np.isfinite(far) else (np.nan, np.nan, 0)
         )
 
-    def slope(self, x: Array, free: Array) -> tuple[float, Array]:
+    def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
         """The value, and the gradient with respect to the parameters listed in `free`."""
         here = self.value(x)
         if not np.isfinite(here):
@@ -102,7 +105,7 @@ class ScoredSurface(Surface):
         super().__init__(lambda x: score(x)[0], scale)
         self._score = score
 
-    def slope(self, x: Array, free: Array) -> tuple[float, Array]:
+    def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
         value, gradient = self._score(x)
         return value, gradient[free]
 

@@ -45,7 +45,7 @@ def slanted(surface: Surface, x: Array, sides: Array) -> bool:
     scale = surface.scale
     return any(
         np.isfinite(surface.value(moved(x, (i, 1e-6 * sides[i] * scale[i]), (j, step * scale[j]))))
-        for i in np.flatnonzero(sides)
+        for i in np.flatnonzero(sides).tolist()
         for j in range(len(x))
         for step in (1e-2, -1e-2)
         if j != i
