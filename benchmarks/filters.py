@@ -168,8 +168,7 @@ def rows():
         fir_at,
         first_call,
     ):
-        if not sys.argv[1:] or part.__name__ in sys.argv:
-            yield from part()
+        yield from part()
 
 
 if __name__ == "__main__":

@@ -54,7 +54,5 @@ print(f"For one late estimate, the counts favour FIR from {per_window // per_ste
 if (one > 1).any():
     print(f"Measured here, it wins from about {lengths[np.argmax(one > 1)]:,}: a call has a fixed cost.")
 winner = "the recursion" if every[-1] < 1 else "FIR"
-print(
-    f"For every estimate of a long record, {winner} is {max(every[-1], 1 / every[-1]):.1f} times as fast here."
-)
+print(f"For every estimate of a long record, {winner} is {max(every[-1], 1 / every[-1]):.1f} times as fast.")
 print("Saved fir_or_recursion.png")

@@ -43,6 +43,8 @@ class Block:
     input_labels, control_labels, output_labels : list of str
     """
 
+    _state: Array
+    _initial: Array
     # A built-in block replaces `update` by `_advance`, and may set these.
     _labels: tuple[list[str] | None, list[str] | None, list[str] | None] = (None, None, None)
     _flops = 0.0  # operations per sample, roughly

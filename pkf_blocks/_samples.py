@@ -18,7 +18,7 @@ _CHUNK_FLOPS = 1e9  # a kernel returns often enough for Ctrl-C to be noticed
 class SampleError(ModelError):
     """One sample is refused. Its place grows as the error passes out through chunks and series."""
 
-    def __init__(self, name: str, place: tuple[int, ...], problem: str) -> None:
+    def __init__(self, name: str, place: tuple[Any, ...], problem: str) -> None:
         super().__init__(name, place, problem)
 
     def __str__(self) -> str:
@@ -63,9 +63,9 @@ def record(value: Any, name: str, width: int | None, *, many: bool = False) -> A
     if array.ndim == axes - 1 and (width in (1, None) or not array.size):
         array = array[..., None] if array.size else array.reshape(*given, 1 if width is None else width)
     if array.ndim != axes or width not in (None, array.shape[-1]):
-        shape = f"({'series, ' * many}T, {'channels' if width is None else width})"
+        wanted = f"({'series, ' * many}T, {'channels' if width is None else width})"
         cure = "Transpose it." if array.ndim == 2 and given[0] == width and not many else "Reshape it."
-        raise ModelError(f"{name} must have shape {shape}, time before channels, not {given}. {cure}")
+        raise ModelError(f"{name} must have shape {wanted}, time before channels, not {given}. {cure}")
     read.real(array[:0], name)
     return array
 
@@ -103,7 +103,7 @@ def control(u: Any, width: int, needed: bool) -> Array:
 
 def chunk(array: Any, rows: slice, name: str = "z") -> Array:
     """Some rows, as the one kind of array that kernels are compiled for. Kernels never write to it."""
-    return np.require(read.real(array[rows], name), _FLOAT, "CAW")
+    return np.require(read.real(array[rows], name), _FLOAT, ["C", "A", "W"])
 
 
 def control_chunk(u: Any, rows: slice) -> Array:

@@ -22,8 +22,8 @@ _PROBLEMS = {
     layout.OVERFLOW: "makes the filter overflow: an unstable mode has gone unmeasured for too long. "
     "Measure that mode, or remove it from the model.",
     layout.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. " + _USE_SQRT,
-    layout.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already determined "
-    "by P0, the past or the other channels. Give it some noise in R.",
+    layout.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already "
+    "determined by P0, the past or the other channels. Give it some noise in R.",
 }
 
 

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
+from systems import _display as display
 from systems._errors import MAX_ELEMENTS, check_limit
 from systems._linalg import Array
 
@@ -15,6 +16,7 @@ from .._kernels import layout
 from .._kernels.fir import fir, impulse_responses
 from .._kernels.layout import PHASE
 from .._kernels.primitives import tokens
+from .._running import arrays
 from . import forgetting, tables
 from .base import Filter
 
@@ -87,8 +89,6 @@ class FIRFilter(Filter):
         -------
         (len(times), n), or (n,) for one time
         """
-        from .._running import arrays
-
         record, known = arrays(self, z, u)
         wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
         out = np.empty((wanted.size, n))
@@ -111,9 +111,7 @@ class FIRFilter(Filter):
         return out.reshape(*wanted.shape, n)
 
     def plot(self, ax: Any = None, phase: int = 0) -> Any:
-        """Draw the taps of one `phase` against the age of the sample, on `ax` or new axes; return the axes."""
-        from systems import _display as display
-
+        """Draw the taps of one `phase` against the sample's age, on `ax` or new axes; return the axes."""
         labels = display.pairs(self.model.state_labels, self.model.output_labels)
         taps = self.taps[read.integer(phase, "phase", None) % self.model.period]
         return display.counted(ax, taps, labels, "tap", "age of the sample")

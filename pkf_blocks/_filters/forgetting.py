@@ -51,7 +51,7 @@ def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
 
 
 def _first(holds: Callable[[int], bool], exact: bool) -> int:
-    """The first count at which a decaying quantity is small; with `exact`, even if it does not decay evenly."""
+    """The first count at which a decaying quantity is small; with `exact`, even if it decays unevenly."""
     high = 1
     while high < LONGEST and not holds(high):
         high *= 2

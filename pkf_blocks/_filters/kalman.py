@@ -159,7 +159,7 @@ class KalmanFilter(GainFilter):
             except ModelError:
                 return None  # each series reports it in its own terms
             done += count
-            if len(gains) and tables.settled(self._stored(quiet)[None], targets[None, (phase + done) % p]):
+            if len(gains) and tables.settled(self._stored(quiet), targets[(phase + done) % p]):
                 break
         step, phases = layout.trace_row(np.concatenate(traces), n, m), (phase + np.arange(done)) % p
         if ((diagonal(step.T) == 0) & model.sampled[phases]).any():

@@ -182,5 +182,11 @@ def _with_frozen_copy(model: PeriodicSystem) -> PeriodicSystem:
     n = model.nstates
     below, beside = ((0, 0), (0, n), (0, 0)), ((0, 0), (0, 0), (0, n))
     A = np.pad(model.A, ((0, 0), (0, n), (0, n))) + block_diag(np.zeros((n, n)), np.eye(n))
-    larger = {"A": A, "B": np.pad(model.B, below), "G": np.pad(model.G, below), "C": np.pad(model.C, beside)}
-    return PeriodicSystem(**model._arguments() | larger | {"states": None})
+    larger: dict[str, Any] = {
+        "states": None,
+        "A": A,
+        "B": np.pad(model.B, below),
+        "G": np.pad(model.G, below),
+        "C": np.pad(model.C, beside),
+    }
+    return PeriodicSystem(**model._arguments() | larger)

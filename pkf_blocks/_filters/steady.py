@@ -111,7 +111,7 @@ def through_gains(
     skip: bool,
 ) -> Iterator[int]:
     """Run many series through one table of gains, and yield those that it cannot finish."""
-    count, steps, values = *z.shape[:2], block.ninputs + block.ncontrols + block.noutputs
+    (count, steps, _), values = z.shape, block.ninputs + block.ncontrols + block.noutputs
     flops = values**2
     if state[HELD] or len(list(samples.spans(0, steps, values, flops))) != 1:
         yield from range(count)  # a long series gains nothing from company

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from systems import ModelError, PeriodicSystem, SteadyState, steady_state
 from systems._analysis import scales
@@ -31,7 +32,7 @@ def sizes(model: PeriodicSystem) -> tuple[int, int, int]:
     return model.nstates, model.noutputs, model.ninputs
 
 
-def _fill(views: tuple, **values: Array) -> None:
+def _fill(views: tuple, **values: NDArray) -> None:
     for name, value in values.items():
         getattr(views, name)[...] = value
 
@@ -68,7 +69,7 @@ def noise_table(model: PeriodicSystem) -> Array:
 
 
 def gain_table(
-    model: PeriodicSystem, phases: Array, L: Array, K: Array, T: Array, variances: Array, gate: float
+    model: PeriodicSystem, phases: NDArray, L: Array, K: Array, T: Array, variances: Array, gate: float
 ) -> Array:
     """Rows for `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances."""
     C, D = (M[phases] for M in model._seen()[:2])
@@ -158,6 +159,6 @@ def hand_over(model: PeriodicSystem) -> HandOver:
     return HandOver(model._once(steady_table), np.concatenate([P, tolerance[:, None]], axis=1))
 
 
-def settled(P: Array, targets: Array) -> Array:
-    """For each P of a stack, whether it is within tolerance of its target."""
-    return (np.abs(P - targets[:, :-1]) <= outer(targets[:, -1])).all(axis=(1, 2))
+def settled(P: Array, target: Array) -> bool:
+    """Whether P is within tolerance of one phase's target."""
+    return bool((np.abs(P - target[:-1]) <= outer(target[-1])).all())

@@ -66,7 +66,7 @@ class Estimate:
         time = forward.time_axis(self._index, self._model, len(self.x_filt))
         if kind == "estimate":
             return bands(ax, time, self.x_filt, self.P_filt, self._model.state_labels, "filtered state")
-        names = {"xlabel": "time", "ylabel": "standardised innovation"}
+        names: dict[str, Any] = {"xlabel": "time", "ylabel": "standardised innovation"}
         ax = display.lines(
             ax, time, self.standardized, self._model.output_labels, **names, ls="none", marker="."
         )

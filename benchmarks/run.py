@@ -1,0 +1,11 @@
+"""Print the whole table of docs/performance.md, or with names such as `filters` those parts of it."""
+
+from timing import show  # isort: skip
+
+import importlib
+import sys
+
+PARTS = ["filters", "scaling", "pipeline", "chandrasekhar", "fitting", "riccati", "growth", "soak"]
+
+if __name__ == "__main__":
+    show(row for part in sys.argv[1:] or PARTS for row in importlib.import_module(part).rows())

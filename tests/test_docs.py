@@ -1,0 +1,66 @@
+"""Every snippet and example runs, and every public name is documented."""
+
+import inspect
+import re
+import runpy
+
+import matplotlib.pyplot as plt
+import pytest
+from oracle import ROOT
+
+import pkf_blocks
+import systems
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {name: getattr(package, name) for package in (systems, pkf_blocks) for name in package.__all__}
+
+
+def snippets(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield tmp_path
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+def test_snippets_run(page, elsewhere):
+    (script := elsewhere / "page.py").write_text("\n".join(snippets(page)), encoding="utf-8")
+    runpy.run_path(str(script), run_name="__main__")
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_examples_run(example, elsewhere, capsys):
+    runpy.run_path(str(example), run_name="__main__")
+    assert capsys.readouterr().out
+    assert ("savefig" in example.read_text(encoding="utf-8")) == (elsewhere / f"{example.stem}.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text(encoding="utf-8")
+
+
+def spelled(name):
+    """A public name with its arguments, as the reference writes it."""
+    if name.endswith("Error") or name == "SteadyState":
+        return name
+    signature = inspect.signature(PUBLIC[name])
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return name + str(inspect.Signature(bare)).replace("'", '"')
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_public_names_are_documented(name):
+    assert f"`{spelled(name)}`" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    words = set(re.findall(r"\w+", PUBLIC[name].__doc__))
+    assert set(re.findall(r"(?:\(|, )\**(\w+)", re.sub(r"=\(\)", "", spelled(name)))) <= words
