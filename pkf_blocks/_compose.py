@@ -1,5 +1,6 @@
 """Blocks made of blocks."""
 
+import re
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -90,7 +91,12 @@ class Composite(Flexible):
         self._slices = self._cut()
         self._flops = sum(block._flops for block in members)
         self._values = (self.ninputs or 0) + self.ncontrols + sum(block.noutputs or 0 for block in members)
-        self._labels = (self._input_labels(), _shared(members, 1), self._labels_after(None))
+        inputs, outputs = self._input_labels(), self._labels_after(None)
+        if inputs and outputs:  # a host that connects by name would feed such an output back in
+            outputs = [
+                re.sub(r"(?=(\[\d+\])?$)", "_hat" * (name in inputs), name, count=1) for name in outputs
+            ]
+        self._labels = (inputs, _shared(members, 1), outputs)
 
     def _cut(self) -> list[slice]:
         edges = accumulate((block._state.size for block in self._members), initial=0)
@@ -146,6 +152,8 @@ class Series(Composite):
     """Blocks in a row, each fed the output of the one before. ``a >> b`` builds one::
 
         output[k] = blocks[-1](... blocks[1](blocks[0](z[k], u[k]), u[k]) ..., u[k])
+
+    An output that would have the label of an input gets ``_hat`` added, as in ``y_hat[0]``.
 
     Parameters
     ----------

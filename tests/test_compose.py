@@ -173,6 +173,8 @@ def test_widths_and_labels_pass_along():
     assert pipeline.input_labels == ["speed", "angle"]
     assert pipeline.control_labels == ["torque"]
     assert pipeline.output_labels == ["xhat[2]", "xhat[0]"]
+    assert (KalmanFilter(model) >> Output(model)).output_labels == ["speed_hat", "angle_hat"]
+    assert (KalmanFilter(MODEL) >> Output(MODEL)).output_labels == ["y_hat[0]", "y_hat[1]"]
     both = Parallel(KalmanFilter(model) >> Select(0), FIRFilter(model) >> Select(0))
     assert both.output_labels == ["b0_xhat[0]", "b1_xhat[0]"]
 

@@ -42,22 +42,23 @@ def run(block: Block, z: Any, u: Any) -> Any:
     u, frozen = _beside(u, z), _frozen(block)
     name = "pkf-run-" + require("dask.base").tokenize(frozen, z, u)
     graph: dict[Any, Any] = {f"block-{name}": frozen}
-    chained = warm_up is None or not all(_is_sure_to_forget(part) for part in parts(block))
+    sure = all(_is_sure_to_forget(part) for part in parts(block))
     for j, start in enumerate([0, *accumulate(lengths[:-1])]):
         stretch = (f"block-{name}", (z.name, j, 0), None if u is None else (u.name, j, 0), start)
         before = None
         if j and warm_up:
             before = (f"tail-{name}", j - 1)
             graph[before] = (_tail, (z.name, j - 1, 0), None if u is None else (u.name, j - 1, 0), warm_up)
-        if not chained:
+        state, following = (f"state-{name}", j) if j else None, (f"state-{name}", j + 1)
+        if warm_up is None:
+            graph[both := (f"both-{name}", j)] = (_from, *stretch, state)
+            graph[following], graph[name, j, 0] = (getitem, both, 0), (getitem, both, 1)
+        elif sure:
             graph[name, j, 0] = (_apart, *stretch, before)
-            continue
-        state, guess, settled = (f"state-{name}", j), (f"guess-{name}", j), (f"settle-{name}", j)
-        if guessing := j and warm_up is not None:
-            graph[guess] = (_guess, *stretch, before)
-        graph[settled] = (_settle, *stretch, state if j else None, guess if guessing else None)
-        graph[f"state-{name}", j + 1] = (getitem, settled, 0)
-        graph[name, j, 0] = (getitem, settled, 1)
+        else:  # one task to a link, or the chain falls behind and guesses pile up in memory
+            graph[guess := (f"guess-{name}", j)] = (_guess, *stretch, before)
+            graph[following] = (_checked, *stretch, state, guess, 0)
+            graph[name, j, 0] = (_checked, *stretch, state, guess, 1)
     return _array(graph, name, (lengths, (block.noutputs,)), z, u).rechunk((asked, -1))
 
 
@@ -166,31 +167,33 @@ def _before(block: Block, tail: tuple[Any, Any] | None) -> tuple[Any, Any]:
     return z, _inputs(block, z, u)
 
 
-def _apart(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> Array:
+def _from(frozen: bytes, z: Any, u: Any, start: int, state: Array | None) -> tuple[Array, Array]:
+    """The last state and the outputs of a stretch that starts in `state`; None is the block's own."""
     block = _thawed(frozen)
-    return _settle(
-        frozen, z, u, start, stretches.warmed_up(block, block.state, *_before(block, tail), start), None
-    )[1]
-
-
-def _guess(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> tuple[stretches.Guess, Array] | None:
-    block = _thawed(frozen)
-    out = np.empty((len(z), block.noutputs))
-    guessed = stretches.guess(block, block.state, _before(block, tail), z, _inputs(block, z, u), out, start)
-    return None if guessed is None else (guessed, out)
-
-
-def _settle(
-    frozen: bytes, z: Any, u: Any, start: int, state: Array | None, guess: Any
-) -> tuple[Array, Array]:
-    """The last state and the outputs of a stretch that truly starts in `state`; None is the block's own."""
-    block = _thawed(frozen)
-    state = block.state if state is None else state.copy()
-    if guess is not None and block._agrees(state, guess[0].first):
-        return guess[0].last, guess[1]
-    out = np.empty((len(z), block.noutputs))
+    state, out = block.state if state is None else state.copy(), np.empty((len(z), block.noutputs))
     block._sweep(state, z, _inputs(block, z, u), out, start)
     return state, out
+
+
+def _apart(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> Array:
+    block = _thawed(frozen)
+    return _from(frozen, z, u, start, stretches.warmed_up(block, block.state, *_before(block, tail), start))[
+        1
+    ]
+
+
+def _guess(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> tuple[stretches.Guess | None, Array]:
+    block = _thawed(frozen)
+    out = np.empty((len(z), block.noutputs))
+    return stretches.guess(block, block.state, _before(block, tail), z, _inputs(block, z, u), out, start), out
+
+
+def _checked(frozen: bytes, z: Any, u: Any, start: int, state: Array | None, guess: Any, part: int) -> Array:
+    """One part of what `_from` gives, taken from the guess if that began in the true `state`."""
+    guessed, out = guess
+    if guessed is not None and (state is None or _thawed(frozen)._agrees(state, guessed.first)):
+        return (guessed.last, out)[part]
+    return _from(frozen, z, u, start, state)[part]
 
 
 def _bank(frozen: bytes, z: Any, u: Any, first: int) -> Array:
