@@ -15,7 +15,7 @@ from systems._linalg import Array
 from . import _samples as samples
 from . import _stretches as stretches
 from ._block import Block
-from ._compose import memory
+from ._composite import memory
 
 _SHORTEST = 4096  # samples that are worth a thread
 _BATCH = 2**24  # values that a thread takes from a bank before it looks for Ctrl-C

@@ -88,6 +88,19 @@ def test_a_gap_longer_than_several_chunks():
         close(compute(lazy[25_000:]), expected[25_000:], 1e-12)
 
 
+def test_a_wild_start_does_not_return_in_later_chunks():
+    block = SteadyStateFilter(MODEL, x0=[1e12] * 4)
+    lazy = block.run(da.from_array(Z, 5000), U)
+    close(compute(lazy)[5000:], block.run(Z, U)[5000:], 1e-12)
+
+
+def test_a_slow_block_keeps_its_chunks_small():
+    pole, z = 1 - 1e-7, da.ones(3_000_000, chunks=500_000)
+    lazy = Linear(PeriodicSystem(pole, 1, 1, 0)).run(z)
+    assert lazy.name.startswith("pkf-run")  # no chunks were joined, or they would be cut again
+    close(compute(lazy[-1]), [(1 - pole ** (len(z) - 1)) / (1 - pole)], 1e-9)
+
+
 def test_a_block_of_the_user_that_never_forgets():
     class Sum(Block):
         def update(self, state, z, u):

@@ -26,23 +26,28 @@ from .. import _pandas
 from .. import _stretches as stretches
 from .._binding import parts
 from .._block import Block
-from .._compose import memory
+from .._composite import memory
 from .._filters.base import RecursiveFilter
 from .._filters.steady import SteadyStateFilter
 from .._running import arrays
 
 _SHORTEST = 4096  # samples that are worth a task
+_LONGEST = 2**20  # samples to which chunks may be joined for the sake of a warm-up
 
 
 def run(block: Block, z: Any, u: Any) -> Any:
     block, z, u = _read(block, z, u, many=False)
     warm_up, asked = memory(block), z.chunks[0]
+    sure = all(_is_sure_to_forget(part) for part in parts(block))
+    if warm_up is not None:
+        warm_up *= 1 + sure  # unchecked, it must also wipe out a start that is far larger than the signal
+        if 4 * warm_up > max(_LONGEST, *asked):
+            warm_up = None
     lengths = _merged(asked, max(_SHORTEST, 4 * (warm_up or 0)))
     z = z.rechunk((lengths, -1))
     u, frozen = _beside(u, z), _frozen(block)
     name = "pkf-run-" + require("dask.base").tokenize(frozen, z, u)
     graph: dict[Any, Any] = {f"block-{name}": frozen}
-    sure = all(_is_sure_to_forget(part) for part in parts(block))
     for j, start in enumerate([0, *accumulate(lengths[:-1])]):
         stretch = (f"block-{name}", (z.name, j, 0), None if u is None else (u.name, j, 0), start)
         before = None
@@ -102,7 +107,7 @@ def _lazy(value: Any, name: str) -> Any:
                 f"{name} must be a Dask array, not a lazy {type(value).__name__}. "
                 f"For a Dask DataFrame use {name}.to_dask_array(lengths=True), and for xarray {name}.data."
             )
-        value = da.from_array(value if isinstance(value, np.memmap) else read.real(value, name))
+        value = da.from_array(read.real(value, name), chunks=_LONGEST)
     if np.isnan(value.shape).any():
         raise ModelError(
             f"{name} has chunks of unknown length, so phases are unknown. Call {name}.compute_chunk_sizes()."
