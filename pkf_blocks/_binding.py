@@ -20,12 +20,6 @@ class Flexible(Block):
 
     _transparent = False  # output i is a version of input i, so widths and labels pass through
 
-    def step(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
-        if self.ninputs is not None:
-            return super().step(z, u)
-        with tentative(self):
-            return super().step(z, u)
-
     def update(self, state: Array, z: Array, u: Array) -> tuple[ArrayLike, ArrayLike]:
         with tentative(self):
             return super().update(state, z, u)

@@ -72,20 +72,21 @@ class Block:
             raise NotImplementedError(f"{type(self).__name__} must define update(self, state, z, u).")
         row = self._sample(z)
         state, out = self._checked(state), np.empty((1, self.noutputs))
-        self._advance(state, row, samples.control(u, self.ncontrols, self._needs_u), out)
+        self._advance(state, row, self._control(u, self._needs_u), out)
         return state, out[0]
 
     def step(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
         """Take one sample `z` (ninputs,) and input `u` (ncontrols,); return a fresh (noutputs,) array.
 
-        NaN or a mask in `z` is a gap in that channel, and None is a gap in all.
+        NaN or a mask in `z` is a gap in that channel, and None is a gap in all. A pandas row is
+        matched by label.
         """
-        row = self._sample(z)
-        known = (
-            _NO_INPUT
-            if u is None and not self.ncontrols
-            else samples.control(u, self.ncontrols, self._needs_u)
-        )
+        if self.ninputs is None:
+            from ._binding import tentative
+
+            with tentative(self):
+                return self.step(self._sample(z)[0], u)
+        row, known = self._sample(z), self._control(u, self._needs_u)
         state, out = self._state.copy(), np.empty((1, self.noutputs))
         self._advance(state, row, known, out)
         self._state = state
@@ -183,6 +184,8 @@ class Block:
             self.noutputs = width
 
     def _sample(self, z: Any) -> Array:
+        if type(z) is not np.ndarray and read.is_pandas(z):
+            z = _by_label(z, "z", self.input_labels, self.control_labels)
         if self.ninputs is not None:
             return samples.sample(z, "z", self.ninputs)
         if z is None:
@@ -192,6 +195,13 @@ class Block:
         row = samples.sample(z, "z", None)
         self._bind(row.shape[1])
         return row
+
+    def _control(self, u: Any, needed: bool) -> Array:
+        if u is None and not self.ncontrols:
+            return _NO_INPUT
+        if type(u) is not np.ndarray and read.is_pandas(u):
+            u = _by_label(u, "u", self.control_labels, self.input_labels)
+        return samples.control(u, self.ncontrols, needed)
 
     def _checked(self, value: Any) -> Array:
         """A copy of a state that came from outside. Subclasses refuse what their steps cannot use."""
@@ -249,3 +259,9 @@ class Block:
 
 
 _NO_INPUT = np.zeros((1, 0))
+
+
+def _by_label(row: Any, name: str, labels: list[str], others: list[str]) -> Any:
+    from ._pandas import columns
+
+    return columns(row.to_frame().T if row.ndim == 1 else row, name, labels, others)

@@ -220,10 +220,7 @@ def _as_block(controller: Any, width: int, r: int) -> Block:
 
 def _noise(plant: PeriodicSystem, steps: int, rng: Any) -> tuple[Array, Array]:
     """G w and v, from the draws that `plant.simulate` would make."""
-    try:
-        rng = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise ModelError(f"rng must be a seed (0 or more) or a numpy Generator, not {rng!r}.") from None
+    rng = read.generator(rng)
     F, p = plant._once(noise_factor), plant.period
     draws, noise = rng.standard_normal((steps, F.shape[2])), np.empty((steps, F.shape[1]))
     for k in range(min(p, steps)):

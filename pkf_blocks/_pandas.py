@@ -33,11 +33,11 @@ def unwrapped(block: Block, z: Any, u: Any) -> tuple[Any, Any]:
         _stamps.check(z.index, "z", periods)
         if read.is_pandas(u):
             _check_same(z.index, u.index)
-        z = _values(z, "z", block.input_labels, block.control_labels)
+        z = columns(z, "z", block.input_labels, block.control_labels)
     elif read.is_pandas(u):
         _stamps.check(u.index, "u", periods)
     if read.is_pandas(u):
-        u = _values(u, "u", block.control_labels, block.input_labels)
+        u = columns(u, "u", block.control_labels, block.input_labels)
     return z, u
 
 
@@ -61,11 +61,11 @@ def _check_same(index: Any, other: Any) -> None:
     )
 
 
-def _values(data: Any, name: str, labels: list[str], others: list[str]) -> Any:
+def columns(data: Any, name: str, labels: list[str], others: list[str]) -> Any:
     """The columns that carry `labels`, or else all of them by position. `others` label the other signal."""
     data = data.to_frame() if data.ndim == 1 else data
-    columns = list(data.columns)
-    found = [label for label in labels if label in columns]
+    names = list(data.columns)
+    found = [label for label in labels if label in names]
     by_position = f"or pass {name}.to_numpy() to take the columns by position."
     if found and len(found) < len(labels):
         absent = [label for label in labels if label not in found]
@@ -73,17 +73,17 @@ def _values(data: Any, name: str, labels: list[str], others: list[str]) -> Any:
             f"{name} has the columns {found} but not {absent}. Add or rename them (a column of NaN is a "
             f"channel that is all gaps), {by_position}"
         )
-    if any(columns.count(label) > 1 for label in found):
+    if any(names.count(label) > 1 for label in found):
         raise ModelError(
             f"{name} has more than one column with the same label among {labels}. Keep one of each."
         )
-    if labels and not found and (foreign := [label for label in others if label in columns]):
+    if labels and not found and (foreign := [label for label in others if label in names]):
         raise ModelError(
             f"{name} should carry {labels}, but has {foreign}, which belongs to the other of z and u. "
             f"Check the order of the arguments, {by_position}"
         )
-    if found and columns != labels:
-        data = data.iloc[:, [columns.index(label) for label in labels]]
+    if found and names != labels:
+        data = data.iloc[:, [names.index(label) for label in labels]]
     kinds = set(data.dtypes)
     if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "fiub":
         return data.to_numpy()  # a view, so a long record is not copied

@@ -93,6 +93,8 @@ def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str
 
 def control(u: Any, width: int, needed: bool) -> Array:
     """The known input of one step, as a fresh (1, width) array."""
+    if width == 0 and u is not None and not np.size(u):
+        return np.zeros((1, 0))
     if u is None or width == 0 or (isinstance(u, int | float) and u == 0):
         return np.array(controls(u, (1,), width, needed), order="C")
     row = sample(u, "u", width)

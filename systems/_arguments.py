@@ -39,6 +39,13 @@ def probabilities(value: Any, each: str) -> Array:
     return np.atleast_1d(values).copy()
 
 
+def generator(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ModelError(f"rng must be a seed (0 or more) or a numpy Generator, not {rng!r}.") from None
+
+
 def is_pandas(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)

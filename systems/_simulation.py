@@ -9,7 +9,7 @@ import numpy as np
 
 from . import _arguments as read
 from . import _display as display
-from ._errors import MAX_ELEMENTS, ModelError, check_limit
+from ._errors import MAX_ELEMENTS, check_limit
 from ._jit import kernel
 from ._linalg import Array, factor, joint
 
@@ -68,10 +68,7 @@ def simulate(model: PeriodicSystem, steps: int, u: Any, x0: Any, rng: Any) -> Si
     check_limit("The number of simulated values", steps * (n + model.noutputs), 16 * MAX_ELEMENTS, cure)
     u = read.signal(u, "u", steps, model.ninputs)
     state = read.vector(0 if x0 is None else x0, "x0", n)
-    try:
-        rng = np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise ModelError(f"rng must be a seed (0 or more) or a numpy Generator, not {rng!r}.") from None
+    rng = read.generator(rng)
     F = model._once(noise_factor)
     system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]))
     offset = np.where(model.sampled, model.offset, np.nan)

@@ -82,6 +82,15 @@ def test_every_spelling_of_a_sample(P0, tmp_path):
         assert np.array_equal(block.step(values[0], values[1]), expected)
 
 
+def test_a_pandas_row_is_matched_by_label():
+    block, plain = KalmanFilter(DRIVEN, P0="steady"), KalmanFilter(DRIVEN, P0="steady")
+    z, u = pd.Series({"y[1]": 2.0, "y[0]": 1.0}), pd.Series({"u[1]": 4, "u[0]": 3})
+    for _ in range(3):
+        close(block.step(z, u), plain.step([1, 2], [3, 4]))
+    close(block.correct(z, u), plain.step([1, 2], [3, 4]))
+    close(KalmanFilter(MODEL).step(Z[0], np.zeros(0)), KalmanFilter(MODEL).step(Z[0]))
+
+
 def test_every_spelling_of_a_gap():
     gapped = Z.copy()
     gapped[3], gapped[5, 1] = np.nan, np.nan

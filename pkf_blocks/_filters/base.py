@@ -133,7 +133,7 @@ class RecursiveFilter(Filter):
                 )
             row = np.where(np.isnan(row), earlier, row)
         if u is not None or not s.head[HELD]:
-            s.held_u[:] = samples.control(u, self.ncontrols, self._feeds_u)
+            s.held_u[:] = self._control(u, self._feeds_u)
         row[:, ~self.model.sampled[self.phase]] = np.nan
         s.head[HELD] = max(s.head[HELD], 1 + (u is not None))  # 2 if predict may take u from here
         s.held[:] = np.where(np.isnan(row), 0.0, row)[0], ~np.isnan(row[0])
@@ -148,7 +148,7 @@ class RecursiveFilter(Filter):
         """
         known = None
         if u is not None or self._state[HELD] < 2:
-            known = samples.control(u, self.ncontrols, bool(self.model.B.any()))
+            known = self._control(u, bool(self.model.B.any()))
         self._state = self._completed(self._state, known)[0]
 
     @property

@@ -24,7 +24,7 @@ def transitions(model: PeriodicSystem) -> Array:
     return (np.eye(model.nstates) - steady.filter_gain @ problem.C) @ preceding(model.A)
 
 
-def _across(F: Array, steps: int) -> Array:
+def across(F: Array, steps: int) -> Array:
     """Row k is the product of `steps` maps that ends with F[k], by repeated squaring."""
     total, length, done = np.broadcast_to(np.eye(F.shape[1]), F.shape), 1, 0
     while done < steps:
@@ -43,14 +43,14 @@ def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
     F, scale = transitions(model), model._once(scales)[0]
 
     def small(steps: int) -> bool:
-        M = _across(F, steps)
+        M = across(F, steps)
         M = np.concatenate([M, rescaled(M, scale, scale)])
         return bool(np.abs(M).max() <= eps and np.linalg.norm(M, 2, axis=(1, 2)).max() <= eps)
 
     return small
 
 
-def _first(holds: Callable[[int], bool], exact: bool) -> int:
+def first_count(holds: Callable[[int], bool], exact: bool) -> int:
     """The first count at which a decaying quantity is small; with `exact`, even if it decays unevenly."""
     high = 1
     while high < LONGEST and not holds(high):
@@ -67,12 +67,12 @@ def _first(holds: Callable[[int], bool], exact: bool) -> int:
 def periods(model: PeriodicSystem, eps: float) -> int:
     """The papers' nu: whole periods until the start has shrunk by eps."""
     small = _fades(model, eps)
-    return _first(lambda count: small(count * model.period), exact=True)
+    return first_count(lambda count: small(count * model.period), exact=True)
 
 
 def memory(model: PeriodicSystem, eps: float = EPS / 4) -> int:
     """Samples until the start, and the input just before it, have shrunk by eps."""
-    return _first(_fades(model, eps), exact=False) + 1
+    return first_count(_fades(model, eps), exact=False) + 1
 
 
 def same_mean(a: State, b: State, P: Array) -> bool:

@@ -32,10 +32,7 @@ class GainFilter(RecursiveFilter):
                 type(z) is np.ndarray and z.dtype is _FLOAT and z.shape == (self.ninputs,) and z.flags.carray
             )
             row, out = z if plain else self._sample(z)[0], np.empty(self.noutputs)
-            if u is None and not self.ncontrols:
-                known = _NO_INPUT
-            else:
-                known = samples.control(u, self.ncontrols, self._needs_u)[0]
+            known = _NO_INPUT if u is None and not self.ncontrols else self._control(u, self._needs_u)[0]
             if steady_step(self._gains, state, row, known, out):
                 return out
         return super().step(z, u)

@@ -103,15 +103,16 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
     if striding:
         # Take the four steps with each term in turn set to 1.
         stride, rows, basis = layout.stride_row(longer, n, m, r), np.arange(count), np.eye(terms)
-        x = basis[:, :n]
+        x, estimates = basis[:, :n], []
         for i in range(4):
             g, channels = layout.gain_row(table[rows], n, m, r), slice(i * m, (i + 1) * m)
             u = basis[:, n + 4 * m :][:, i * r : (i + 1) * r]
             d = basis[:, n:][:, channels] - u @ g.Dt
-            stride.outputs[:, :, i * n : (i + 1) * n] = x + (d - x @ g.Ct) @ g.Lt
+            estimates.append(x + (d - x @ g.Ct) @ g.Lt)
             stride.offset[:, channels], stride.sampled[:, channels] = g.offset, g.sampled
             x, rows = x @ g.Ft + d @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
-        stride.onward[:] = x
+        maps = np.split(np.concatenate([*estimates, x], axis=2), [n, n + 4 * m], axis=1)
+        stride.from_x[:], stride.from_z[:], stride.from_u[:] = maps
     return longer
 
 

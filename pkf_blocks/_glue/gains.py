@@ -8,7 +8,7 @@ from systems import _arguments as read
 from systems._linalg import Array
 from systems._model import check_model
 
-from .._filters.forgetting import _across
+from .._filters.forgetting import across
 from .._kernels.glue import affine
 from .._kernels.layout import PHASE
 from .._kernels.primitives import tokens
@@ -121,7 +121,7 @@ class Predictor(Affine):
         held = np.broadcast_to(np.eye(n + r)[n:], (p, r, n + r))
         step = np.concatenate([np.concatenate([model.A, model.B], axis=2), held], axis=1)
         with np.errstate(over="ignore", invalid="ignore"):
-            whole = np.roll(_across(step, self.horizon), (1 - self.horizon) % p, axis=0)
+            whole = np.roll(across(step, self.horizon), (1 - self.horizon) % p, axis=0)
         if not np.isfinite(whole).all():
             raise ModelError(
                 f"horizon={horizon} makes the prediction of this unstable model overflow. Shorten it."

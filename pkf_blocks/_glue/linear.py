@@ -89,6 +89,6 @@ def _decay_time(model: PeriodicSystem) -> int | None:
         return 1
     if not is_stable(model):
         return None
-    return 2 * forgetting._first(
-        lambda steps: bool(np.abs(forgetting._across(model.A, steps)).max() <= EPS), exact=False
+    return 2 * forgetting.first_count(
+        lambda steps: bool(np.abs(forgetting.across(model.A, steps)).max() <= EPS), exact=False
     )

@@ -6,8 +6,24 @@ from systems._jit import inline, kernel
 from systems._linalg import Array
 
 from .layout import (
-    CONTRADICTION, FAULTS, INACCURATE, INDEFINITE, LOGLIK, NOT_FINITE, OVERFLOW, PHASE, STEADY, STRAIN, USED,
-    Phase, State, Trace, filter_state, phase_row, position, trace_row,
+    CONTRADICTION,
+    FAULTS,
+    INACCURATE,
+    INDEFINITE,
+    LOGLIK,
+    NOT_FINITE,
+    OVERFLOW,
+    PHASE,
+    STEADY,
+    STRAIN,
+    USED,
+    Phase,
+    State,
+    Trace,
+    filter_state,
+    phase_row,
+    position,
+    trace_row,
 )  # fmt: skip
 from .measurement import ROUND_OFF, clear, contradicts, eliminate, innovate, mirror, score, screen, summed
 from .primitives import Size, add, copy, count, scratch, subtract, take
@@ -32,7 +48,8 @@ def _whiten(
     n, m, T, fault = count(N), count(M), step.T, 0
     sizes = scratch(M)
     for j in range(n):
-        peak[j] = max(peak[j], P[j, j])
+        if P[j, j] > peak[j]:
+            peak[j] = P[j, j]
     for i in range(m):
         screen(s, i, step.S[i, i], gate)
         sizes[i] = summed(model, i, peak)
@@ -47,7 +64,7 @@ def _whiten(
                 if strain > s.head[STRAIN]:
                     if strain > _WARNING_STRAIN >= s.head[STRAIN]:
                         fault = i * FAULTS + INACCURATE
-                    s.head[STRAIN] = min(strain, 1e300)
+                    s.head[STRAIN] = strain if strain < 1e300 else 1e300
             elif model.noisy[i] and step.S[i, i] != 0:
                 return i * FAULTS + INDEFINITE
             elif contradicts(surprise, size, z[i], s.e[i]):

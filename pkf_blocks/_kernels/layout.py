@@ -1,4 +1,4 @@
-"""How matrices are packed into flat rows. Python fills the rows, and kernels read them, by the same functions.
+"""How matrices are packed into flat rows. Python fills them, and kernels read them, by the same functions.
 
 Kernels multiply row vectors from the left, so most matrices are stored transposed: At is A'.
 """
@@ -97,10 +97,14 @@ def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
 
 
 class Stride(NamedTuple):
-    """May follow a row of gains: four steps as one, from x and four rows of z - offset and of u."""
+    """May follow a row of gains: four steps as one, from x, four rows of z - offset, and four of u.
 
-    outputs: Array  # to the four estimates
-    onward: Array  # to the prediction after them
+    Each map leads to the four estimates, and then to the prediction after them.
+    """
+
+    from_x: Array
+    from_z: Array
+    from_u: Array
     offset: Array
     sampled: Array
     end: int
@@ -108,11 +112,12 @@ class Stride(NamedTuple):
 
 @inline
 def stride_row(row: Array, n: int, m: int, r: int) -> Stride:
-    outputs, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n + 4 * (m + r), 4 * n))
-    onward, at = take(row, at, (n + 4 * (m + r), n))
+    from_x, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n, 5 * n))
+    from_z, at = take(row, at, (4 * m, 5 * n))
     offset, at = take(row, at, (4 * m,))
     sampled, at = take(row, at, (4 * m,))
-    return Stride(outputs, onward, offset, sampled, at)
+    from_u, at = take(row, at, (4 * r, 5 * n))
+    return Stride(from_x, from_z, from_u, offset, sampled, at)
 
 
 class Trace(NamedTuple):

@@ -49,7 +49,7 @@ def _count(size):  # type: ignore[no-untyped-def]
 def take(buffer: Array, start: int, shape: tuple[int, ...]) -> tuple[Array, int]:
     """A view of `shape` from `start` on the last axis of `buffer`, and where it ends.
 
-    In a kernel `buffer` is one row. In Python it may be a stack of rows, so one layout serves both.
+    In a kernel `buffer` is read as flat. In Python it may be a stack of rows, so one layout serves both.
     """
     end = start + math.prod(shape)
     return buffer[..., start:end].reshape(buffer.shape[:-1] + shape), end

@@ -39,23 +39,22 @@ def _stride(
     n, m, r = count(N), count(M), u.shape[1]
     if n > LARGEST_STRIDING or len(z) - t < 100 or gains.shape[1] < stride_row(gains[0], n, m, r).end:
         return t, k
-    wide = N + N + N + N
-    d, estimates, following = scratch(M + M + M + M), scratch(wide), scratch(N)
+    wide = N + N + N + N + N
+    d, driven, total = scratch(M + M + M + M), scratch(wide), scratch(wide)
+    following = take(total, 4 * n, (n,))[0]
     while t + 4 < len(z):
         g = stride_row(gains[k], n, m, r)
-        samples, inputs = take(z[t], 0, (4 * m,))[0], take(u[t], 0, (4 * r,))[0]
+        samples = take(z, t * m, (4 * m,))[0]
         for i in range(4 * m):
             d[i] = samples[i] - g.offset[i]
             d[i] = d[i] if g.sampled[i] else 0.0
-        add(N, following, None, d, g.onward[n : n + 4 * m])
-        add(wide, estimates, None, d, g.outputs[n : n + 4 * m])
+        add(wide, driven, None, d, g.from_z)
         if r:
-            add(N, following, following, inputs, g.onward[n + 4 * m :])
-            add(wide, estimates, estimates, inputs, g.outputs[n + 4 * m :])
-        add(N, following, following, x, g.onward[:n])
+            add(wide, driven, driven, take(u, t * r, (4 * r,))[0], g.from_u)
+        add(wide, total, driven, x, g.from_x)
         if not abs(following[0]) < math.inf:  # any NaN or infinity reaches every entry, even through a zero
             break
-        add(wide, take(out[t], 0, (4 * n,))[0], estimates, x, g.outputs[:n])
+        copy(take(out, t * n, (4 * n,))[0], total)
         copy(x, following)
         t, k = t + 4, k + 4
         while k >= len(gains):
@@ -134,7 +133,7 @@ def steady(N: Size, M: Size, gains: Array, state: Array, z: Array, u: Array, out
 
 @kernel
 def steady_step(gains: Array, state: Array, z: Array, u: Array, out: Array) -> bool:
-    """One ordinary sample, with the fewest arguments to unpack. False, with nothing changed, for any other."""
+    """One ordinary sample, with few arguments to unpack. False, with nothing changed, for any other."""
     if state[HELD]:
         return False
     n, m, k = len(out), len(z), position(state[PHASE], len(gains))
