@@ -6,8 +6,17 @@ import mpmath
 import numpy as np
 import pytest
 from oracle import Dense, close, random_model, record
+from scipy.stats import norm
 
-from pkf_blocks import FixedLagSmoother, KalmanFilter, estimate, loglikelihood, smooth
+from pkf_blocks import (
+    FixedLagSmoother,
+    KalmanFilter,
+    LateMeasurementFilter,
+    SteadyStateFilter,
+    estimate,
+    loglikelihood,
+    smooth,
+)
 from systems import ModelError, PeriodicSystem
 
 TREND = PeriodicSystem([[1, 1], [0, 1]], C=[1, 0], Q=np.diag([0.5, 0.01]), R=1)
@@ -106,3 +115,61 @@ def test_a_state_that_becomes_exactly_known(form):
     close(block.run(record.z)[1:], record.x[1:])
     with pytest.raises(ModelError, match="contradicts"):
         block.step(100.0)
+
+
+def test_noise_that_reaches_a_noise_free_channel_late_still_counts():
+    model = PeriodicSystem([[1, 1], [0, 1]], C=[1, 0], Q=np.diag([0, 1e-8]))
+    z = model.simulate(90, x0=[1, 0.01], rng=0).z[:, 0]
+    # Two samples fix the start, and then each second difference is one draw of the noise.
+    expected = norm.logpdf(z[0], scale=1e7) + norm.logpdf(z[1] - z[0], scale=1e7)
+    close(loglikelihood(model, z, P0=1e14), expected + norm.logpdf(np.diff(z, 2), scale=1e-4).sum(), 1e-9)
+    with pytest.warns(RuntimeWarning, match="sqrt"):
+        KalmanFilter(model, P0=1e8).run(z)
+
+
+@pytest.mark.parametrize("form", ["covariance", "sqrt"])
+def test_a_singular_prior_with_singular_measurement_noise(form):
+    model = PeriodicSystem(0.5 * np.eye(2), C=[[1, 0.3], [0.7, 1]], Q=1)
+    truth = model.simulate(9, x0=[1, 0], rng=0)
+    close(KalmanFilter(model, P0=np.diag([1.0, 0]), form=form).run(truth.z), truth.x)
+
+
+def test_a_huge_prior_hides_no_contradiction():
+    with pytest.raises(ModelError, match=r"z\[1, 1\] contradicts"):
+        estimate(PeriodicSystem(1, C=[[1], [1]], Q=1), [[1, 1], [2, 7]], P0=1e14)
+
+
+def test_a_slow_filter_has_no_bias_at_a_large_level():
+    model = PeriodicSystem(1, C=1, Q=1e-10, R=1)
+    z = (model.simulate(1_000_000, rng=0).z + 1e9) - 1e9
+    low, high = (KalmanFilter(model, level, "steady") for level in (0, 1e9))
+    error = high.run(z + 1e9) - 1e9 - low.run(z)
+    assert np.abs(error).max() < 0.05 * np.sqrt(low.P[0, 0])
+
+
+def test_an_unstable_mode_that_is_known_exactly():
+    model, P0 = PeriodicSystem(np.diag([30, 0.5]), C=[1, 1], Q=np.diag([0, 1]), R=1), np.diag([0, 1.0])
+    z = np.sin(np.arange(300))
+    close(
+        smooth(model, z, P0=P0).x_smooth[:, 1:], smooth(PeriodicSystem(0.5, C=1, Q=1, R=1), z, P0=1).x_smooth
+    )
+    with pytest.raises(ModelError, match="sqrt"):
+        smooth(model, z, P0=P0, form="covariance")
+
+
+def test_a_mean_that_overflows_in_a_gap_is_an_error():
+    noisy, quiet = (PeriodicSystem(1e6, C=1, Q=Q, R=1) for Q in (1, 0))
+    blocks = [KalmanFilter(quiet, 1, 0, form=form) for form in ("covariance", "sqrt")]
+    for block in [*blocks, SteadyStateFilter(noisy, 1, missing="skip")]:
+        for run, shape in ((block.run, 60), (block.run_many, (9, 60))):
+            with pytest.raises(ModelError, match="overflow"):
+                run(np.full(shape, np.nan))
+
+
+def test_each_warning_names_a_cure_that_the_block_has():
+    z = np.arange(9.0)
+    with pytest.warns(RuntimeWarning, match="smooth on the whole record"):
+        FixedLagSmoother(TREND, 2, P0=1e14).run(z)
+    block = LateMeasurementFilter(TREND, 2, P0=1e14, form="sqrt")
+    block.run([*z[:7], None, z[8]])
+    close(block.insert(z[7], 1), precisely(TREND, z, 1e14 * np.eye(2))[0][-1])

@@ -17,13 +17,13 @@ from .._kernels import layout
 from .._kernels.layout import HELD, PHASE
 from . import tables
 
-_USE_SQRT = 'Use form="sqrt", or a smaller P0.'
 _PROBLEMS = {
     layout.OVERFLOW: "makes the filter overflow: an unstable mode has gone unmeasured for too long. "
     "Measure that mode, or remove it from the model.",
-    layout.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. " + _USE_SQRT,
+    layout.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. ",
     layout.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already "
-    "determined by P0, the past or the other channels. Give it some noise in R.",
+    "determined by P0, the past or the other channels. Give it some noise in R. "
+    "(If the data are right, round-off has grown; another order of the channels may stop that.)",
 }
 
 
@@ -50,6 +50,7 @@ class Filter(Block):
     """A block that turns the samples of a model into estimates of its state. The phase leads the state."""
 
     _gap_cure = "Use KalmanFilter, which takes gaps."
+    _round_off_cure = 'Use form="sqrt", or a smaller P0.'
 
     def __init__(self, model: PeriodicSystem) -> None:
         self.model = check_model(model)
@@ -86,7 +87,7 @@ class Filter(Block):
         row, channel = divmod(place, self.ninputs)
         if kind == layout.INACCURATE:
             message = "Variances have shrunk by over 1e10, so round-off may spoil the covariance form. "
-            warnings.warn(message + _USE_SQRT, RuntimeWarning, stacklevel=2)
+            warnings.warn(message + self._round_off_cure, RuntimeWarning, stacklevel=2)
             return
         if kind in (layout.GAP, layout.NOT_FINITE):
             taken = np.where(self.model.sampled[phase], z[row], 0.0)
@@ -97,7 +98,8 @@ class Filter(Block):
                 problem = f"is a gap (NaN), which {type(self).__name__} cannot take. {self._gap_cure}"
                 raise samples.SampleError("z", (row, np.isnan(taken).argmax()), problem)
             kind = layout.OVERFLOW
-        raise samples.SampleError("z", (row,) if kind == layout.OVERFLOW else (row, channel), _PROBLEMS[kind])
+        problem = _PROBLEMS[kind] + self._round_off_cure * (kind == layout.INDEFINITE)
+        raise samples.SampleError("z", (row,) if kind == layout.OVERFLOW else (row, channel), problem)
 
 
 def counts(value: Any, largest: int) -> bool:

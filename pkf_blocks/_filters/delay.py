@@ -40,6 +40,7 @@ class RandomDelayFilter(RecursiveFilter):
         augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
         super().__init__(augmented)
         self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
+        self._inner._round_off_cure = 'Use KalmanFilter(with_random_delay(...), form="sqrt").'
         self.noutputs, self._flops = model.nstates, self._inner._flops
         self._labels = (*self._labels[:2], self.output_labels[: model.nstates])
         self._start(self._inner.state)

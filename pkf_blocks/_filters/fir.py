@@ -59,7 +59,7 @@ class FIRFilter(Filter):
         g = layout.gain_row(model._once(tables.steady_table), n, m, r)
         drive = np.concatenate([g.Kt, g.Bt - g.Dt @ g.Kt], axis=1)
         direct = np.concatenate([g.Lt, -g.Dt @ g.Lt], axis=1)
-        maps = (np.array(M, order="C") for M in (g.Ft, drive, np.eye(n) - g.Ct @ g.Lt, direct))
+        maps = (np.array(M, order="C") for M in (g.At - g.Ct @ g.Kt, drive, np.eye(n) - g.Ct @ g.Lt, direct))
         self._taps = np.empty((p, self.window, m + r, n))
         impulse_responses(*maps, np.empty((2, m + r, n)), self._taps)
         self._schedule = np.array(model.offset), np.array(model.sampled)

@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
-from systems._linalg import Array, deviations, diagonal, factor, outer
+from systems._linalg import Array, deviations, diagonal, factor, outer, whitening
 
 from .._kernels import kalman, layout, sqrt
-from .._kernels.layout import HELD, PHASE, STEADY
+from .._kernels.layout import AGE, HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
 from . import forgetting, tables
 from .base import prior
@@ -61,6 +61,8 @@ class KalmanFilter(GainFilter):
         self._gate = np.inf if gate is None else read.number(gate, "gate")
         P = prior(model, P0)
         self._begin(x0, factor(P).T if self._sqrt else P, np.zeros(n))
+        if P0 is None or isinstance(P0, str) or (diagonal(whitening(P)) > 0).all():
+            self._initial[AGE] = self._state[AGE] = n
         self._phases, (self._gains, self._targets) = model._once(tables.phase_table), tables.NEVER
         self._flops = (12 if self._sqrt else 2) * (n + m) ** 3
         if self._sqrt:

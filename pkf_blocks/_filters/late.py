@@ -27,7 +27,7 @@ class LateMeasurementFilter(RecursiveFilter):
     model : PeriodicSystem
     max_age : int
         The most steps by which a sample may be late.
-    x0, P0
+    x0, P0, form
         As for `KalmanFilter`.
     """
 
@@ -37,12 +37,14 @@ class LateMeasurementFilter(RecursiveFilter):
         max_age: int,
         x0: ArrayLike | None = None,
         P0: ArrayLike | str | None = None,
+        *,
+        form: str = "covariance",
     ) -> None:
         super().__init__(model)
         (_, m, r), self.max_age = self._sizes, read.integer(max_age, "max_age")
         kept = (self.max_age + 1) * (2 * m + r)
         check_limit(f"The history for a max_age of {max_age:,}", kept, MAX_ELEMENTS, "Lower max_age.")
-        self._filter = KalmanFilter(model, x0, P0)
+        self._filter = KalmanFilter(model, x0, P0, form=form)
         self._flops = 2 * self._filter._flops
         self._start(np.concatenate([self._filter.state, self._filter.state, np.zeros(1 + kept)]))
 

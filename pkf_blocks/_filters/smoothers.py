@@ -13,7 +13,7 @@ from systems._linalg import Array, factor
 
 from .. import _samples as samples
 from .._kernels import backward, layout
-from .._kernels.layout import PHASE
+from .._kernels.layout import AGE, PHASE
 from .._kernels.primitives import tokens
 from .._records import smooth
 from .base import RecursiveFilter, counts, foreign_state
@@ -22,6 +22,8 @@ from .kalman import FullRecursion, KalmanFilter
 
 class _Smoother(RecursiveFilter):
     """Its `x` and `P` are those of the last output."""
+
+    _round_off_cure = "Use a smaller P0, or smooth on the whole record."
 
     def _held_covariance(self, state: Array) -> Array:
         return self._covariance(self._completed(state)[0])
@@ -53,6 +55,7 @@ class FixedLagSmoother(_Smoother):
         cure = "Lower lag, or use smooth on the whole record."
         check_limit(f"The state for a lag of {lag:,}", (self.lag + 1) * link, MAX_ELEMENTS, cure)
         self._filter = FullRecursion(model, x0, P0)
+        self._filter._round_off_cure = self._round_off_cure
         self._flops = self._filter._flops + self.lag * n * n
         self._start(np.concatenate([self._filter.state, self._filter.x, np.zeros(2 + (self.lag + 1) * link)]))
 
@@ -130,6 +133,7 @@ class FixedPointSmoother(_Smoother):
         n, self.point = self._sizes[0], read.integer(point, "point")
         self._before = KalmanFilter(model, x0, P0)
         self._after = FullRecursion(_with_frozen_copy(model), None, np.zeros((2 * n, 2 * n)))
+        self._before._round_off_cure = self._after._round_off_cure = self._round_off_cure
         self._flops = self._after._flops
         last = [self._before.x, self._before.P.ravel()]
         self._start(np.concatenate([self._before.state, self._after.state, *last, [0.0]]))
@@ -154,6 +158,7 @@ class FixedPointSmoother(_Smoother):
                 own, joined = self._parts(before), self._after._parts(after)
                 if taken[0] <= self.point:
                     joined.head[PHASE], joined.x[:] = own.head[PHASE], np.tile(own.x, 2)
+                    joined.head[AGE] = own.head[AGE]
                     self._after._stored(after)[:] = np.tile(self._before._covariance(before), (2, 2))
                 done, both = early, np.empty((len(z) - early, 2 * n))
                 self._after._recur(after, z[early:], u[early:], both)

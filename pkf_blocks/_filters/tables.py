@@ -9,6 +9,7 @@ from systems import ModelError, PeriodicSystem, SteadyState, steady_state
 from systems._analysis import scales
 from systems._design import filter_problem
 from systems._equations import lyapunov
+from systems._equations.multipliers import log_radius
 from systems._linalg import (
     EPS,
     Array,
@@ -27,6 +28,8 @@ from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
 from .._kernels.steady import LARGEST_STRIDING
 
+_LONGEST_NOISE_DELAY = 16  # steps that process noise is followed on its way to a noise-free channel
+
 
 def sizes(model: PeriodicSystem) -> tuple[int, int, int]:
     return model.nstates, model.noutputs, model.ninputs
@@ -37,14 +40,30 @@ def _fill(views: tuple, **values: NDArray) -> None:
         getattr(views, name)[...] = value
 
 
+def _first_noisy(model: PeriodicSystem) -> Array:
+    """For each channel, from which sample after an exactly known state it holds fresh noise; 0 for never.
+
+    Any other start, and any gap, can only add to that noise.
+    """
+    A, W, (C, _, R, S) = model.A, model._noise()[0], model._seen()
+    T, P, spread = whitening(R), np.zeros_like(W), np.zeros(W.shape[:2])
+    first = (diagonal(T) > 0).astype(float)
+    for sample in range(2, min(model.nstates, _LONGEST_NOISE_DELAY) + 2):
+        if (first[model.sampled] > 0).all():
+            break
+        K = (A @ P @ C.mT + S) @ T.mT
+        P = preceding(A @ P @ A.mT + W - K @ K.mT)
+        spread = preceding(np.hypot(apply(np.abs(A), spread), deviations(W)))
+        T = whitening(C @ P @ C.mT + R, 1e3 * (apply(np.abs(C), spread) ** 2 + diagonal(R)))
+        first[(first == 0) & (diagonal(T) > 0)] = sample
+    return first
+
+
 def phase_table(model: PeriodicSystem) -> Array:
-    W, (C, _, R, S) = model._noise()[0], model._seen()
+    W, (_, _, R, S) = model._noise()[0], model._seen()
     table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
     T = whitening(R)
     singular = ((diagonal(T) == 0) & model.sampled).any(axis=1)
-    # The process noise that is still unknown after the sample it is correlated with.
-    unknown = preceding(W - S @ T.mT @ T @ S.mT)
-    size = apply(np.abs(C), deviations(preceding(W))) ** 2 + diagonal(R)
     _fill(
         layout.phase_row(table, *sizes(model)),
         At=model.A.mT,
@@ -57,7 +76,7 @@ def phase_table(model: PeriodicSystem) -> Array:
         St=S.mT,
         offset=model.offset,
         sampled=model.sampled,
-        noisy=(diagonal(T) > 0) | (diagonal(whitening(C @ unknown @ C.mT + R, 1e3 * size)) > 0),
+        noisy=_first_noisy(model),
         flags=np.stack([S.any(axis=(1, 2)), singular], axis=1),
     )
     return table
@@ -77,7 +96,7 @@ def gain_table(
     weights, largest = diagonal(T), np.finfo(float).max
     _fill(
         layout.gain_row(table, *sizes(model)),
-        Ft=(model.A[phases] - K @ C).mT,
+        At=model.A[phases].mT,
         Kt=K.mT,
         Lt=L.mT,
         Bt=model.B[phases].mT,
@@ -98,6 +117,10 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
     terms, count = n + 4 * (m + r), len(table)
     table = table[:, : layout.width(layout.gain_row, n, m, r)]
     striding = n <= LARGEST_STRIDING and terms <= 32 and count <= 10_000 and gate == np.inf
+    if striding:
+        # The maps round A - K C, and a filter that forgets slowly would sum that error into a bias.
+        g = layout.gain_row(table[restart:], n, m, r)
+        striding = log_radius((g.At - g.Ct @ g.Kt).mT) < -0.005 * len(g.At)
     longer = layout.rows(count, layout.width(layout.stride_row, n, m, r) if striding else table.shape[1])
     longer[:, : table.shape[1]] = table
     if striding:
@@ -107,10 +130,10 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
         for i in range(4):
             g, channels = layout.gain_row(table[rows], n, m, r), slice(i * m, (i + 1) * m)
             u = basis[:, n + 4 * m :][:, i * r : (i + 1) * r]
-            d = basis[:, n:][:, channels] - u @ g.Dt
-            estimates.append(x + (d - x @ g.Ct) @ g.Lt)
+            e = basis[:, n:][:, channels] - u @ g.Dt - x @ g.Ct
+            estimates.append(x + e @ g.Lt)
             stride.offset[:, channels], stride.sampled[:, channels] = g.offset, g.sampled
-            x, rows = x @ g.Ft + d @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
+            x, rows = x @ g.At + e @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
         maps = np.split(np.concatenate([*estimates, x], axis=2), [n, n + 4 * m], axis=1)
         stride.from_x[:], stride.from_z[:], stride.from_u[:] = maps
     return longer

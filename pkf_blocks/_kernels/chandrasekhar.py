@@ -102,7 +102,7 @@ def _whiten(model: Phase, g: Gains, fall: float) -> bool:
             if fallen or not g.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
                 return False
             weight = 1 / math.sqrt(pivot)
-        elif model.sampled[i] and (model.noisy[i] or not abs(pivot) <= ROUND_OFF * g.size[i]):
+        elif model.sampled[i] and (0 < model.noisy[i] <= 2 or not abs(pivot) <= ROUND_OFF * g.size[i]):
             return False
         for j in range(i + 1):
             g.T[i, j] *= weight

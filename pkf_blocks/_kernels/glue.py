@@ -6,15 +6,8 @@ from systems._jit import inline, kernel
 from systems._linalg import Array
 
 from .layout import FAULTS, GAP, NOT_FINITE, OVERFLOW, PHASE, position
+from .measurement import all_finite
 from .primitives import Size, add, copy, count, scratch, take
-
-
-@inline
-def all_finite(values: Array, size: int) -> bool:
-    finite = True
-    for i in range(size):
-        finite &= abs(values[i]) < math.inf
-    return finite
 
 
 @inline

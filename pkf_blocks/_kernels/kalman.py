@@ -6,6 +6,7 @@ from systems._jit import inline, kernel
 from systems._linalg import Array
 
 from .layout import (
+    AGE,
     CONTRADICTION,
     FAULTS,
     INACCURATE,
@@ -25,9 +26,20 @@ from .layout import (
     position,
     trace_row,
 )  # fmt: skip
-from .measurement import ROUND_OFF, clear, contradicts, eliminate, innovate, mirror, score, screen, summed
+from .measurement import (
+    ROUND_OFF,
+    clear,
+    contradicts,
+    eliminate,
+    innovate,
+    is_noisy,
+    mirror,
+    score,
+    screen,
+    summed,
+)  # fmt: skip
 from .primitives import Size, add, copy, count, scratch, subtract, take
-from .steady import follow
+from .steady import follow, overflow
 
 _WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain
 
@@ -58,15 +70,17 @@ def _whiten(
             size += T[i, j] * T[i, j] * sizes[j]
             surprise += T[i, j] * s.e[j]
         if s.status[i] == USED:
-            if pivot > ROUND_OFF * size or (model.noisy[i] and pivot > ROUND_OFF * step.S[i, i]):
+            if pivot > ROUND_OFF * size or (is_noisy(model, s, i) and pivot > ROUND_OFF * step.S[i, i]):
                 weight = 1 / math.sqrt(pivot)
                 strain = size * weight * weight
                 if strain > s.head[STRAIN]:
                     if strain > _WARNING_STRAIN >= s.head[STRAIN]:
                         fault = i * FAULTS + INACCURATE
                     s.head[STRAIN] = strain if strain < 1e300 else 1e300
-            elif model.noisy[i] and step.S[i, i] != 0:
-                return i * FAULTS + INDEFINITE
+            elif is_noisy(model, s, i):
+                if step.S[i, i] != 0:
+                    return i * FAULTS + INDEFINITE
+                fault = i * FAULTS + INACCURATE  # its whole variance was lost, so the sample is too
             elif contradicts(surprise, size, z[i], s.e[i]):
                 return i * FAULTS + CONTRADICTION
         for j in range(i + 1):
@@ -177,12 +191,13 @@ def kalman(
         if len(gains) and _settled(P, targets[k]):
             s.head[STEADY] = 1.0
     s.head[PHASE] = k
-    return warning
+    return overflow(N, M, state, len(z)) or warning
 
 
 @inline
 def advance_mean(N: Size, model: Phase, s: State, step: Trace, u: Array, out: Array, scoring: bool) -> None:
     """With the step's gains known, write x[k|k], move the state to x[k+1|k] and complete the trace."""
+    s.head[AGE] += s.head[AGE] < count(N)
     copy(step.x, s.x)
     copy(step.e, s.e)
     copy(step.status, s.status)

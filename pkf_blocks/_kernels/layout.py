@@ -19,6 +19,7 @@ STEADY = 1  # 1 while the steady gains are in use
 HELD = 2  # 1 between correct and predict
 LOGLIK = 3  # summed only when a kernel is asked to score
 STRAIN = 4  # the largest ratio so far of the variances that were summed to the variance that was left
+AGE = 5  # steps of process noise that P is known to hold, up to n
 
 # What became of a channel.
 ABSENT, USED, REJECTED = 0.0, 1.0, 2.0
@@ -41,7 +42,7 @@ class Phase(NamedTuple):
     R: Array
     offset: Array
     sampled: Array
-    noisy: Array  # 1 where fresh noise keeps the earlier channels from ever determining this one
+    noisy: Array  # from which sample on fresh noise keeps this channel from being determined; 0 for never
     flags: Array  # N is not zero; R is singular
     end: int
 
@@ -66,7 +67,7 @@ def phase_row(row: Array, n: int, m: int, r: int) -> Phase:
 class Gains(NamedTuple):
     """One step of a filter whose gains are known. All is zero for a channel that is not sampled."""
 
-    Ft: Array  # (A - K C)'
+    At: Array
     Kt: Array  # predictor gain
     Lt: Array  # filter gain
     Bt: Array
@@ -82,7 +83,7 @@ class Gains(NamedTuple):
 
 @inline
 def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
-    Ft, at = take(row, 0, (n, n))
+    At, at = take(row, 0, (n, n))
     Kt, at = take(row, at, (m, n))
     Lt, at = take(row, at, (m, n))
     Ct, at = take(row, at, (n, m))
@@ -93,7 +94,7 @@ def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
     constant, at = take(row, at, (1,))
     Bt, at = take(row, at, (r, n))
     Dt, at = take(row, at, (r, m))
-    return Gains(Ft, Kt, Lt, Bt, Ct, Dt, Tt, offset, sampled, limit, constant, at)
+    return Gains(At, Kt, Lt, Bt, Ct, Dt, Tt, offset, sampled, limit, constant, at)
 
 
 class Stride(NamedTuple):
@@ -166,7 +167,7 @@ class State(NamedTuple):
 
 @inline
 def filter_state(state: Array, n: int, m: int, r: int) -> State:
-    head, at = take(state, 0, (5,))
+    head, at = take(state, 0, (6,))
     x, at = take(state, at, (n,))
     e, at = take(state, at, (m,))
     status, at = take(state, at, (m,))

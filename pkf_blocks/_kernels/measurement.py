@@ -5,11 +5,19 @@ import math
 from systems._jit import inline
 from systems._linalg import EPS, Array
 
-from .layout import ABSENT, REJECTED, USED, Phase, State
+from .layout import ABSENT, AGE, REJECTED, USED, Phase, State
 from .primitives import Size, count, subtract
 
 ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@inline
+def all_finite(values: Array, size: int) -> bool:
+    finite = True
+    for i in range(size):
+        finite &= abs(values[i]) < math.inf
+    return finite
 
 
 @inline
@@ -44,6 +52,12 @@ def summed(model: Phase, i: int, variances: Array) -> float:
     for j in range(len(variances)):
         total += model.C[i, j] * model.C[i, j] * variances[j]
     return total
+
+
+@inline
+def is_noisy(model: Phase, s: State, i: int) -> bool:
+    """Is channel i sure to hold noise that the past and the earlier channels do not determine?"""
+    return 0 < model.noisy[i] <= s.head[AGE] + 1
 
 
 @inline

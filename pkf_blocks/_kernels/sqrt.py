@@ -29,8 +29,9 @@ from .layout import (
     position,
     trace_row,
 )
-from .measurement import ROUND_OFF, contradicts, innovate, mirror, screen, summed
+from .measurement import ROUND_OFF, contradicts, innovate, is_noisy, mirror, screen, summed
 from .primitives import add, copy, scratch, subtract, take
+from .steady import overflow
 
 
 class Rotation(NamedTuple):
@@ -165,10 +166,10 @@ def square_root(
                     step.T[i, c] -= shared * step.T[j, c]
             if s.status[i] == USED:
                 pivot, size = _squares(array, top, i), summed(model, i, peak)
-                if pivot > (0.0 if model.noisy[i] else (n + m) * ROUND_OFF**2 * size):
+                if pivot > (0.0 if is_noisy(model, s, i) else (n + m) * ROUND_OFF**2 * size):
                     _reflect(array, top, i, v, mixed)
                     weight = 1 / array[top, i]
-                elif contradicts(surprise, size, z[t, i], s.e[i]):
+                elif contradicts(surprise, _squares(array, 0, i) + 1e-12 * size, z[t, i], s.e[i]):
                     return (t * m + i) * FAULTS + CONTRADICTION
             slot[i], step.white[i], used = top, surprise * weight, weight > 0
             for j in range(i + 1):
@@ -192,4 +193,4 @@ def square_root(
             copy(trace[t], work)
         k = k + 1 if k + 1 < len(phases) else 0
     s.head[PHASE] = k
-    return 0
+    return overflow(n, m, state, len(z))

@@ -1,8 +1,6 @@
-"""The filter with known gains. With d = z - offset - D u and e = d - C x::
+"""The filter with known gains. With e = z - offset - D u - C x::
 
-    x[k|k] = x + L e,        x[k+1|k] = (A - K C) x + K d + B u
-
-In this form the next state waits for one product only; all the rest overlaps with it.
+x[k|k] = x + L e,        x[k+1|k] = A x + K e + B u
 """
 
 import math
@@ -17,6 +15,7 @@ from .layout import (
     GAP,
     HELD,
     LOGLIK,
+    OVERFLOW,
     PHASE,
     USED,
     filter_state,
@@ -24,6 +23,7 @@ from .layout import (
     position,
     stride_row,
 )
+from .measurement import all_finite
 from .primitives import Size, add, copy, count, scratch, subtract, take
 
 LARGEST_STRIDING = 8  # states; with more, one step already keeps the processor busy
@@ -73,7 +73,7 @@ def follow(
     """
     n, m, r = count(N), count(M), u.shape[1]
     s = filter_state(state, n, m, r)
-    x, driven, following = scratch(N), scratch(N), scratch(N)
+    x, driven = scratch(N), scratch(N)
     d, e, white = scratch(M), scratch(M), scratch(M)
     copy(x, s.x)
     first, loglik = t, 0.0
@@ -90,13 +90,9 @@ def follow(
         for i in range(m):
             usual &= abs(e[i]) <= g.limit[i]  # one test catches gaps, infinities and outliers
         if not usual:
-            if not skip:
-                break
-            add(M, white, None, x, g.Ct)
-            usual = True
+            usual = skip
             for i in range(m):
-                if z[t, i] != z[t, i]:
-                    d[i], e[i] = white[i], 0.0
+                e[i] = e[i] if z[t, i] == z[t, i] else 0.0
                 usual &= abs(e[i]) <= g.limit[i]
             if not usual:
                 break
@@ -108,11 +104,10 @@ def follow(
             loglik += g.constant[0] - squares / 2
         else:
             add(N, out[t], x, e, g.Lt)
-        add(N, driven, None, d, g.Kt)
+        add(N, driven, None, x, g.At)
         if r:
             add(N, driven, driven, u[t], g.Bt)
-        add(N, following, driven, x, g.Ft)
-        copy(x, following)
+        add(N, x, driven, e, g.Kt)
         t += 1
         if t == len(z):
             for i in range(m):
@@ -124,11 +119,18 @@ def follow(
     return t, k
 
 
+@inline
+def overflow(N: Size, M: Size, state: Array, steps: int) -> int:
+    """A fault for the chunk's last row if x has overflowed, which gaps hide from the innovations; else 0."""
+    n, m = count(N), count(M)
+    return 0 if all_finite(filter_state(state, n, m, 0).x, n) else (steps - 1) * m * FAULTS + OVERFLOW
+
+
 @kernel
 def steady(N: Size, M: Size, gains: Array, state: Array, z: Array, u: Array, out: Array, skip: bool) -> int:
     t, k = follow(N, M, gains, 0, position(state[PHASE], len(gains)), state, z, u, out, 0, skip, False)
     state[PHASE] = k
-    return 0 if t == len(z) else t * count(M) * FAULTS + GAP
+    return t * count(M) * FAULTS + GAP if t < len(z) else overflow(N, M, state, len(z))
 
 
 @kernel
@@ -152,3 +154,5 @@ def bank(
     for i in range(len(z)):
         copy(state, start)
         reached[i] = follow(N, M, gains, restart, k, state, z[i], u[i], out[i], 0, skip, False)[0]
+        if overflow(N, M, state, 1):
+            reached[i] = 0

@@ -1,11 +1,11 @@
 """The pass through a record that the record functions share."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from systems import PeriodicSystem
+from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
 from systems._linalg import Array
 from systems._model import check_model
@@ -30,6 +30,9 @@ class Pass(KalmanFilter):
     ) -> None:
         self._hands_over, self._tolerated = steady, tolerated
         super().__init__(model, *start, **options)
+
+    def give_up(self, message: str) -> NoReturn:
+        raise _Strained if self._tolerated < np.inf else ModelError(message)
 
     def _recur(self, state: Array, *arguments: Any, **options: Any) -> None:
         super()._recur(state, *arguments, **options)

@@ -98,4 +98,6 @@ def _both_ways(block: forward.Pass, z: Any, u: Any, covariances: bool) -> tuple[
         else:
             N, M = tokens(len(trace), n, m)
             backward.backward(N, M, r, block._phases, rows.start, trace, carried, work, x[rows], P[rows])
+        if not np.isfinite(carried).all():
+            block.give_up('Smoothing overflows on an unstable mode that is known exactly. Use form="sqrt".')
     return x, P
