@@ -22,6 +22,8 @@ from ._hosts.pathsim import to_pathsim
 from ._loop import simulate_loop
 from ._records import estimate, forecast, loglikelihood, smooth
 
+__version__ = "0.1.0"
+
 __all__ = [  # noqa: RUF022
     # Filters
     "KalmanFilter",

@@ -10,9 +10,23 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError
 from systems import _arguments as read
+from systems._columns import by_label
 from systems._linalg import Array
 
 from . import _samples as samples
+
+_WIDTHS = ("ninputs", "noutputs", "ncontrols")
+
+
+class _Unset:
+    """Stands in for an attribute until the constructor has set it."""
+
+    def __get__(self, block: Any, kind: type) -> Any:
+        if block is None:
+            return self
+        raise AttributeError(
+            f"{kind.__name__}.__init__ must call super().__init__(ninputs, noutputs, state=...)."
+        )
 
 
 class Block:
@@ -43,6 +57,8 @@ class Block:
     input_labels, control_labels, output_labels : list of str
     """
 
+    ninputs: Any = _Unset()
+    ncontrols: Any = _Unset()
     _state: Array
     _initial: Array
     # A built-in block replaces `update` by `_advance`, and may set these.
@@ -58,7 +74,7 @@ class Block:
         ncontrols: int = 0,
         dt: float | None = None,
     ) -> None:
-        self.ninputs: Any = None if ninputs is None else read.integer(ninputs, "ninputs")
+        self.ninputs = None if ninputs is None else read.integer(ninputs, "ninputs")
         self.noutputs: Any = self.ninputs if noutputs is None else read.integer(noutputs, "noutputs")
         self.ncontrols = read.integer(ncontrols, "ncontrols")
         self.dt = None if dt is None or dt is True else read.number(dt, "dt")
@@ -161,6 +177,14 @@ class Block:
 
         return to_iosystem(self, **options)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Kernels trust the widths, and a built-in block's tables would not follow any new parameter.
+        if name[0] != "_" and (name in _WIDTHS or type(self).__module__.startswith("pkf_blocks.")):
+            old = vars(self).get(name)
+            if name in ("Q", "R") or not (old is None or old is value or old == value):
+                raise AttributeError(f"{name} of a {type(self).__name__} cannot be set; build a new block.")
+        super().__setattr__(name, value)
+
     def __rshift__(self, other: Block) -> Block:
         from ._compose import Series
 
@@ -185,7 +209,7 @@ class Block:
 
     def _sample(self, z: Any) -> Array:
         if type(z) is not np.ndarray and read.is_pandas(z):
-            z = _by_label(z, "z", self.input_labels, self.control_labels)
+            z = by_label(z.to_frame().T if z.ndim == 1 else z, "z", self.input_labels, self.control_labels)
         if self.ninputs is not None:
             return samples.sample(z, "z", self.ninputs)
         if z is None:
@@ -200,7 +224,7 @@ class Block:
         if u is None and not self.ncontrols:
             return _NO_INPUT
         if type(u) is not np.ndarray and read.is_pandas(u):
-            u = _by_label(u, "u", self.control_labels, self.input_labels)
+            u = by_label(u.to_frame().T if u.ndim == 1 else u, "u", self.control_labels, self.input_labels)
         return samples.control(u, self.ncontrols, needed)
 
     def _checked(self, value: Any) -> Array:
@@ -259,9 +283,3 @@ class Block:
 
 
 _NO_INPUT = np.zeros((1, 0))
-
-
-def _by_label(row: Any, name: str, labels: list[str], others: list[str]) -> Any:
-    from ._pandas import columns
-
-    return columns(row.to_frame().T if row.ndim == 1 else row, name, labels, others)

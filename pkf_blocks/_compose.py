@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
+from systems._columns import check_order
 from systems._linalg import Array
 
 from . import _samples as samples
@@ -13,6 +14,7 @@ from ._binding import Flexible, keeps_width
 from ._block import Block
 from ._composite import Composite, Labels, shared_labels
 from ._kernels.glue import gather
+from ._phases import warn_of_wrong_phase
 
 
 class Series(Composite):
@@ -38,6 +40,7 @@ class Series(Composite):
             [part for block in blocks for part in (block.blocks if type(block) is Series else [block])]
         )
         self._transparent = all(keeps_width(block) for block in self._members)
+        warn_of_wrong_phase(self._members)
 
     def _connect(self, width: int | None) -> None:
         members = self._members
@@ -152,4 +155,5 @@ def _call(block: Block, state: Array, z: Any, u: Any, out: Array, first: int | N
 
 
 def _after(block: Block, labels: Labels) -> Labels:
+    check_order(labels, block._labels[0])
     return block._labels_after(labels) if isinstance(block, Flexible) else block._labels[2]

@@ -10,6 +10,7 @@ import numpy as np
 from systems import ModelError
 from systems import _arguments as read
 from systems._builders import common_dt
+from systems._columns import check_order
 from systems._linalg import Array
 
 from . import _samples as samples
@@ -177,9 +178,5 @@ def shared_labels(blocks: tuple[Block, ...], which: int) -> Labels:
     """The labels of a signal that all the blocks get."""
     given = [labels for block in blocks if (labels := block._labels[which])]
     for labels in given:
-        if labels != given[0] and sorted(labels) == sorted(given[0]):
-            raise ModelError(
-                f"One signal goes to blocks that want its channels in different orders, {given[0]} and "
-                f"{labels}. List them in one order in both models."
-            )
+        check_order(given[0], labels)
     return given[0] if given else None

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
 from systems import _display as display
+from systems._columns import check_order
 from systems._design import Regulator
 from systems._errors import MAX_ELEMENTS, check_limit
 from systems._linalg import Array
@@ -19,8 +20,8 @@ from systems._simulation import noise_factor
 
 from . import _samples as samples
 from ._block import Block
-from ._filters.base import Filter
 from ._hosts.guest import Guest
+from ._phases import check_start
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,8 +161,9 @@ class _Member:
             raise ModelError(
                 f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}."
             )
-        if any(isinstance(f, Filter) and f.model is plant and f.phase for f, _ in self.guest.stages):
-            raise ModelError(f"{name} has been stepped out of phase 0, where plant starts. Call its reset().")
+        check_start(name, block, plant)
+        check_order(plant.output_labels, block._labels[0])
+        check_order(plant.input_labels, block._labels[1])
         self.waits = predictor or block.ncontrols > 0
 
     def begin(self, z: Array) -> Array:

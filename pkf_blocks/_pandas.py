@@ -1,17 +1,15 @@
 """pandas in and out. pandas is imported only once a user has passed one of its objects."""
 
-from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from systems import ModelError, PeriodicSystem
 from systems import _arguments as read
+from systems._columns import by_label
 from systems._extras import require
 from systems._linalg import Array
 
 from . import _stamps
-from ._binding import parts
+from ._binding import Flexible, parts
 from ._block import Block
 
 
@@ -33,16 +31,23 @@ def unwrapped(block: Block, z: Any, u: Any) -> tuple[Any, Any]:
         _stamps.check(z.index, "z", periods)
         if read.is_pandas(u):
             _check_same(z.index, u.index)
-        z = columns(z, "z", block.input_labels, block.control_labels)
+        z = by_label(z, "z", block.input_labels, block.control_labels)
     elif read.is_pandas(u):
         _stamps.check(u.index, "u", periods)
     if read.is_pandas(u):
-        u = columns(u, "u", block.control_labels, block.input_labels)
+        u = by_label(u, "u", block.control_labels, block.input_labels)
     return z, u
 
 
-def frame(values: Array, index: Any, labels: Sequence[str]) -> Any:
-    return require("pandas").DataFrame(values, index=index, columns=list(labels), copy=False)
+def frame(values: Array, z: Any, block: Block) -> Any:
+    """The outputs for z. A block without labels of its own passes on those of z's columns, if it can."""
+    labels, names = block._labels[2], list(z.columns) if z.ndim == 2 else [z.name]
+    named = len(names) == block.ninputs and all(isinstance(name, str) for name in names)
+    if labels is None and named and isinstance(block, Flexible) and not set(names) & set(block.input_labels):
+        labels = block._labels_after(names)
+    return require("pandas").DataFrame(
+        values, index=z.index, columns=labels or block.output_labels, copy=False
+    )
 
 
 def _check_same(index: Any, other: Any) -> None:
@@ -59,38 +64,3 @@ def _check_same(index: Any, other: Any) -> None:
         f"z and u must have the same index, but {detail}. Align them with u.reindex(z.index), "
         "or pass u.to_numpy() to pair the rows by position."
     )
-
-
-def columns(data: Any, name: str, labels: list[str], others: list[str]) -> Any:
-    """The columns that carry `labels`, or else all of them by position. `others` label the other signal."""
-    data = data.to_frame() if data.ndim == 1 else data
-    names = list(data.columns)
-    found = [label for label in labels if label in names]
-    by_position = f"or pass {name}.to_numpy() to take the columns by position."
-    if found and len(found) < len(labels):
-        absent = [label for label in labels if label not in found]
-        raise ModelError(
-            f"{name} has the columns {found} but not {absent}. Add or rename them (a column of NaN is a "
-            f"channel that is all gaps), {by_position}"
-        )
-    if any(names.count(label) > 1 for label in found):
-        raise ModelError(
-            f"{name} has more than one column with the same label among {labels}. Keep one of each."
-        )
-    if labels and not found and (foreign := [label for label in others if label in names]):
-        raise ModelError(
-            f"{name} should carry {labels}, but has {foreign}, which belongs to the other of z and u. "
-            f"Check the order of the arguments, {by_position}"
-        )
-    if found and names != labels:
-        data = data.iloc[:, [names.index(label) for label in labels]]
-    kinds = set(data.dtypes)
-    if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "fiub":
-        return data.to_numpy()  # a view, so a long record is not copied
-    values = np.empty(data.shape)
-    for i, (label, column) in enumerate(data.items()):
-        if column.dtype.kind in "fiub":
-            values[:, i] = column.to_numpy(np.float64, na_value=np.nan)
-        else:
-            values[:, i] = read.real(column.to_numpy(), f"Column {label!r} of {name}")
-    return values

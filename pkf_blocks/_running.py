@@ -23,6 +23,10 @@ def arrays(block: Block, z: Any, u: Any, many: bool = False) -> tuple[Any, Any]:
             "z must be an array (series, T, channels), not a pandas object. "
             "If each column is a series, pass z.to_numpy().T."
         )
+    if many and isinstance(z, list | tuple) and any(map(read.is_pandas, z)):
+        z = [_pandas.unwrapped(block, series, None)[0] for series in z]
+    if many and isinstance(u, list | tuple) and any(map(read.is_pandas, u)):
+        u = [_pandas.unwrapped(block, None, series)[1] for series in u]
     if read.is_pandas(z) or read.is_pandas(u):
         z, u = _pandas.unwrapped(block, z, u)
     z = samples.record(z, "z", block.ninputs, many=many)
@@ -60,11 +64,11 @@ def run_many(block: Block, z: Any, u: Any, workers: int) -> Any:
 
 
 def _run(block: Block, z: Any, u: Any, threads: int) -> Any:
-    index = _pandas.index_of(z)
+    given = z
     z, u = arrays(block, z, u)
     state, out = block.state, np.empty((len(z), block.noutputs))
     _threads.sweep(block, state, z, u, out, threads)
-    result = out if index is None else _pandas.frame(out, index, block.output_labels)
+    result = _pandas.frame(out, given, block) if read.is_pandas(given) else out
     block._state = state
     return result
 

@@ -49,7 +49,7 @@ def check(index: Any, name: str, periods: Iterable[int]) -> None:
     if len(index) < 3 or (index.freq is not None and not _is_periods(index)):
         return
     calendar, step, odd = _best(index)
-    if not len(odd) or _named_step(index) is not None:
+    if not len(odd) or _named_step(index) is not None or _rounded_step(index):
         return
     if any(len(steps) >= 2 * p and (steps[p:] == steps[:-p]).all() for p in periods):
         return  # a repeating uneven schedule, as from discretize
@@ -86,12 +86,21 @@ def following(index: Any, steps: int) -> Any:
             if not len(odd):
                 stamps = [calendar.later(time[-1], step * k) for k in range(1, steps + 1)]
                 return pandas.Index(stamps, dtype=time.dtype, name=index.name)
+            if size := _rounded_step(time):
+                ticks = np.round(size * np.arange(1, steps + 1)).astype(np.int64)
+                return (time[-1] + pandas.to_timedelta(ticks, time.unit)).rename(index.name)
             freq = _named_step(time)
         if freq is not None:
             ranges = {"M": pandas.date_range, "m": pandas.timedelta_range}
             build = ranges.get(time.dtype.kind, pandas.period_range)
             return build(time[-1], periods=steps + 1, freq=freq, name=index.name)[1:]
     return None
+
+
+def _rounded_step(index: Any) -> float:
+    """The mean step in ticks, if all are within 1% of it, as at 30 Hz, where none is exact; else 0."""
+    steps = np.diff(index.asi8)
+    return 0.0 if _is_periods(index) or np.ptp(steps) > 0.01 * steps.mean() else float(steps.mean())
 
 
 def _is_periods(index: Any) -> bool:

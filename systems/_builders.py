@@ -109,7 +109,8 @@ def multirate(
     m = base.noutputs
 
     def counts(values: Any, name: str, least: int) -> list[int]:
-        items = np.atleast_1d(np.asarray(values, object))
+        items = np.asarray(values, object)
+        items = items if items.ndim else np.full(m, items)
         if items.shape != (m,):
             raise ModelError(f"{name} must have one integer for each of the {m} outputs; got {values!r}.")
         return [read.integer(item, name, least) for item in items]

@@ -10,7 +10,7 @@ from ._equations import lyapunov, solver
 from ._equations.multipliers import product_eigenvalues, stable
 from ._equations.riccati import Problem
 from ._errors import ModelError
-from ._linalg import Array, joint, preceding, symmetric
+from ._linalg import Array, cleared, joint, preceding, symmetric
 from ._model import PeriodicSystem, check_model, check_size
 from ._results import ErrorCovariance, Regulator, SteadyState
 
@@ -67,11 +67,11 @@ def steady_state(model: PeriodicSystem, method: str = "auto") -> SteadyState:
     problem = filter_problem(check_model(model))
     (P, gains, residual, _), used = solver.solve(problem, method, _FILTER)
     return SteadyState(
-        P_pred=P,
-        P_filt=_corrected(problem, P, gains[0]),
+        P_pred=cleared(P),
+        P_filt=cleared(_corrected(problem, P, gains[0])),
         filter_gain=gains[0],
         predictor_gain=gains[1],
-        innovation_cov=symmetric(model.C @ P @ model.C.mT) + model.R,
+        innovation_cov=cleared(symmetric(model.C @ P @ model.C.mT) + model.R),
         multipliers=product_eigenvalues(problem.closed_loop(gains[1])),
         residual=residual,
         method=used,

@@ -29,11 +29,14 @@ def lines(
 ) -> Any:
     """One line per column, each inside a band of half-width `spread`."""
     ax = axes(ax)
+    if len(values) == 1:  # a line or band through one point would not show
+        style["marker"] = "o"
     for i, label in enumerate(labels):
         (line,) = ax.plot(time, values[:, i], label=label, **style)
         if spread is not None:
             low, high = values[:, i] - spread[:, i], values[:, i] + spread[:, i]
-            ax.fill_between(time, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+            band, width = (ax.vlines, 8) if len(values) == 1 else (ax.fill_between, 0)
+            band(time, low, high, color=line.get_color(), alpha=0.2, linewidth=width)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if 0 < len(labels) <= 12:
         ax.legend(fontsize="small")
@@ -49,7 +52,7 @@ def counted(
     ax = lines(
         ax, np.arange(len(values)), values, labels, xlabel=xlabel, ylabel=ylabel, marker=marker, **more
     )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax
 
 

@@ -28,6 +28,11 @@ def deviations(cov: Array) -> Array:
     return np.sqrt(np.maximum(diagonal(cov), 0))
 
 
+def cleared(cov: Array) -> Array:
+    """Without the rows and columns whose variance round-off has left below zero."""
+    return cov * outer(np.where(diagonal(cov) > 0, 1.0, 0.0))
+
+
 def nonzero(scale: Array) -> Array:
     return np.where(scale > 0, scale, 1.0)
 

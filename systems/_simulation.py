@@ -9,6 +9,7 @@ import numpy as np
 
 from . import _arguments as read
 from . import _display as display
+from ._columns import by_label
 from ._errors import MAX_ELEMENTS, check_limit
 from ._jit import kernel
 from ._linalg import Array, factor, joint
@@ -66,6 +67,8 @@ def simulate(model: PeriodicSystem, steps: int, u: Any, x0: Any, rng: Any) -> Si
     steps, n = read.integer(steps, "steps"), model.nstates
     cure = "Lower steps."
     check_limit("The number of simulated values", steps * (n + model.noutputs), 16 * MAX_ELEMENTS, cure)
+    if read.is_pandas(u):
+        u = by_label(u, "u", model.input_labels, [])
     u = read.signal(u, "u", steps, model.ninputs)
     state = read.vector(0 if x0 is None else x0, "x0", n)
     rng = read.generator(rng)

@@ -264,3 +264,13 @@ def test_bike_rentals():
     periodic = fit_parma(y[:4000], 168, (1, 1), harmonics=dict(ar=daily, ma=daily, variance=daily, mean=mean))
     constant = fit_parma(y[:4000], 168, (1, 1), harmonics=dict(ar=0, ma=0, variance=0, mean=mean))
     assert held_out(periodic, y, 4000) > held_out(constant, y, 4000)
+
+
+@pytest.mark.parametrize("spacing", [3, 5])
+def test_a_series_with_no_two_readings_adjacent(spacing):
+    y = from_arma(PeriodicARMA([[0.9]])).simulate(1500, rng=0).z[:, 0]
+    found = fit_parma(np.where(np.arange(1500) % spacing, np.nan, y), 1, 1)
+    thinned = ARIMA(y[::spacing], order=(1, 0, 0)).fit()  # an AR(1) again, with the coefficient's power
+    assert found.converged
+    assert abs(found.loglik - thinned.llf) < 1e-3
+    assert abs(found.params[0] ** spacing - thinned.params[1]) < 1e-3

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import Dense, changed, close, in_units, random_model, response
+from oracle import Dense, changed, close, in_units, iterated_lyapunov, random_model, response
 from statsmodels.tsa.arima_process import arma_acovf
 
 import systems
@@ -165,3 +165,13 @@ def test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns():
     close(response(changed(systems.from_arma(systems.to_arma(model)), dt=model.dt), u), response(model, u))
     with pytest.warns(UserWarning, match="ill-conditioned"):
         systems.to_arma(chain(7, 0.01))
+
+
+def test_arma_of_a_model_that_one_phase_predicts_exactly():
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        model = PeriodicSystem(
+            0.3 * rng.normal(size=(2, 2)), C=rng.normal(size=2), G=rng.normal(size=2), Q=[1, 0]
+        )
+        expected = model.C @ iterated_lyapunov(model) @ model.C.mT
+        close(systems.to_arma(model).autocovariance(0), expected[:, 0], 1e-8)

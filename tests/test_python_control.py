@@ -102,7 +102,7 @@ BLOCKS = {
     "lag": lambda: pkf.FixedLagSmoother(DRIVEN, 2),
     "point": lambda: pkf.FixedPointSmoother(DRIVEN, 4),
     "late": lambda: pkf.LateMeasurementFilter(DRIVEN, 2),
-    "predictor": lambda: KalmanFilter(PLAIN) >> pkf.Predictor(PLAIN, 2) >> pkf.Output(PLAIN),
+    "predictor": lambda: KalmanFilter(PLAIN) >> pkf.Predictor(PLAIN, 2) >> pkf.Output(PLAIN.shift(2)),
     "network": lambda: pkf.Noise(np.eye(2), 1) >> Dropout(0.3, 2) >> pkf.Delay(2) >> KalmanFilter(DRIVEN),
     "parallel": lambda: pkf.Parallel(KalmanFilter(DRIVEN), SteadyStateFilter(DRIVEN)),
     "linear": lambda: pkf.Linear(DRIVEN),

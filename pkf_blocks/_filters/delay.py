@@ -41,7 +41,7 @@ class RandomDelayFilter(RecursiveFilter):
         super().__init__(augmented)
         self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
         self._inner._round_off_cure = 'Use KalmanFilter(with_random_delay(...), form="sqrt").'
-        self.noutputs, self._flops = model.nstates, self._inner._flops
+        vars(self)["noutputs"], self._flops = model.nstates, self._inner._flops
         self._labels = (*self._labels[:2], self.output_labels[: model.nstates])
         self._start(self._inner.state)
 

@@ -77,11 +77,18 @@ def starts(d: Array, layout: Layout) -> Iterator[Parts]:
     past, zero = _lagged(d, ar), np.zeros((p, mean))
     coefficients, _, level = _regress(d, past, [bases.ar] * ar, layout)
     yield Parts(damped(coefficients), np.zeros((p, ma)), level, zero)
+    seen = np.isfinite(d)
+    if ar and (seen[1:] & seen[:-1]).sum() < seen.sum() / 4:
+        # With few neighbours the regression gives zero, where the likelihood is flat but need not be highest.
+        for root in (0.8, -0.8):
+            yield Parts(
+                np.tile(root * np.eye(1, ar), (p, 1)), np.zeros((p, ma)), level + np.log(1 - root**2), zero
+            )
     if not ma:
         return
     # The residuals of a long autoregression stand in for the noise.
-    basis, seen = max(bases.ar, bases.ma, key=lambda basis: basis.shape[1]), np.isfinite(d).sum()
-    long = max(ar + ma, int(min(2 * np.log(seen), seen / basis.shape[1] / 8)))
+    basis, count = max(bases.ar, bases.ma, key=lambda basis: basis.shape[1]), seen.sum()
+    long = max(ar + ma, int(min(2 * np.log(count), count / basis.shape[1] / 8)))
     noise = _regress(d, _lagged(d, long), [basis] * long, layout)[1]
     both, _, variance = _regress(d, past + _lagged(noise, ma), [bases.ar] * ar + [bases.ma] * ma, layout)
     yield Parts(damped(both[:, :ar]), -damped(-both[:, ar:]), variance, zero)

@@ -1,6 +1,5 @@
 """A block as a simulator sees it: pure functions of a state that the simulator holds."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -38,8 +37,7 @@ class Guest:
         if block.ninputs is None:
             if width is None:
                 raise ModelError(f"{name} takes samples of any width. Pass inputs=, the number of channels.")
-            block = copy.deepcopy(block)
-            block._bind(width)
+            block._bind(width)  # the block itself, so that its state has the size that the host expects
         if width not in (None, block.ninputs):
             raise ModelError(f"{name} takes {block.ninputs} channels, but is given {width}.")
         self.block, self.start = block, block.state

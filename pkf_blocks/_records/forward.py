@@ -95,4 +95,6 @@ def time_axis(index: Any, model: PeriodicSystem, steps: int, first: int = 0) -> 
     """What to plot against: the record's own index, or the time from its start."""
     if index is None:
         return (first + np.arange(steps)) * model.dt
+    if hasattr(index, "total_seconds"):
+        return index.total_seconds()
     return index.to_timestamp() if hasattr(index, "to_timestamp") else index
