@@ -13,6 +13,7 @@ import numpy as np
 import peers
 
 from pkf_blocks import FIRFilter, KalmanFilter, RandomDelayFilter, SteadyStateFilter, loglikelihood, smooth
+from pkf_blocks._filters.kalman import FullRecursion
 from systems import with_random_delay
 
 SMALL = (4, 2, 12)
@@ -21,7 +22,7 @@ SMALL = (4, 2, 12)
 def faster(work, ours, theirs, peer, target):
     """Times are in seconds per sample."""
     measured = f"{ours * 1e9:,.1f} ns, {theirs / ours:,.1f} times {peer} ({theirs * 1e9:,.0f} ns)"
-    return Row(work, measured, f"{target} times", theirs / ours >= target)
+    return Row(work, measured, f"{target} times", theirs / ours >= target) if target else Row(work, measured)
 
 
 def restarted(block, work):
@@ -67,6 +68,9 @@ def whole_records():
             peer = peers.dynamax_filter(model, z)
             np.testing.assert_allclose(out, peer(), atol=1e-6)  # dynamax adds a jitter of 1e-9
             yield faster(work, ours, best_time(peer, 3) / steps, "dynamax", 100)
+            rooted = run_time(KalmanFilter(model, P0=1, form="sqrt"), z[:100_000])
+            peers.agree(KalmanFilter(model, P0=1, form="sqrt").run(z[:1000]), out[:1000])
+            yield faster(f'{work}, `form="sqrt"`', rooted, min(times), "statsmodels", None)
             floor = best_time(lambda z=z: touch(z, np.empty((len(z), 4))), 9) / steps
             measured = f"{ours / floor:.1f} times reading z and filling an output ({floor * 1e9:.1f} ns)"
             yield Row(work, measured, "at most 2 times", ours <= 2 * floor)
@@ -74,16 +78,30 @@ def whole_records():
 
 def single_steps():
     model, z = peers.problem(*SMALL, 20_000)
-    block = KalmanFilter(model, P0=1)
+    settling, unsettled = KalmanFilter(model, P0=1), FullRecursion(model, P0=1)
 
-    def steps():
+    def steps(block):
+        block.reset()
         for sample in z:
             estimate = block.step(sample)
         return estimate
 
-    peers.agree(steps(), peers.filterpy_steps(model, z))
-    ours, theirs = best_time(restarted(block, steps)), best_time(lambda: peers.filterpy_steps(model, z))
-    yield faster(f"`step` {SMALL}", ours / len(z), theirs / len(z), "filterpy", 15)
+    def halves(block):
+        block.reset()
+        for sample in z:
+            estimate = block.correct(sample)
+            block.predict()
+        return estimate
+
+    expected, theirs = peers.filterpy_steps(model, z), best_time(lambda: peers.filterpy_steps(model, z))
+    for name, work, block, target in [
+        ("`step`", steps, settling, 15),
+        ("`step` before the hand-over", steps, unsettled, None),
+        ("`correct` and `predict`", halves, settling, None),
+    ]:
+        peers.agree(work(block), expected)
+        ours = best_time(lambda work=work, block=block: work(block))
+        yield faster(f"{name} {SMALL}", ours / len(z), theirs / len(z), "filterpy", target)
 
 
 def record_functions():
@@ -146,10 +164,12 @@ print(time.perf_counter() - start)
 
 def first_call():
     for sizes in (SMALL, (16, 4, 24), (64, 4, 12)):
-        with tempfile.TemporaryDirectory() as cache:
-            command = [sys.executable, "-c", FIRST_CALL, *map(str, sizes)]
-            options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": Path(__file__).parent}
-            cold, cached = (float(subprocess.check_output(command, **options)) for _ in range(2))
+        command, tries = [sys.executable, "-c", FIRST_CALL, *map(str, sizes)], []
+        for _ in range(3):
+            with tempfile.TemporaryDirectory() as cache:
+                options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": Path(__file__).parent}
+                tries.append([float(subprocess.check_output(command, **options)) for _ in range(2)])
+        cold, cached = np.min(tries, axis=0)
         yield Row(
             f"First call {sizes}",
             f"{cold:.1f} s, then {cached:.2f} s in a new process",

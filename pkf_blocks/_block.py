@@ -180,10 +180,10 @@ class Block:
     def __setattr__(self, name: str, value: Any) -> None:
         # Kernels trust the widths, and a built-in block's tables would not follow any new parameter.
         if name[0] != "_" and (name in _WIDTHS or type(self).__module__.startswith("pkf_blocks.")):
-            old = vars(self).get(name)
-            if name in ("Q", "R") or not (old is None or old is value or old == value):
+            old = getattr(self, name, None) if name != "state" else None
+            if name in ("Q", "R") or not (old is None or old is value or (type(old) is int and old == value)):
                 raise AttributeError(f"{name} of a {type(self).__name__} cannot be set; build a new block.")
-        super().__setattr__(name, value)
+        object.__setattr__(self, name, value)
 
     def __rshift__(self, other: Block) -> Block:
         from ._compose import Series

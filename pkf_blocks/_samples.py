@@ -1,5 +1,6 @@
 """Reading samples and records. A record is converted a chunk at a time, so memory stays flat."""
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -93,12 +94,12 @@ def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str
 
 def control(u: Any, width: int, needed: bool) -> Array:
     """The known input of one step, as a fresh (1, width) array."""
-    if width == 0 and u is not None and not np.size(u):
-        return np.zeros((1, 0))
+    if (u is None and not needed) or (width == 0 and not np.size(u)):
+        return np.zeros((1, width))
     if u is None or width == 0 or (isinstance(u, int | float) and u == 0):
         return np.array(controls(u, (1,), width, needed), order="C")
     row = sample(u, "u", width)
-    if not all(abs(value) < np.inf for value in row[0].tolist()):
+    if not all(map(math.isfinite, row[0].tolist())):
         raise ModelError("u has a NaN or infinite entry. Inputs must be known: fill the gap.")
     return row
 

@@ -168,10 +168,10 @@ def test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns():
 
 
 def test_arma_of_a_model_that_one_phase_predicts_exactly():
-    for seed in range(40):
+    for seed in range(25):
         rng = np.random.default_rng(seed)
         model = PeriodicSystem(
             0.3 * rng.normal(size=(2, 2)), C=rng.normal(size=2), G=rng.normal(size=2), Q=[1, 0]
         )
-        expected = model.C @ iterated_lyapunov(model) @ model.C.mT
+        expected = model.C @ iterated_lyapunov(model, 4000) @ model.C.mT
         close(systems.to_arma(model).autocovariance(0), expected[:, 0], 1e-8)

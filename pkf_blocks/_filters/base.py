@@ -120,28 +120,32 @@ class RecursiveFilter(Filter):
     with `step`, and cost about one step each.
     """
 
+    def __init__(self, model: PeriodicSystem) -> None:
+        super().__init__(model)
+        end, (_, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
+        self._held_part = slice(end - 2 * m - r, end)
+
     def correct(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
         """Take the sample `z` and return the output, without moving on. `u` is needed only if D is not zero.
 
         A second call in the same step may add channels that the first lacked.
         """
-        row, state = self._sample(z), self._state.copy()
-        s = self._parts(state)
-        if s.head[HELD]:
-            earlier = self._held(state)[0]
-            if (~np.isnan(earlier + row) & self.model.sampled[self.phase]).any():
-                raise ModelError(
-                    "z repeats a channel that correct has taken in this step. Call predict first."
-                )
+        row, held = self._sample(z), self._state.item(HELD)
+        if held:
+            earlier, known, state = self._held(self._state)
+            if (~np.isnan(earlier) & ~np.isnan(row) & self.model.sampled[self.phase]).any():
+                raise ModelError("z repeats a channel that correct has already taken. Call predict first.")
             row = np.where(np.isnan(row), earlier, row)
-        if u is not None or not s.head[HELD]:
-            s.held_u[:] = self._control(u, self._feeds_u)
-        row[:, ~self.model.sampled[self.phase]] = np.nan
-        s.head[HELD] = max(s.head[HELD], 1 + (u is not None))  # 2 if predict may take u from here
-        s.held[:] = np.where(np.isnan(row), 0.0, row)[0], ~np.isnan(row[0])
-        out = self._completed(state)[1]
+        else:
+            state = self._state.copy()
+        if u is not None or not held:
+            known = self._control(u, self._feeds_u)
+        out, present = np.empty((1, self.noutputs)), np.isfinite(row)
+        self._recur(state.copy(), row, known, out)
+        state[HELD] = 2 if u is not None else held or 1  # 2 if predict may take u from here
+        state[self._held_part] = np.concatenate((np.where(present, row, 0.0), present, known), axis=1)
         self._state = state
-        return out
+        return out[0]
 
     def predict(self, u: ArrayLike | None = None) -> None:
         """Move on to the next step with the input `u`, by default the one given to `correct`.
@@ -183,11 +187,9 @@ class RecursiveFilter(Filter):
 
     def _held(self, state: Array) -> tuple[Array, Array, Array]:
         """The held z and u as rows, and a copy of the state without them."""
-        released = state.copy()
-        s = self._parts(released)
-        z, u = np.where(s.held[1:], s.held[:1], np.nan), s.held_u[None].copy()
-        s.head[HELD] = s.held[:] = s.held_u[:] = 0.0
-        return z, u, released
+        released, part, m = state.copy(), state[None, self._held_part], self._sizes[1]
+        released[HELD] = released[self._held_part] = 0.0
+        return np.where(part[:, m : 2 * m], part[:, :m], np.nan), part[:, 2 * m :].copy(), released
 
     def _completed(self, state: Array, u: Array | None = None) -> tuple[Array, Array]:
         """The state and output that the held sample leads to, if the input then becomes `u`."""
@@ -195,11 +197,11 @@ class RecursiveFilter(Filter):
         if u is not None and self._feeds_u:
             z += (u - held_u) @ self.model.D[int(state[PHASE])].T  # the innovation stays what it was
         out = np.empty((1, self.noutputs))
-        self._advance(after, z, held_u if u is None else u, out)
+        self._recur(after, z, held_u if u is None else u, out)
         return after, out[0]
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        if state[HELD]:
+        if state.item(HELD):
             raise half_done()
         self._recur(state, z, u, out)
 

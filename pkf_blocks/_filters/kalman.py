@@ -96,7 +96,7 @@ class KalmanFilter(GainFilter):
         self, state: Array, z: Array, u: Array, out: Array, trace: Array = _NO_TRACE, scoring: bool = False
     ) -> None:
         """With `scoring`, the log-likelihood is added to the state, and `out` is only room to work in."""
-        (n, m, _), phase = self._sizes, state[PHASE]
+        (n, m, _), phase = self._sizes, state.item(PHASE)
         work = np.empty(self._work) if len(z) == 1 else layout.rows(1, self._work)[0]
         if self._sqrt:
             code = sqrt.square_root(

@@ -11,13 +11,15 @@ from systems import _arguments as read
 from systems._linalg import Array
 
 from .. import _samples as samples
+from .._block import Block
 from .._kernels.layout import HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
 from .._kernels.steady import bank, steady, steady_step
 from . import forgetting, tables
 from .base import RecursiveFilter
 
-_FLOAT, _NO_INPUT = np.dtype(np.float64), np.zeros(0)
+# Looking a name up in NumPy costs a visible share of one step.
+_ARRAY, _FLOAT, _NO_INPUT, _empty = np.ndarray, np.dtype(np.float64), np.zeros(0), np.empty
 
 
 class GainFilter(RecursiveFilter):
@@ -26,16 +28,14 @@ class GainFilter(RecursiveFilter):
     _gains: Array
 
     def step(self, z: Any, u: Any = None) -> Array:
-        state = self._state
-        if state[STEADY] and len(self._gains):
-            plain = (
-                type(z) is np.ndarray and z.dtype is _FLOAT and z.shape == (self.ninputs,) and z.flags.carray
-            )
-            row, out = z if plain else self._sample(z)[0], np.empty(self.noutputs)
-            known = _NO_INPUT if u is None and not self.ncontrols else self._control(u, self._needs_u)[0]
-            if steady_step(self._gains, state, row, known, out):
+        state, gains, (n, m, r) = self._state, self._gains, self._sizes
+        if state.item(STEADY) and len(gains):
+            plain = type(z) is _ARRAY and z.dtype is _FLOAT and z.ndim == 1 and len(z) == m and z.flags.carray
+            row, out = z if plain else self._sample(z)[0], _empty(n)
+            known = _NO_INPUT if u is None and not r else self._control(u, self._needs_u)[0]
+            if steady_step(gains, state, row, known, out):
                 return out
-        return super().step(z, u)
+        return Block.step(self, z, u)
 
 
 class SteadyStateFilter(GainFilter):

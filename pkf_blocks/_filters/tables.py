@@ -134,8 +134,8 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
             estimates.append(x + e @ g.Lt)
             stride.offset[:, channels], stride.sampled[:, channels] = g.offset, g.sampled
             x, rows = x @ g.At + e @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
-        maps = np.split(np.concatenate([*estimates, x], axis=2), [n, n + 4 * m], axis=1)
-        stride.from_x[:], stride.from_z[:], stride.from_u[:] = maps
+        stride.outputs[:], stride.onward[:] = np.concatenate(estimates, axis=2), x
+        stride.plain[:] = model.sampled.all() and not model.offset.any()
     return longer
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from systems._jit import inline, kernel
+from systems._jit import inline, kernel, pasted
 from systems._linalg import Array
 
 from .layout import (
@@ -131,7 +131,7 @@ def _predict(N: Size, model: Phase, P: Array, step: Trace, PA: Array, AU: Array,
     return finite
 
 
-@inline
+@pasted
 def _settled(P: Array, target: Array) -> bool:
     """`target` is the steady P, and in its last row the round-off of each standard deviation."""
     n = len(P)
@@ -194,7 +194,7 @@ def kalman(
     return overflow(N, M, state, len(z)) or warning
 
 
-@inline
+@pasted
 def advance_mean(N: Size, model: Phase, s: State, step: Trace, u: Array, out: Array, scoring: bool) -> None:
     """With the step's gains known, write x[k|k], move the state to x[k+1|k] and complete the trace."""
     s.head[AGE] += s.head[AGE] < count(N)

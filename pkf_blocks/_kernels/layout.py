@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems._jit import inline
+from systems._jit import inline, pasted
 from systems._linalg import Array
 
 from .primitives import take
@@ -98,27 +98,24 @@ def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
 
 
 class Stride(NamedTuple):
-    """May follow a row of gains: four steps as one, from x, four rows of z - offset, and four of u.
+    """May follow a row of gains: four steps as one, from x, four rows of z - offset, and four of u."""
 
-    Each map leads to the four estimates, and then to the prediction after them.
-    """
-
-    from_x: Array
-    from_z: Array
-    from_u: Array
+    outputs: Array  # to the four estimates
+    onward: Array  # to the prediction after them
     offset: Array
     sampled: Array
+    plain: Array  # 1 if the model has no offset and no mask
     end: int
 
 
 @inline
 def stride_row(row: Array, n: int, m: int, r: int) -> Stride:
-    from_x, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n, 5 * n))
-    from_z, at = take(row, at, (4 * m, 5 * n))
+    outputs, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n + 4 * (m + r), 4 * n))
+    onward, at = take(row, at, (n + 4 * (m + r), n))
     offset, at = take(row, at, (4 * m,))
     sampled, at = take(row, at, (4 * m,))
-    from_u, at = take(row, at, (4 * r, 5 * n))
-    return Stride(from_x, from_z, from_u, offset, sampled, at)
+    plain, at = take(row, at, (1,))
+    return Stride(outputs, onward, offset, sampled, plain, at)
 
 
 class Trace(NamedTuple):
@@ -177,7 +174,7 @@ def filter_state(state: Array, n: int, m: int, r: int) -> State:
     return State(head, x, e, status, rejections, held, held_u, at)
 
 
-@inline
+@pasted
 def position(value: float, length: int) -> int:
     """An index kept in a state vector. No value, NaN included, leads outside the table."""
     return int(value) if 0 <= value < length else 0

@@ -2,7 +2,7 @@
 
 import math
 
-from systems._jit import inline
+from systems._jit import pasted
 from systems._linalg import EPS, Array
 
 from .layout import ABSENT, AGE, REJECTED, USED, Phase, State
@@ -12,7 +12,7 @@ ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
-@inline
+@pasted
 def all_finite(values: Array, size: int) -> bool:
     finite = True
     for i in range(size):
@@ -20,7 +20,7 @@ def all_finite(values: Array, size: int) -> bool:
     return finite
 
 
-@inline
+@pasted
 def innovate(M: Size, model: Phase, s: State, z: Array, u: Array) -> int:
     """Set the innovation, zero where absent, and the status. Return a channel that is not finite, or -1."""
     for i in range(count(M)):
@@ -37,7 +37,7 @@ def innovate(M: Size, model: Phase, s: State, z: Array, u: Array) -> int:
     return bad
 
 
-@inline
+@pasted
 def screen(s: State, i: int, variance: float, gate: float) -> None:
     """Reject channel i if its innovation is more than `gate` standard deviations."""
     if s.e[i] * s.e[i] > gate * gate * variance and variance > 0:
@@ -45,7 +45,7 @@ def screen(s: State, i: int, variance: float, gate: float) -> None:
         s.rejections[i] += 1
 
 
-@inline
+@pasted
 def summed(model: Phase, i: int, variances: Array) -> float:
     """The size of the terms in the innovation variance of channel i, which sets its round-off."""
     total = model.R[i, i]
@@ -54,19 +54,19 @@ def summed(model: Phase, i: int, variances: Array) -> float:
     return total
 
 
-@inline
+@pasted
 def is_noisy(model: Phase, s: State, i: int) -> bool:
     """Is channel i sure to hold noise that the past and the earlier channels do not determine?"""
     return 0 < model.noisy[i] <= s.head[AGE] + 1
 
 
-@inline
+@pasted
 def contradicts(surprise: float, size: float, z: float, e: float) -> bool:
     """Does a channel that the past and the other channels determine differ by more than round-off?"""
     return abs(surprise) > 1e-6 * math.sqrt(size) + 1e-10 * (abs(z) + abs(z - e))
 
 
-@inline
+@pasted
 def eliminate(S: Array, T: Array, i: int) -> float:
     """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
 
@@ -85,7 +85,7 @@ def eliminate(S: Array, T: Array, i: int) -> float:
     return pivot
 
 
-@inline
+@pasted
 def score(T: Array, white: Array) -> float:
     """The log density of one sample."""
     total = 0.0
@@ -95,7 +95,7 @@ def score(T: Array, white: Array) -> float:
     return total
 
 
-@inline
+@pasted
 def mirror(P: Array) -> None:
     """Make P exactly symmetric."""
     for i in range(len(P)):
@@ -103,7 +103,7 @@ def mirror(P: Array) -> None:
             P[j, i] = P[i, j]
 
 
-@inline
+@pasted
 def clear(P: Array, i: int) -> None:
     """State i is known exactly, and what stands in its row and column is round-off."""
     for j in range(len(P)):

@@ -5,25 +5,25 @@ A tuple's length is part of its type, so each size gets its own machine code, in
 lives in vector registers. Both add the same terms in the same order.
 """
 
+import functools
 import math
 from typing import Any
 
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic, overload
+from numba.extending import get_cython_function_address, intrinsic, lower_builtin, type_callable
 
 from systems._linalg import Array
 
 Size = int | tuple[int, ...]
 
 _LARGEST_FIXED = 64
+_BITS = [2**power for power in range(_LARGEST_FIXED.bit_length())]
 _WIDEST_INLINED = 6
 _WIDEST_WITHOUT_BLAS = 32
 _SHORTEST_FIXED = 100  # samples in a call; a shorter one is not worth a compilation
 _BLAS_WORK = 10_000  # multiplications from which dgemm beats plain loops
-# LLVM does the inlining. Numba's own (inline="always") goes on to delete stores through views as dead.
-_INLINED = {"forceinline": True, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 binding.add_symbol("pkf_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
@@ -41,9 +41,15 @@ def count(size: Size) -> int:
     return size if isinstance(size, int) else len(size)
 
 
-@overload(count, jit_options=_INLINED)
-def _count(size):  # type: ignore[no-untyped-def]
-    return (lambda size: size) if isinstance(size, types.Integer) else (lambda size: len(size))
+@type_callable(count)
+def _type_count(context: Any) -> Any:
+    return lambda size: types.int64
+
+
+@lower_builtin(count, types.Any)
+def _count(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind = signature.args[0]
+    return _I64(len(kind)) if isinstance(kind, types.BaseTuple) else values[0]
 
 
 def take(buffer: Array, start: int, shape: tuple[int, ...]) -> tuple[Array, int]:
@@ -55,34 +61,39 @@ def take(buffer: Array, start: int, shape: tuple[int, ...]) -> tuple[Array, int]
     return buffer[..., start:end].reshape(buffer.shape[:-1] + shape), end
 
 
-@overload(take, jit_options=_INLINED)
-def _take(buffer, start, shape):  # type: ignore[no-untyped-def]
-    return lambda buffer, start, shape: _view(buffer, start, shape)
+def _field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
+    return context.data_model_manager[kind].get(builder, array, name)
 
 
 def _array(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
+    """A C-ordered array that owns nothing."""
     strides = [_I64(8)]
     for extent in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], extent))
-    array = context.make_array(kind)(context, builder)
-    context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=_I64(8), meminfo=None)
-    return array._getvalue()
+    fields = {"data": data, "nitems": functools.reduce(builder.mul, shape), "itemsize": _I64(8)}
+    fields |= {"shape": cgutils.pack_array(builder, shape), "strides": cgutils.pack_array(builder, strides)}
+    array = context.get_value_type(kind)(None)
+    for name, value in fields.items():
+        array = context.data_model_manager[kind].set(builder, array, value, name)
+    return array
 
 
-@intrinsic
-def _view(typing: Any, buffer: Any, start: Any, shape: Any) -> Any:
-    kind = types.Array(types.float64, len(shape), "C")
-    result = types.Tuple([kind, types.int64])
+@type_callable(take)
+def _type_take(context: Any) -> Any:
+    def typer(buffer: Any, start: Any, shape: Any) -> Any:
+        result = types.Tuple([types.Array(types.float64, len(shape), "C"), types.int64])
+        return result(buffer, types.int64, types.UniTuple(types.int64, len(shape)))
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = builder.gep(context.make_array(buffer)(context, builder, values[0]).data, [values[1]])
-        extents, size = cgutils.unpack_tuple(builder, values[2]), _I64(1)
-        for extent in extents:
-            size = builder.mul(size, extent)
-        parts = [_array(context, builder, kind, data, extents), builder.add(values[1], size)]
-        return context.make_tuple(builder, result, parts)
+    return typer
 
-    return result(buffer, types.int64, types.UniTuple(types.int64, len(shape))), generate
+
+@lower_builtin(take, types.Array, types.Any, types.Any)
+def _take(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data = builder.gep(_field(context, builder, signature.args[0], values[0], "data"), [values[1]])
+    extents = cgutils.unpack_tuple(builder, values[2])
+    view = _array(context, builder, signature.return_type[0], data, extents)
+    end = builder.add(values[1], functools.reduce(builder.mul, extents))
+    return context.make_tuple(builder, signature.return_type, [view, end])
 
 
 @intrinsic
@@ -103,8 +114,8 @@ def copy(typing: Any, out: Any, source: Any) -> Any:
     """Fill `out` from the start of `source`. Both are C-ordered, and they do not overlap."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        target, origin = (context.make_array(signature.args[i])(context, builder, values[i]) for i in (0, 1))
-        cgutils.raw_memcpy(builder, target.data, origin.data, target.nitems, 8)
+        target, origin = (_field(context, builder, signature.args[i], values[i], "data") for i in (0, 1))
+        cgutils.raw_memcpy(builder, target, origin, _field(context, builder, out, values[0], "nitems"), 8)
         return context.get_dummy_value()
 
     return (types.none(out, source), generate) if out.layout == source.layout == "C" else None
@@ -114,9 +125,8 @@ class _Operand:
     """A vector or matrix inside generated code. A vector is one row."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
-        array = context.make_array(kind)(context, builder, value)
-        self.data = array.data
-        self.rows, self.columns = ([_I64(1), *cgutils.unpack_tuple(builder, array.shape)])[-2:]
+        self.data, shape = (_field(context, builder, kind, value, name) for name in ("data", "shape"))
+        self.rows, self.columns = ([_I64(1), *cgutils.unpack_tuple(builder, shape)])[-2:]
         self.steps = [_I64(1), self.rows] if kind.layout == "F" else [self.columns, _I64(1)]
 
 
@@ -144,7 +154,7 @@ def _define(sign: int) -> Any:
                 _F64(sign),
             ]
             width = len(size) if isinstance(size, types.BaseTuple) else None
-            if width and (X.ndim == 1 or width <= _WIDEST_INLINED):
+            if width and width <= _LARGEST_FIXED and (X.ndim == 1 or width <= _WIDEST_INLINED):
                 _in_registers(builder, width, *arguments)
             else:
                 builder.call(_shared(builder.module, width), [*arguments, right.columns])
@@ -174,37 +184,38 @@ def _entry(builder: Any, data: Any, *terms: tuple[Any, Any]) -> Any:
 
 
 def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1) -> None:
-    """Each row of the result is one LLVM vector, summed without going through memory.
+    """Each row of the result is summed in LLVM vectors, without going through memory.
 
-    Rows taken `together` share each load of Y, and their sums overlap in time.
+    Their lengths are powers of two, as LLVM breaks any other into scalars between loops. Rows taken
+    `together` share each load of Y, and their sums overlap in time.
     """
     out, base, X, Y, rows, inner, row_step, inner_step, sign = arguments
-    vector = ir.VectorType(_F64, width)
+    pieces = [(width & -2 * bit, ir.VectorType(_F64, bit)) for bit in _BITS if width & bit]
 
-    def row(data: Any, index: Any) -> Any:
-        return builder.bitcast(_entry(builder, data, (index, _I64(width))), vector.as_pointer())
+    def place(data: Any, row: Any, start: int, vector: Any) -> Any:
+        entry = _entry(builder, data, (row, _I64(width)), (_I64(start), _I64(1)))
+        return builder.bitcast(entry, vector.as_pointer())
 
-    totals = [cgutils.alloca_once(builder, vector) for _ in range(together)]
     with cgutils.for_range_slice(builder, _I64(0), rows, _I64(together)) as (first, _):
-        # A last group that is short repeats its last row.
-        group = [builder.add(first, _I64(i)) for i in range(together)]
-        last = builder.sub(rows, _I64(1))
-        group[1:] = [builder.select(builder.icmp_signed("<", i, last), i, last) for i in group[1:]]
-        for i, total in zip(group, totals, strict=True):
-            builder.store(vector([0.0] * width), total)
-            with builder.if_then(cgutils.is_not_null(builder, base)):
-                builder.store(builder.load(row(base, i), align=8), total)
+        group, last = [first], builder.sub(rows, _I64(1))
+        for _ in range(1, together):  # a last group that is short repeats its last row
+            more = builder.icmp_signed("<", group[-1], last)
+            group.append(builder.add(group[-1], builder.zext(more, _I64)))
+        sums = [(i, piece, cgutils.alloca_once(builder, piece[1])) for i in group for piece in pieces]
+        for _, (_, vector), total in sums:
+            builder.store(vector(None), total)
+        with builder.if_then(cgutils.is_not_null(builder, base)):
+            for i, piece, total in sums:
+                builder.store(builder.load(place(base, i, *piece), align=8), total)
         with cgutils.for_range(builder, inner) as k:
-            term = builder.load(row(Y, k.index), align=8)
-            for i, total in zip(group, totals, strict=True):
-                weight = builder.fmul(
-                    sign, builder.load(_entry(builder, X, (i, row_step), (k.index, inner_step)))
-                )
-                spread = builder.insert_element(vector(ir.Undefined), weight, _I32(0))
-                spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, width)([0] * width))
+            for i, (start, vector), total in sums:
+                weight = builder.load(_entry(builder, X, (i, row_step), (k.index, inner_step)))
+                spread = builder.insert_element(vector(ir.Undefined), builder.fmul(sign, weight), _I32(0))
+                spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, vector.count)(None))
+                term = builder.load(place(Y, k.index, start, vector), align=8)
                 builder.store(_fused(builder, spread, term, builder.load(total)), total)
-        for i, total in zip(group, totals, strict=True):
-            builder.store(builder.load(total), row(out, i), align=8)
+        for i, piece, total in sums:
+            builder.store(builder.load(total), place(out, i, *piece), align=8)
 
 
 def _shared(module: Any, width: int | None) -> Any:

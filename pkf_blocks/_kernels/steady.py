@@ -6,7 +6,10 @@ x[k|k] = x + L e,        x[k+1|k] = A x + K e + B u
 import math
 from typing import Any
 
-from systems._jit import inline, kernel
+from numba import types
+from numba.extending import overload
+
+from systems._jit import INLINED, inline, kernel, pasted
 from systems._linalg import Array
 
 from .layout import (
@@ -29,7 +32,6 @@ from .primitives import Size, add, copy, count, scratch, subtract, take
 LARGEST_STRIDING = 8  # states; with more, one step already keeps the processor busy
 
 
-@inline
 def _stride(
     N: Any, M: Any, gains: Array, restart: int, k: int, x: Array, z: Array, u: Array, out: Array, t: int
 ) -> tuple[int, int]:
@@ -37,29 +39,41 @@ def _stride(
     and this waits a quarter as often. It leaves the last sample, and any four with a gap, to `follow`.
     """
     n, m, r = count(N), count(M), u.shape[1]
-    if n > LARGEST_STRIDING or len(z) - t < 100 or gains.shape[1] < stride_row(gains[0], n, m, r).end:
+    if len(z) - t < 100 or gains.shape[1] < stride_row(gains[0], n, m, r).end:
         return t, k
-    wide = N + N + N + N + N
-    d, driven, total = scratch(M + M + M + M), scratch(wide), scratch(wide)
-    following = take(total, 4 * n, (n,))[0]
+    wide = N + N + N + N
+    d, estimates, following = scratch(M + M + M + M), scratch(wide), scratch(N)
     while t + 4 < len(z):
-        g = stride_row(gains[k], n, m, r)
-        samples = take(z, t * m, (4 * m,))[0]
-        for i in range(4 * m):
-            d[i] = samples[i] - g.offset[i]
-            d[i] = d[i] if g.sampled[i] else 0.0
-        add(wide, driven, None, d, g.from_z)
+        g, samples = stride_row(gains[k], n, m, r), take(z, t * m, (4 * m,))[0]
+        if not g.plain[0]:
+            for i in range(4 * m):
+                d[i] = samples[i] - g.offset[i] if g.sampled[i] else 0.0
+            samples = d
+        add(N, following, None, samples, take(g.onward, n * n, (4 * m, n))[0])
+        add(wide, estimates, None, samples, take(g.outputs, n * 4 * n, (4 * m, 4 * n))[0])
         if r:
-            add(wide, driven, driven, take(u, t * r, (4 * r,))[0], g.from_u)
-        add(wide, total, driven, x, g.from_x)
+            inputs, before = take(u, t * r, (4 * r,))[0], n + 4 * m
+            add(N, following, following, inputs, take(g.onward, before * n, (4 * r, n))[0])
+            add(wide, estimates, estimates, inputs, take(g.outputs, before * 4 * n, (4 * r, 4 * n))[0])
+        add(N, following, following, x, take(g.onward, 0, (n, n))[0])
         if not abs(following[0]) < math.inf:  # any NaN or infinity reaches every entry, even through a zero
             break
-        copy(take(out, t * n, (4 * n,))[0], total)
+        add(wide, take(out, t * n, (4 * n,))[0], estimates, x, take(g.outputs, 0, (n, 4 * n))[0])
         copy(x, following)
         t, k = t + 4, k + 4
         while k >= len(gains):
             k -= len(gains) - restart
     return t, k
+
+
+def _stride_if_small(*arguments: Any) -> Any:
+    """`_stride` for a small fixed size. Choosing by type spares the other sizes its compilation."""
+
+
+@overload(_stride_if_small, strict=False, jit_options=INLINED)
+def _choose(N, M, gains, restart, k, x, z, u, out, t):  # type: ignore[no-untyped-def]
+    small = isinstance(N, types.BaseTuple) and len(N) <= LARGEST_STRIDING
+    return _stride if small else lambda N, M, gains, restart, k, x, z, u, out, t: (t, k)
 
 
 @inline
@@ -78,7 +92,7 @@ def follow(
     copy(x, s.x)
     first, loglik = t, 0.0
     if not scoring:
-        t, k = _stride(N, M, gains, restart, k, x, z, u, out, t)
+        t, k = _stride_if_small(N, M, gains, restart, k, x, z, u, out, t)
     while t < len(z):
         g = gain_row(gains[k], n, m, r)
         for i in range(m):
@@ -119,7 +133,7 @@ def follow(
     return t, k
 
 
-@inline
+@pasted
 def overflow(N: Size, M: Size, state: Array, steps: int) -> int:
     """A fault for the chunk's last row if x has overflowed, which gaps hide from the innovations; else 0."""
     n, m = count(N), count(M)
