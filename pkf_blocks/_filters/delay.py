@@ -9,7 +9,7 @@ from systems import PeriodicSystem, with_random_delay
 from systems import _arguments as read
 from systems._linalg import Array
 
-from .._kernels.columns import leading_columns
+from .._kernels.glue import leading_columns
 from .._kernels.primitives import tokens
 from .base import RecursiveFilter
 from .kalman import KalmanFilter

@@ -28,7 +28,7 @@ from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
 from .._kernels.steady import LARGEST_STRIDING
 
-_LONGEST_NOISE_DELAY = 16  # steps that process noise is followed on its way to a noise-free channel
+_LONGEST_NOISE_DELAY = 64  # steps that process noise is followed on its way to a noise-free channel
 
 
 def sizes(model: PeriodicSystem) -> tuple[int, int, int]:

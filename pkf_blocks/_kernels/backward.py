@@ -13,7 +13,8 @@ from systems._linalg import Array
 
 from .layout import Phase, Trace, phase_row, position, trace_row
 from .measurement import clear, mirror
-from .primitives import Size, add, copy, count, scratch, subtract, take
+from .primitives import Size, copy, count, scratch, take
+from .product import add, subtract
 from .sqrt import rotation_row
 
 

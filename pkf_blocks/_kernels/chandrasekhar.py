@@ -24,7 +24,8 @@ from .layout import (
     position,
 )
 from .measurement import ROUND_OFF, contradicts, eliminate, innovate, mirror, score
-from .primitives import Size, add, copy, count, scratch, subtract, take
+from .primitives import Size, copy, count, scratch, take
+from .product import add, subtract
 
 UPDATED, LAGGED, INVERSE = range(3)
 

@@ -6,7 +6,8 @@ from systems._jit import kernel
 from systems._linalg import Array
 
 from .layout import FAULTS, GAP, PHASE, position
-from .primitives import Size, add, copy, take
+from .primitives import Size, copy, take
+from .product import add
 
 
 @kernel

@@ -7,7 +7,8 @@ from systems._linalg import Array
 
 from .layout import FAULTS, GAP, NOT_FINITE, OVERFLOW, PHASE, position
 from .measurement import all_finite
-from .primitives import Size, add, copy, count, scratch, take
+from .primitives import Size, copy, count, scratch, take
+from .product import add
 
 
 @inline
@@ -86,3 +87,11 @@ def gather(source: Array, picks: Array, out: Array, first: int) -> None:
             column = picks[j]
             for t in range(start, min(start + 256, len(source))):
                 out[t, first + j] = source[t, column]
+
+
+@kernel
+def leading_columns(N: Size, source: Array, out: Array) -> None:
+    """`gather` for the first N columns, as one vector move per row."""
+    for t in range(len(out)):
+        for i in range(count(N)):
+            out[t, i] = source[t, i]

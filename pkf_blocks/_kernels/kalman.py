@@ -25,7 +25,7 @@ from .layout import (
     phase_row,
     position,
     trace_row,
-)  # fmt: skip
+)
 from .measurement import (
     ROUND_OFF,
     clear,
@@ -37,8 +37,9 @@ from .measurement import (
     score,
     screen,
     summed,
-)  # fmt: skip
-from .primitives import Size, add, copy, count, scratch, subtract, take
+)
+from .primitives import Size, copy, count, scratch, take
+from .product import add, subtract
 from .steady import follow, overflow
 
 _WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain

@@ -6,7 +6,8 @@ from systems._jit import pasted
 from systems._linalg import EPS, Array
 
 from .layout import ABSENT, AGE, REJECTED, USED, Phase, State
-from .primitives import Size, count, subtract
+from .primitives import Size, count
+from .product import subtract
 
 ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2

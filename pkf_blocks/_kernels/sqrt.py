@@ -30,7 +30,8 @@ from .layout import (
     trace_row,
 )
 from .measurement import ROUND_OFF, contradicts, innovate, is_noisy, mirror, screen, summed
-from .primitives import add, copy, scratch, subtract, take
+from .primitives import copy, scratch, take
+from .product import add, subtract
 from .steady import overflow
 
 

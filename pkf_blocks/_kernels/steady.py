@@ -27,7 +27,8 @@ from .layout import (
     stride_row,
 )
 from .measurement import all_finite
-from .primitives import Size, add, copy, count, scratch, subtract, take
+from .primitives import Size, copy, count, scratch, take
+from .product import add, subtract
 
 LARGEST_STRIDING = 8  # states; with more, one step already keeps the processor busy
 
