@@ -41,8 +41,8 @@ def race(n, p, variant="updated", target=None):
     ours, theirs = per_sample(block, z), per_sample(full, z)
     return Row(
         f'Chandrasekhar "{variant}" before convergence, n={n}, m=1, p={p}, rank {block.rank}',
-        f"{ours:.3g} µs a sample, full recursion {theirs:.3g} µs: {theirs / ours:.1f}x",
-        f"{target}x" if target else "",
+        f"{ours:.3g} µs a sample, full recursion {theirs:.3g} µs: {theirs / ours:.1f} times",
+        f"{target} times" if target else "",
         theirs / ours >= target if target else None,
     )
 

@@ -1,11 +1,12 @@
 """The filters against statsmodels, dynamax, filterpy and simdkalman. Sizes are (n, m, p)."""
 
-from timing import Row, best_time, show  # isort: skip
+from timing import Row, best_time, in_turns, show  # isort: skip
 
 import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -25,16 +26,12 @@ def faster(work, ours, theirs, peer, target):
     return Row(work, measured, f"{target} times", theirs / ours >= target) if target else Row(work, measured)
 
 
-def restarted(block, work):
+def running(block, z):
     def again():
         block.reset()
-        return work()
+        return block.run(z)
 
     return again
-
-
-def run_time(block, z):
-    return best_time(restarted(block, lambda: block.run(z)), 9) / len(z)
 
 
 @numba.njit
@@ -55,29 +52,37 @@ def whole_records():
         ((64, 4, 12), 0.1, 4_000, 4_000, 1),
     ]:
         model, z = peers.problem(*sizes, steps, missing)
-        block, times = KalmanFilter(model, P0=1), []
-        out, ours = block.run(z), run_time(block, z)
-        for peer in peers.statsmodels_modes(model, z[:peer_steps]):
-            peers.agree(out[peer_steps - 1], peers.statsmodels_filter(peer))
-            times.append(
-                best_time(lambda peer=peer: peers.statsmodels_filter(peer), 3, warm=False) / peer_steps
-            )
+        run = running(KalmanFilter(model, P0=1), z)
+        modes = [
+            partial(peers.statsmodels_filter, peer) for peer in peers.statsmodels_modes(model, z[:peer_steps])
+        ]
+        for mode in modes:
+            peers.agree(run()[peer_steps - 1], mode())
+        ours, *theirs = in_turns(run, *modes)
         work = f"`KalmanFilter.run` {sizes}" + ", 10% missing" * (missing > 0)
-        yield faster(work, ours, min(times), "statsmodels", target)
+        yield faster(work, ours / steps, min(theirs) / peer_steps, "statsmodels", target)
         if sizes == SMALL and not missing:
-            peer = peers.dynamax_filter(model, z)
-            np.testing.assert_allclose(out, peer(), atol=1e-6)  # dynamax adds a jitter of 1e-9
-            yield faster(work, ours, best_time(peer, 3) / steps, "dynamax", 100)
-            rooted = run_time(KalmanFilter(model, P0=1, form="sqrt"), z[:100_000])
-            peers.agree(KalmanFilter(model, P0=1, form="sqrt").run(z[:1000]), out[:1000])
-            yield faster(f'{work}, `form="sqrt"`', rooted, min(times), "statsmodels", None)
-            floor = best_time(lambda z=z: touch(z, np.empty((len(z), 4))), 9) / steps
-            measured = f"{ours / floor:.1f} times reading z and filling an output ({floor * 1e9:.1f} ns)"
-            yield Row(work, measured, "at most 2 times", ours <= 2 * floor)
+            yield from more_peers(work, model, z, modes)
+
+
+def more_peers(work, model, z, modes):
+    run, peer, steps = running(KalmanFilter(model, P0=1), z), peers.dynamax_filter(model, z), len(z)
+    np.testing.assert_allclose(run(), peer(), atol=1e-6)  # dynamax adds a jitter of 1e-9
+    ours, theirs = in_turns(run, peer, rounds=5)
+    yield faster(work, ours / steps, theirs / steps, "dynamax", 100)
+
+    ours, floor = in_turns(run, lambda: touch(z, np.empty((steps, 4))), rounds=99)
+    measured = f"{ours / floor:.1f} times reading z and filling an output ({floor / steps * 1e9:.1f} ns)"
+    yield Row(work, measured, "at most 2 times", ours <= 2 * floor)
+
+    rooted = running(KalmanFilter(model, P0=1, form="sqrt"), z)
+    peers.agree(rooted(), run())
+    ours, *theirs = in_turns(rooted, *modes, rounds=3)
+    yield faster(f'{work}, `form="sqrt"`', ours / steps, min(theirs) / steps, "statsmodels", None)
 
 
 def single_steps():
-    model, z = peers.problem(*SMALL, 20_000)
+    model, z = peers.problem(*SMALL, 10_000)
     settling, unsettled = KalmanFilter(model, P0=1), FullRecursion(model, P0=1)
 
     def steps(block):
@@ -93,51 +98,49 @@ def single_steps():
             block.predict()
         return estimate
 
-    expected, theirs = peers.filterpy_steps(model, z), best_time(lambda: peers.filterpy_steps(model, z))
-    for name, work, block, target in [
-        ("`step`", steps, settling, 15),
-        ("`step` before the hand-over", steps, unsettled, None),
-        ("`correct` and `predict`", halves, settling, None),
+    peer = partial(peers.filterpy_steps, model, z)
+    for name, work, target in [
+        ("`step`", partial(steps, settling), 15),
+        ("`step` before the hand-over", partial(steps, unsettled), None),
+        ("`correct` and `predict`", partial(halves, settling), None),
     ]:
-        peers.agree(work(block), expected)
-        ours = best_time(lambda work=work, block=block: work(block))
+        peers.agree(work(), peer())
+        ours, theirs = in_turns(work, peer, rounds=25)
         yield faster(f"{name} {SMALL}", ours / len(z), theirs / len(z), "filterpy", target)
 
 
 def record_functions():
     model, z = peers.problem(*SMALL, 200_000)
-    smoothed, loglik, smoothing, scoring = smooth(model, z, P0=1), loglikelihood(model, z, P0=1), [], []
-    for peer in peers.statsmodels_modes(model, z):
-        for ours, theirs in zip(
-            (smoothed.x_smooth, smoothed.P_smooth), peers.statsmodels_smoother(peer), strict=True
-        ):
-            peers.agree(ours, theirs)
-        smoothing.append(best_time(lambda peer=peer: peers.statsmodels_smoother(peer), 3, warm=False))
-        peers.agree(loglik, peer.loglike())
-        scoring.append(best_time(peer.loglike, 3, warm=False))
-    for work, theirs, target in ((smooth, smoothing, 10), (loglikelihood, scoring, 50)):
-        ours = best_time(lambda work=work: work(model, z, P0=1))
+    smoothed, modes = smooth(model, z, P0=1), list(peers.statsmodels_modes(model, z))
+    for peer in modes:
+        x, P = peers.statsmodels_smoother(peer)
+        peers.agree(smoothed.x_smooth, x)
+        peers.agree(smoothed.P_smooth, P)
+        peers.agree(loglikelihood(model, z, P0=1), peer.loglike())
+    for work, others, target in [
+        (smooth, [partial(peers.statsmodels_smoother, peer) for peer in modes], 10),
+        (loglikelihood, [peer.loglike for peer in modes], 50),
+    ]:
+        ours, *theirs = in_turns(partial(work, model, z, P0=1), *others)
         yield faster(f"`{work.__name__}` {SMALL}", ours / len(z), min(theirs) / len(z), "statsmodels", target)
 
 
 def many_series():
     model, z = peers.problem(4, 2, 1, 500_000)
-    block, z = KalmanFilter(model, P0=1), z.reshape(1000, 500, 2)
-    peers.agree(block.run_many(z), peers.simdkalman_bank(model, z))
-    ours, theirs = (
-        best_time(lambda: block.run_many(z), 9),
-        best_time(lambda: peers.simdkalman_bank(model, z), 3),
-    )
+    z = z.reshape(1000, 500, 2)
+    bank, peer = partial(KalmanFilter(model, P0=1).run_many, z), partial(peers.simdkalman_bank, model, z)
+    peers.agree(bank(), peer())
+    ours, theirs = in_turns(bank, peer)
     yield faster("`run_many`, 1,000 series of 500 (4, 2, 1)", ours / 5e5, theirs / 5e5, "simdkalman", 100)
 
 
 def random_delay():
     model, z = peers.problem(*SMALL, 1_000_000)
-    ours, plain = RandomDelayFilter(model, 0.2), KalmanFilter(with_random_delay(model, 0.2))
-    peers.agree(ours.run(z), plain.run(z)[:, :4])
-    ratio = run_time(ours, z) / run_time(plain, z)
-    measured = f"{ratio:.2f} times `KalmanFilter.run` at the augmented size"
-    yield Row(f"`RandomDelayFilter.run` {SMALL}", measured, "at most 2 times", ratio <= 2)
+    runs = running(RandomDelayFilter(model, 0.2), z), running(KalmanFilter(with_random_delay(model, 0.2)), z)
+    peers.agree(runs[0](), runs[1]()[:, :4])
+    ours, plain = in_turns(*runs, rounds=25)
+    measured = f"{ours / plain:.2f} times `KalmanFilter.run` at the augmented size"
+    yield Row(f"`RandomDelayFilter.run` {SMALL}", measured, "at most 2 times", ours <= 2 * plain)
 
 
 def fir_at():

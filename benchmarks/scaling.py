@@ -1,6 +1,6 @@
 """Two threads against one, and a record larger than memory on a Dask cluster. Sizes are (n, m, p)."""
 
-from timing import Row, best_time, show  # isort: skip
+from timing import Row, in_turns, show  # isort: skip
 
 import time
 
@@ -16,9 +16,7 @@ LIMIT = 2**30  # bytes for each worker, of which the imports take about 0.3 GiB
 
 def two_threads(work, call, samples):
     peers.agree(call(2), call(1))
-    # The two take turns, so that a slow spell of the machine hits both.
-    times = [[best_time(lambda w=w: call(w), 1, warm=False) for w in (1, 2)] for _ in range(9)]
-    one, two = map(min, zip(*times, strict=True))
+    one, two = in_turns(lambda: call(1), lambda: call(2), rounds=49)
     measured = f"{two / samples * 1e9:.1f} ns, {one / two:.2f} times workers=1"
     return Row(f"workers=2, {work}", measured, "1.7 times", one / two >= 1.7)
 

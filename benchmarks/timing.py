@@ -29,6 +29,12 @@ def best_time(work: Callable[[], object], repeats: int = 5, warm: bool = True) -
     return min(times)
 
 
+def in_turns(*works: Callable[[], object], rounds: int = 9) -> list[float]:
+    """The shortest time of each. They take turns, so that a slow spell of the machine hits them all."""
+    times = [[best_time(work, 1, warm=not turn) for work in works] for turn in range(rounds)]
+    return [min(column) for column in zip(*times, strict=True)]
+
+
 def show(rows: Iterable[Row]) -> None:
     print("| Work | Measured | Target | Met |\n|---|---|---|---|")
     for work, measured, target, met in rows:

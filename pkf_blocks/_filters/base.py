@@ -123,7 +123,7 @@ class RecursiveFilter(Filter):
     def __init__(self, model: PeriodicSystem) -> None:
         super().__init__(model)
         end, (_, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
-        self._held_part = slice(end - 2 * m - r, end)
+        self._held_part, self._driven = slice(end - 2 * m - r, end), bool(model.B.any())
 
     def correct(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
         """Take the sample `z` and return the output, without moving on. `u` is needed only if D is not zero.
@@ -154,7 +154,7 @@ class RecursiveFilter(Filter):
         """
         known = None
         if u is not None or self._state[HELD] < 2:
-            known = self._control(u, bool(self.model.B.any()))
+            known = self._control(u, self._driven)
         self._state = self._completed(self._state, known)[0]
 
     @property
