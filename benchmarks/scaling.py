@@ -3,9 +3,11 @@
 from timing import Row, in_turns, show  # isort: skip
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import dask
 import dask.array as da
+import numpy as np
 import peers
 from distributed import Client, LocalCluster
 
@@ -14,25 +16,31 @@ from pkf_blocks import KalmanFilter
 LIMIT = 2**30  # bytes for each worker, of which the imports take about 0.3 GiB
 
 
-def two_threads(work, call, samples):
-    peers.agree(call(2), call(1))
-    one, two = in_turns(lambda: call(1), lambda: call(2), rounds=49)
-    measured = f"{two / samples * 1e9:.1f} ns, {one / two:.2f} times workers=1"
+def two_threads(work, call, z):
+    """Also times two unrelated halves side by side, which is the most that the machine's cores allow."""
+    peers.agree(call(z, 2), call(z, 1))
+    with ThreadPoolExecutor(2) as pool:
+        one, two, ideal = in_turns(
+            lambda: call(z, 1),
+            lambda: call(z, 2),
+            lambda: list(pool.map(call, np.split(z, 2), (1, 1))),
+            rounds=49,
+        )
+    measured = f"{one / two:.2f} times workers=1; two unrelated jobs gain {one / ideal:.2f} times"
     return Row(f"workers=2, {work}", measured, "1.7 times", one / two >= 1.7)
 
 
 def threads():
     model, z = peers.problem(16, 4, 24, 2_000_000)
-    block = KalmanFilter(model, P0=1)
 
-    def record(workers):
-        block.reset()
-        return block.run(z, workers=workers)
+    def record(z, workers):
+        return KalmanFilter(model, P0=1).run(z, workers=workers)
 
-    yield two_threads("2 million samples (16, 4, 24)", record, len(z))
-    block.reset()
-    bank = z.reshape(1000, 2000, 4)
-    yield two_threads("1,000 series of 2,000 (16, 4, 24)", lambda w: block.run_many(bank, workers=w), len(z))
+    def bank(z, workers):
+        return KalmanFilter(model, P0=1).run_many(z, workers=workers)
+
+    yield two_threads("2 million samples (16, 4, 24)", record, z)
+    yield two_threads("1,000 series of 2,000 (16, 4, 24)", bank, z.reshape(1000, 2000, 4))
 
 
 def peak_memory(dask_worker):
