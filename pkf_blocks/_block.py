@@ -252,7 +252,7 @@ class Block:
 
     def _sweep(self, state: Array, z: Any, u: Any, out: Array, start: int = 0) -> None:
         """`_advance` through records of any dtype, chunk by chunk. Errors count rows from `start`."""
-        for rows in samples.spans(0, len(z), self.ninputs + self.ncontrols + self.noutputs, self._flops):
+        for rows in samples.spans(len(z), self.ninputs + self.ncontrols + self.noutputs, self._flops):
             try:
                 self._advance(state, samples.chunk(z, rows), samples.control_chunk(u, rows), out[rows])
             except samples.SampleError as error:

@@ -120,7 +120,7 @@ class Composite(Flexible):
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
         if len(z) == 1:
             return self._through(state, z, u, out)
-        for rows in samples.spans(0, len(z), self._values, self._flops):  # inner signals stay in the cache
+        for rows in samples.spans(len(z), self._values, self._flops):  # inner signals stay in the cache
             try:
                 self._through(state, z[rows], u[rows], out[rows])
             except samples.SampleError as error:
@@ -131,7 +131,7 @@ class Composite(Flexible):
         values = z.shape[1] * self._values
         if values > _LONG_SERIES:
             return super()._sweep_many(state, z, u, out, first)
-        for some in samples.spans(0, len(z), values // 16, 0, least=1):
+        for some in samples.spans(len(z), values // 16, 0, least=1):
             self._through(state, z[some], u[some], out[some], first + some.start)
 
     def _through(self, state: Array, z: Any, u: Any, out: Array, first: int | None = None) -> None:

@@ -13,13 +13,13 @@ from systems import _arguments as read
 from systems import _display as display
 from systems._columns import check_order
 from systems._design import Regulator
-from systems._errors import MAX_ELEMENTS, check_limit
 from systems._linalg import Array
 from systems._model import check_model
-from systems._simulation import noise_factor
+from systems._simulation import check_length, noise_factor
 
 from . import _samples as samples
 from ._block import Block
+from ._filters.base import numbered
 from ._hosts.guest import Guest
 from ._phases import check_start
 
@@ -51,7 +51,7 @@ class Loop:
         """Draw the states, and dashed their estimates, on `ax` or new axes; return the axes."""
         time, labels = np.arange(len(self.x)) * self._plant.dt, self._plant.state_labels
         ax = display.lines(ax, time, self.x, labels, xlabel="time", ylabel="state")
-        if self._labels == [f"xhat[{i}]" for i in range(len(labels))]:
+        if self._labels == numbered("xhat", len(labels)):
             for line, estimate in zip(ax.lines[-len(labels) :], self.xhat.T, strict=True):
                 ax.plot(time, estimate, "--", color=line.get_color(), linewidth=1)
             ax.set(ylabel="state (dashed: its estimate)")
@@ -125,8 +125,7 @@ def simulate_loop(
     if regulator.guest.block.noutputs != r:
         raise ModelError(f"controller has {regulator.guest.block.noutputs} outputs, and plant {r} inputs.")
     steps, state = read.integer(steps, "steps"), read.vector(0 if x0 is None else x0, "x0", n)
-    values = steps * (2 * (n + m) + r + width)
-    check_limit("The number of simulated values", values, 16 * MAX_ELEMENTS, "Lower steps.")
+    check_length(steps * (2 * (n + m) + r + width))
 
     w, v = _noise(plant, steps, rng)
     x, z, u, xhat = (np.empty((steps, size)) for size in (n, m, r, width))

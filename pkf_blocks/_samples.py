@@ -71,11 +71,15 @@ def record(value: Any, name: str, width: int | None, *, many: bool = False) -> A
     return array
 
 
+def is_no_input(u: Any) -> bool:
+    return u is None or (isinstance(u, int | float) and u == 0)
+
+
 def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str = "u") -> Any:
     """The known input for a record of `shape`, (T,) or (series, T). Series may share one (T, width)."""
     if u is None and needed:
         raise ModelError(f"{name} is missing, and the model has inputs. Pass {name}, or {name}=0 for none.")
-    if u is None or (isinstance(u, int | float) and u == 0):
+    if is_no_input(u):
         return np.broadcast_to(0.0, (*shape, width))
     if width == 0 and np.size(u):
         raise ModelError(
@@ -96,7 +100,7 @@ def control(u: Any, width: int, needed: bool) -> Array:
     """The known input of one step, as a fresh (1, width) array."""
     if (u is None and not needed) or (width == 0 and not np.size(u)):
         return np.zeros((1, width))
-    if u is None or width == 0 or (isinstance(u, int | float) and u == 0):
+    if width == 0 or is_no_input(u):
         return np.array(controls(u, (1,), width, needed), order="C")
     row = sample(u, "u", width)
     if not all(map(math.isfinite, row[0].tolist())):
@@ -118,9 +122,9 @@ def control_chunk(u: Any, rows: slice) -> Array:
     return values
 
 
-def spans(start: int, stop: int, values: int, flops: float, least: int = 256) -> Iterator[slice]:
+def spans(rows: int, values: int, flops: float, least: int = 256) -> Iterator[slice]:
     """Cut rows into chunks of even length, given the values stored and the operations spent per row."""
     longest = max(1, int(min(max(_CHUNK_VALUES // max(values, 1), least), _CHUNK_FLOPS / max(flops, 1))))
-    count = -(-(stop - start) // longest)
-    edges = (start + (stop - start) * i // max(count, 1) for i in range(count + 1))
+    count = -(-rows // longest)
+    edges = (rows * i // max(count, 1) for i in range(count + 1))
     return (slice(low, high) for low, high in pairwise(edges))

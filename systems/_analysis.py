@@ -87,7 +87,7 @@ def stationary_covariance(model: PeriodicSystem) -> Array:
     (p, n, n)
         X[k], the covariance of x[k].
     """
-    if not is_stable(model):
+    if not check_model(model)._once(is_stable):
         raise ModelError(
             f"model has no stationary covariance: its multiplier {describe(multipliers(model)[0])} is not "
             "inside the unit circle. For the error covariance of its filter, use steady_state."

@@ -63,10 +63,13 @@ def _recur(system: Array, phase: int, drive: Array, x: Array, out: Array) -> Non
                 out[t, i] = total
 
 
+def check_length(values: int) -> None:
+    check_limit("The number of simulated values", values, 16 * MAX_ELEMENTS, "Lower steps.")
+
+
 def simulate(model: PeriodicSystem, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
     steps, n = read.integer(steps, "steps"), model.nstates
-    cure = "Lower steps."
-    check_limit("The number of simulated values", steps * (n + model.noutputs), 16 * MAX_ELEMENTS, cure)
+    check_length(steps * (n + model.noutputs))
     if read.is_pandas(u):
         u = by_label(u, "u", model.input_labels, [])
     u = read.signal(u, "u", steps, model.ninputs)

@@ -12,10 +12,11 @@ from systems._linalg import EPS, Array, apply, deviations, diagonal, nonzero, ou
 from .._kernels import layout
 from .._kernels.chandrasekhar import LARGEST_FALL
 from .._kernels.increments import gain_row
+from .._kernels.kalman import WARNING_STRAIN
+from .base import silence
 from .kalman import KalmanFilter
 
 _REMEMBERED = 32  # states of the shadow filter
-_WARNING_STRAIN = 1e10
 
 
 class Anchor(NamedTuple):
@@ -73,7 +74,7 @@ class Shadow:
     def trace(self, step: int, count: int) -> tuple[layout.Trace, Array]:
         """What the filter finds in `count` steps from `step`, and its state after them."""
         block, state = self._filter, self._state(step)
-        rows = block._traced(state, *self._silence(step, count))
+        rows = block._traced(state, *silence(block.model, step, count))
         return layout.trace_row(rows, block.noutputs, block.ninputs), state
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -95,7 +96,7 @@ class Shadow:
         scale, tolerance = np.sqrt(size), 16 * EPS * np.sqrt(n)
         terms = apply(model.C**2, diagonal(step.P)) * diagonal(step.T) ** 2
         strain = max(terms.max(), (size / nonzero(larger + floor)).max())  # how far sums of variances cancel
-        if strain > _WARNING_STRAIN and not model._once(is_detectable):
+        if strain > WARNING_STRAIN and not model._once(is_detectable):
             warnings.warn(
                 "A mode that is never measured has over 1e10 times the variance of what is measured, "
                 "so round-off may spoil its estimate. Use a smaller P0, or remove that mode from the model.",
@@ -149,19 +150,13 @@ class Shadow:
         g.size[:] = model.C**2 @ peak + diagonal(model.R)
         return table
 
-    def _silence(self, step: int, count: int) -> tuple[Array, Array, Array]:
-        """Samples and inputs that leave the mean at zero, and room for the output."""
-        model = self._filter.model
-        z = model.offset[(step + np.arange(count)) % model.period]
-        return z, np.zeros((count, model.ninputs)), np.empty((count, model.nstates))
-
     def _state(self, step: int) -> Array:
         known = self._known  # replaced and never changed, as threads share it
         done = max((count for count in known if count <= step), default=0)
         state = known.get(done, self._filter._initial).copy()
         while done < step:
             count = min(step - done, 4096)
-            self._filter._sweep(state, *self._silence(done, count))
+            self._filter._sweep(state, *silence(self._filter.model, done, count))
             done += count
         kept = [item for item in known.items() if item[0] != step][1 - _REMEMBERED :]
         self._known = dict([*kept, (step, state.copy())])

@@ -52,15 +52,16 @@ class Filter(Block):
     _gap_cure = "Use KalmanFilter, which takes gaps."
     _round_off_cure = 'Use form="sqrt", or a smaller P0.'
 
-    def __init__(self, model: PeriodicSystem) -> None:
+    def __init__(self, model: PeriodicSystem, noutputs: int | None = None) -> None:
+        """The output is the first `noutputs` states; by default all."""
         self.model = check_model(model)
         self._sizes = n, m, r = tables.sizes(model)
         if not n or not m:
             raise ModelError(f"model has {n} states and {m} outputs; a filter needs both. Give it A and C.")
-        super().__init__(m, n, ncontrols=r, dt=model.dt)
+        super().__init__(m, n if noutputs is None else noutputs, ncontrols=r, dt=model.dt)
         self._feeds_u = bool(model._seen()[1].any())
         self._needs_u = self._feeds_u or bool(model.B.any())
-        self._labels = (model.output_labels, model.input_labels, [f"xhat[{i}]" for i in range(n)])
+        self._labels = (model.output_labels, model.input_labels, numbered("xhat", self.noutputs))
 
     @property
     def phase(self) -> int:
@@ -82,7 +83,7 @@ class Filter(Block):
         return moved
 
     def _report(self, code: int, z: Array, phase: int) -> None:
-        """Turn a kernel's fault into an error or a warning. `phase` is that of the row at fault."""
+        """Turn a kernel's fault into an error or a warning. `phase` is that of the first row of z."""
         place, kind = divmod(code, layout.FAULTS)
         row, channel = divmod(place, self.ninputs)
         if kind == layout.INACCURATE:
@@ -90,7 +91,7 @@ class Filter(Block):
             warnings.warn(message + self._round_off_cure, RuntimeWarning, stacklevel=2)
             return
         if kind in (layout.GAP, layout.NOT_FINITE):
-            taken = np.where(self.model.sampled[phase], z[row], 0.0)
+            taken = np.where(self.model.sampled[(phase + row) % self.model.period], z[row], 0.0)
             if np.isinf(taken).any():
                 problem = "is infinite. Mark a bad reading as a gap, with NaN."
                 raise samples.SampleError("z", (row, np.isinf(taken).argmax()), problem)
@@ -100,6 +101,27 @@ class Filter(Block):
             kind = layout.OVERFLOW
         problem = _PROBLEMS[kind] + self._round_off_cure * (kind == layout.INDEFINITE)
         raise samples.SampleError("z", (row,) if kind == layout.OVERFLOW else (row, channel), problem)
+
+
+def silence(model: PeriodicSystem, start: int, steps: int) -> tuple[Array, Array, Array]:
+    """Samples and inputs from step `start` that leave a zero mean at zero, and room for the output."""
+    z = model.offset[(start + np.arange(steps)) % model.period]
+    return z, np.zeros((steps, model.ninputs)), np.empty((steps, model.nstates))
+
+
+def stowed(z: Array, u: Array) -> Array:
+    """Rows of (z, 1 where it is present, u), for a state. A channel that is not sampled may hold anything."""
+    present = np.isfinite(z)
+    return np.concatenate((np.where(present, z, 0.0), present, u), axis=1)
+
+
+def unstowed(rows: Array, m: int) -> tuple[Array, Array]:
+    """Copies of the z and u in rows from `stowed`."""
+    return np.where(rows[:, m : 2 * m], rows[:, :m], np.nan), rows[:, 2 * m :].copy()
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    return [f"{stem}[{i}]" for i in range(count)]
 
 
 def counts(value: Any, largest: int) -> bool:
@@ -120,8 +142,8 @@ class RecursiveFilter(Filter):
     with `step`, and cost about one step each.
     """
 
-    def __init__(self, model: PeriodicSystem) -> None:
-        super().__init__(model)
+    def __init__(self, model: PeriodicSystem, noutputs: int | None = None) -> None:
+        super().__init__(model, noutputs)
         end, (_, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
         self._held_part, self._driven = slice(end - 2 * m - r, end), bool(model.B.any())
 
@@ -140,10 +162,10 @@ class RecursiveFilter(Filter):
             state = self._state.copy()
         if u is not None or not held:
             known = self._control(u, self._feeds_u)
-        out, present = np.empty((1, self.noutputs)), np.isfinite(row)
+        out = np.empty((1, self.noutputs))
         self._recur(state.copy(), row, known, out)
         state[HELD] = 2 if u is not None else held or 1  # 2 if predict may take u from here
-        state[self._held_part] = np.concatenate((np.where(present, row, 0.0), present, known), axis=1)
+        state[self._held_part] = stowed(row, known)
         self._state = state
         return out[0]
 
@@ -187,9 +209,9 @@ class RecursiveFilter(Filter):
 
     def _held(self, state: Array) -> tuple[Array, Array, Array]:
         """The held z and u as rows, and a copy of the state without them."""
-        released, part, m = state.copy(), state[None, self._held_part], self._sizes[1]
+        released = state.copy()
         released[HELD] = released[self._held_part] = 0.0
-        return np.where(part[:, m : 2 * m], part[:, :m], np.nan), part[:, 2 * m :].copy(), released
+        return *unstowed(state[None, self._held_part], self._sizes[1]), released
 
     def _completed(self, state: Array, u: Array | None = None) -> tuple[Array, Array]:
         """The state and output that the held sample leads to, if the input then becomes `u`."""

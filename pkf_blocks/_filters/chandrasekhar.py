@@ -101,7 +101,7 @@ class ChandrasekharFilter(RecursiveFilter):
                     self._restart(state, anchor)
                     continue
                 code = first * m * layout.FAULTS + layout.OVERFLOW
-            self._report(code, z, int(phase + code // layout.FAULTS // m) % self.model.period)
+            self._report(code, z, int(phase))
 
     def _anchor(self, periods: int) -> Anchor | None:
         try:

@@ -38,11 +38,10 @@ class RandomDelayFilter(RecursiveFilter):
 
     def __init__(self, model: PeriodicSystem, probability: ArrayLike, lag: int = 0) -> None:
         augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
-        super().__init__(augmented)
+        super().__init__(augmented, model.nstates)
         self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
         self._inner._round_off_cure = 'Use KalmanFilter(with_random_delay(...), form="sqrt").'
-        vars(self)["noutputs"], self._flops = model.nstates, self._inner._flops
-        self._labels = (*self._labels[:2], self.output_labels[: model.nstates])
+        self._flops = self._inner._flops
         self._start(self._inner.state)
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:

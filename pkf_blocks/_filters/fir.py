@@ -92,7 +92,7 @@ class FIRFilter(Filter):
         record, known = arrays(self, z, u)
         wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
         out = np.empty((wanted.size, n))
-        for some in samples.spans(0, wanted.size, int(self._flops), self._flops, least=1):
+        for some in samples.spans(wanted.size, int(self._flops), self._flops, least=1):
             ends = wanted.ravel()[some]
             rows = ends[:, None] + np.arange(1 - self.window, 1)
             inside, rows = rows[..., None] >= 0, np.maximum(rows, 0)
@@ -125,7 +125,7 @@ class FIRFilter(Filter):
         (n, m, r), phase = self._sizes, int(state[PHASE])
         line, taps = np.empty(len(state) + len(z) * (m + r)), self._taps.reshape(len(self._taps), -1, n)
         if code := fir(*tokens(len(z), n), taps, *self._schedule, state, z, u, out, line):
-            self._report(code, z, (phase + code // layout.FAULTS // m) % len(taps))
+            self._report(code, z, phase)
 
     def _memory(self) -> int | None:
         return self.window

@@ -13,7 +13,7 @@ from .._kernels import kalman, layout, sqrt
 from .._kernels.layout import AGE, HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
 from . import forgetting, tables
-from .base import prior
+from .base import prior, silence
 from .steady import GainFilter, through_gains
 
 _NO_TRACE = np.zeros((0, 0))
@@ -109,7 +109,7 @@ class KalmanFilter(GainFilter):
                 N, M, self._phases, gains, targets, state, z, u, out, work, trace, self._gate, scoring
             )
         if code:
-            self._report(code, z, int(phase + code // layout.FAULTS // m) % self.model.period)
+            self._report(code, z, int(phase))
 
     def _traced(self, state: Array, z: Array, u: Array, out: Array, scoring: bool = False) -> Array:
         """`_recur` on the full recursion, returning a trace row for each sample."""
@@ -145,7 +145,7 @@ class KalmanFilter(GainFilter):
 
     def _schedule(self, state: Array, steps: int) -> tuple[Array, int] | None:
         """The gains that every series without gaps would find, and the row from which they repeat."""
-        (n, m, r), p, model = self._sizes, self.model.period, self.model
+        (n, m, _), p, model = self._sizes, self.model.period, self.model
         if state[HELD] or self._sqrt or not steps:
             return None
         gains, targets = self._gains, self._targets
@@ -155,9 +155,8 @@ class KalmanFilter(GainFilter):
             count = min(max(done, 64), steps - done)
             if (done + count) * self._trace_width > _LARGEST_SCHEDULE:
                 return None
-            z = model.offset[(phase + done + np.arange(count)) % p]
             try:
-                traces.append(self._traced(quiet, z, np.zeros((count, r)), np.empty((count, n))))
+                traces.append(self._traced(quiet, *silence(model, phase + done, count)))
             except ModelError:
                 return None  # each series reports it in its own terms
             done += count

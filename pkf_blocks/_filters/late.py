@@ -12,7 +12,7 @@ from systems._linalg import Array
 
 from .. import _samples as samples
 from .._kernels.layout import HELD, PHASE
-from .base import RecursiveFilter, counts, foreign_state
+from .base import RecursiveFilter, counts, foreign_state, stowed, unstowed
 from .kalman import KalmanFilter
 
 
@@ -86,8 +86,7 @@ class LateMeasurementFilter(RecursiveFilter):
             self._filter._recur(replayed, past, inputs, out)
         except samples.SampleError as error:
             raise ModelError(f"z, inserted at age {age}, {error.args[2]}") from None
-        old, fresh = self._parts(current), self._parts(replayed)
-        fresh.head[HELD], fresh.held[:], fresh.held_u[:] = old.head[HELD], old.held, old.held_u
+        replayed[HELD], replayed[self._held_part] = current[HELD], current[self._held_part]
         current[:] = replayed
         self._keep(state, past, inputs)
         latest = self._completed(state)[1] if held else out[-1].copy()
@@ -102,14 +101,12 @@ class LateMeasurementFilter(RecursiveFilter):
 
     def _history(self, state: Array) -> tuple[Array, Array]:
         """Copies of the kept z and u, oldest first."""
-        (_, _, filled, rows), m = self._pieces(state), self.ninputs
-        rows = rows[: int(filled[0])]
-        return np.where(rows[:, m : 2 * m], rows[:, :m], np.nan), rows[:, 2 * m :].copy()
+        _, _, filled, rows = self._pieces(state)
+        return unstowed(rows[: int(filled[0])], self.ninputs)
 
     def _keep(self, state: Array, z: Array, u: Array) -> None:
         _, _, filled, rows = self._pieces(state)
-        present = np.isfinite(z)  # a channel that is not sampled may hold anything
-        filled[0], rows[: len(z)] = len(z), np.hstack([np.where(present, z, 0.0), present, u])
+        filled[0], rows[: len(z)] = len(z), stowed(z, u)
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         current, behind, _, _ = self._pieces(state)

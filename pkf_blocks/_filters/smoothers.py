@@ -16,7 +16,7 @@ from .._kernels import backward, layout
 from .._kernels.layout import AGE, PHASE
 from .._kernels.primitives import tokens
 from .._records import smooth
-from .base import RecursiveFilter, counts, foreign_state
+from .base import RecursiveFilter, counts, foreign_state, silence
 from .kalman import FullRecursion, KalmanFilter
 
 
@@ -67,7 +67,7 @@ class FixedLagSmoother(_Smoother):
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         (n, m, r), (own, last, place, ring) = self._sizes, self._pieces(state)
-        for rows in samples.spans(0, len(z), self._filter._trace_width, 0):
+        for rows in samples.spans(len(z), self._filter._trace_width, 0):
             phase = int(own[PHASE])
             try:
                 trace = self._filter._traced(own, z[rows], u[rows], out[rows])
@@ -89,7 +89,7 @@ class FixedLagSmoother(_Smoother):
             return self._filter._covariance(own)
         links = backward.link_row(ring[np.arange(slot - filled, slot)], n, m)
         model = self.model.shift(int(own[PHASE]) - filled)
-        z = np.where(links.status == layout.USED, model.offset[np.arange(filled) % model.period], np.nan)
+        z = np.where(links.status == layout.USED, silence(model, 0, filled)[0], np.nan)
         smoothed: Any = smooth(model, z, 0, None, _definite(links.P[0])).P_smooth
         return smoothed[0]
 

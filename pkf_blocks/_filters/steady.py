@@ -75,9 +75,9 @@ class SteadyStateFilter(GainFilter):
         self._initial[STEADY] = self._state[STEADY] = 1.0
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        N, M = tokens(len(z), self.noutputs, self.ninputs)
+        (N, M), phase = tokens(len(z), self.noutputs, self.ninputs), state.item(PHASE)
         if code := steady(N, M, self._gains, state, z, u, out, self._skip):
-            self._report(code, z, int(state[PHASE]))
+            self._report(code, z, int(phase))
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
         for i in through_gains(self, self._gains, 0, int(state[PHASE]), state, z, u, out, self._skip):
@@ -110,11 +110,11 @@ def through_gains(
     """Run many series through one table of gains, and yield those that it cannot finish."""
     (count, steps, _), values = z.shape, block.ninputs + block.ncontrols + block.noutputs
     flops = values**2
-    if state[HELD] or len(list(samples.spans(0, steps, values, flops))) != 1:
+    if state[HELD] or len(list(samples.spans(steps, values, flops))) != 1:
         yield from range(count)  # a long series gains nothing from company
         return
     N, M = tokens(count * steps, block.noutputs, block.ninputs)
-    for some in samples.spans(0, count, steps * values, steps * flops, least=1):
+    for some in samples.spans(count, steps * values, steps * flops, least=1):
         known, reached = samples.chunk(u, some, "u"), np.zeros(some.stop - some.start)
         if np.isfinite(known).all():
             bank(

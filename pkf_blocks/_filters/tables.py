@@ -10,6 +10,7 @@ from systems._analysis import scales
 from systems._design import filter_problem
 from systems._equations import lyapunov
 from systems._equations.multipliers import log_radius
+from systems._equations.riccati import Problem
 from systems._linalg import (
     EPS,
     Array,
@@ -40,16 +41,16 @@ def _fill(views: tuple, **values: NDArray) -> None:
         getattr(views, name)[...] = value
 
 
-def _first_noisy(model: PeriodicSystem) -> Array:
+def _first_noisy(problem: Problem, sampled: NDArray, T: Array) -> Array:
     """For each channel, from which sample after an exactly known state it holds fresh noise; 0 for never.
 
-    Any other start, and any gap, can only add to that noise.
+    Any other start, and any gap, can only add to that noise. T whitens R.
     """
-    A, W, (C, _, R, S) = model.A, model._noise()[0], model._seen()
-    T, P, spread = whitening(R), np.zeros_like(W), np.zeros(W.shape[:2])
+    A, C, W, R, S = problem
+    P, spread = np.zeros_like(W), np.zeros(W.shape[:2])
     first = (diagonal(T) > 0).astype(float)
-    for sample in range(2, min(model.nstates, _LONGEST_NOISE_DELAY) + 2):
-        if (first[model.sampled] > 0).all():
+    for sample in range(2, min(A.shape[1], _LONGEST_NOISE_DELAY) + 2):
+        if (first[sampled] > 0).all():
             break
         K = (A @ P @ C.mT + S) @ T.mT
         P = preceding(A @ P @ A.mT + W - K @ K.mT)
@@ -60,9 +61,9 @@ def _first_noisy(model: PeriodicSystem) -> Array:
 
 
 def phase_table(model: PeriodicSystem) -> Array:
-    W, (_, _, R, S) = model._noise()[0], model._seen()
+    problem = filter_problem(model)
     table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
-    T = whitening(R)
+    T = whitening(problem.R)
     singular = ((diagonal(T) == 0) & model.sampled).any(axis=1)
     _fill(
         layout.phase_row(table, *sizes(model)),
@@ -71,13 +72,13 @@ def phase_table(model: PeriodicSystem) -> Array:
         C=model.C,
         Ct=model.C.mT,
         Dt=model.D.mT,
-        W=W,
+        W=problem.W,
         R=model.R,
-        St=S.mT,
+        St=problem.S.mT,
         offset=model.offset,
         sampled=model.sampled,
-        noisy=_first_noisy(model),
-        flags=np.stack([S.any(axis=(1, 2)), singular], axis=1),
+        noisy=_first_noisy(problem, model.sampled, T),
+        flags=np.stack([problem.S.any(axis=(1, 2)), singular], axis=1),
     )
     return table
 

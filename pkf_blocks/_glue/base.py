@@ -37,7 +37,7 @@ class Glue(Flexible):
         if state.size or not out.size:
             return super()._sweep_many(state, z, u, out, first)
         steps = z.shape[1]  # with no state, series laid end to end are one record
-        for some in samples.spans(0, len(z), steps * (self.ninputs + self.noutputs), 0, least=1):
+        for some in samples.spans(len(z), steps * (self.ninputs + self.noutputs), 0, least=1):
             rows = (some.stop - some.start) * steps
             joined = [part[some].reshape(rows, part.shape[2]) for part in (z, u, out)]
             try:

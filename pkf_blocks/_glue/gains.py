@@ -8,6 +8,7 @@ from systems import _arguments as read
 from systems._linalg import Array
 from systems._model import check_model
 
+from .._filters.base import numbered
 from .._filters.forgetting import across
 from .._kernels.glue import affine
 from .._kernels.layout import PHASE
@@ -91,7 +92,7 @@ class Output(Affine):
         self.model = check_model(model)
         super().__init__(ncontrols=model.ninputs, dt=model.dt)
         self._define(model.C, model.D, model.offset)
-        self._labels = (_named("xhat", model), model.input_labels, model.output_labels)
+        self._labels = (numbered("xhat", model.nstates), model.input_labels, model.output_labels)
 
 
 class Predictor(Affine):
@@ -127,8 +128,4 @@ class Predictor(Affine):
                 f"horizon={horizon} makes the prediction of this unstable model overflow. Shorten it."
             )
         self._define(whole[:, :n, :n], whole[:, :n, n:])
-        self._labels = (_named("xhat", model), model.input_labels, _named("xpred", model))
-
-
-def _named(stem: str, model: PeriodicSystem) -> list[str]:
-    return [f"{stem}[{i}]" for i in range(model.nstates)]
+        self._labels = (numbered("xhat", model.nstates), model.input_labels, numbered("xpred", model.nstates))

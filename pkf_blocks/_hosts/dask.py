@@ -30,6 +30,7 @@ from .._composite import memory
 from .._filters.base import RecursiveFilter
 from .._filters.steady import SteadyStateFilter
 from .._running import arrays
+from .._samples import is_no_input
 
 _SHORTEST = 4096  # samples that are worth a task
 _LONGEST = 2**20  # samples to which chunks may be joined for the sake of a warm-up
@@ -86,7 +87,7 @@ def _read(block: Block, z: Any, u: Any, many: bool) -> tuple[Block, Any, Any]:
         z, u = _pandas.unwrapped(block, z, u)
     elif read.is_pandas(u):
         u = _pandas.unwrapped(block, None, u)[1]
-    z, no_input = _lazy(z, "z"), u is None or (isinstance(u, int | float) and u == 0)
+    z, no_input = _lazy(z, "z"), is_no_input(u)
     u = u if no_input else _lazy(u, "u")
     # The usual checks need only shapes, so they run on stand-ins that take no memory.
     checked = arrays(

@@ -42,7 +42,7 @@ from .primitives import Size, copy, count, scratch, take
 from .product import add, subtract
 from .steady import follow, overflow
 
-_WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain
+WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain
 
 
 def work_size(n: int, m: int) -> int:
@@ -75,7 +75,7 @@ def _whiten(
                 weight = 1 / math.sqrt(pivot)
                 strain = size * weight * weight
                 if strain > s.head[STRAIN]:
-                    if strain > _WARNING_STRAIN >= s.head[STRAIN]:
+                    if strain > WARNING_STRAIN >= s.head[STRAIN]:
                         fault = i * FAULTS + INACCURATE
                     s.head[STRAIN] = strain if strain < 1e300 else 1e300
             elif is_noisy(model, s, i):
@@ -91,7 +91,7 @@ def _whiten(
 
 
 @inline
-def _correct(N: Size, M: Size, model: Phase, s: State, P: Array, step: Trace, Lt: Array, Z: Array) -> None:
+def _correct(N: Size, M: Size, model: Phase, P: Array, step: Trace, Lt: Array, Z: Array) -> None:
     """step.Pf = P - U' U."""
     n, m, Pf = count(N), count(M), step.Pf
     subtract(N, Pf, P, step.U.T, step.U)
@@ -179,7 +179,7 @@ def kalman(
             if fault % FAULTS != INACCURATE:
                 return warning
         add(N, step.U, None, step.T, CP)
-        _correct(N, M, model, s, P, step, first, second)
+        _correct(N, M, model, P, step, first, second)
         if len(trace):
             copy(step.P, P)
         if not _predict(N, model, P, step, square, first, second):

@@ -157,8 +157,7 @@ class State(NamedTuple):
     e: Array  # the last innovation
     status: Array
     rejections: Array
-    held: Array  # rows: the sample given to correct, and 1 for its channels that are present
-    held_u: Array
+    held: Array  # what correct was given: the sample, 1 for its channels that are present, and u
     end: int
 
 
@@ -169,9 +168,8 @@ def filter_state(state: Array, n: int, m: int, r: int) -> State:
     e, at = take(state, at, (m,))
     status, at = take(state, at, (m,))
     rejections, at = take(state, at, (m,))
-    held, at = take(state, at, (2, m))
-    held_u, at = take(state, at, (r,))
-    return State(head, x, e, status, rejections, held, held_u, at)
+    held, at = take(state, at, (2 * m + r,))
+    return State(head, x, e, status, rejections, held, at)
 
 
 @pasted

@@ -78,7 +78,7 @@ def is_long(model: PeriodicSystem, z: Any) -> bool:
 
 def chunks(block: Any, steps: int, traced: bool) -> list[slice]:
     values = block.ninputs + block.ncontrols + block.noutputs + (block._trace_width if traced else 0)
-    return list(samples.spans(0, steps, values, block._flops))
+    return list(samples.spans(steps, values, block._flops))
 
 
 def each(spans: list[slice], z: Any, u: Any, n: int, work: Callable[[Array, Array, Array], T]) -> Iterator[T]:
