@@ -32,8 +32,8 @@ def to_bdsim(
     one sample, so convert a whole pipeline as one block.
 
     The input ports are z, then u if the block takes one, then the flags. Each port carries a vector, or a
-    float if it has one channel. Every run starts from the state that the block has now, and the block
-    itself never changes.
+    float if it has one channel. Every run starts from the state that the block has now, and the block's
+    own state never moves.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ def to_iosystem(
 
     The inputs are z and then u, so a filter's carry its model's output and input labels. Simulate from
     ``X0=block.state``. At t = 0, python-control's default X0 of all zeros stands for the state that the
-    block has now. The block itself never changes.
+    block has now. The block's own state never moves.
 
     Parameters
     ----------

@@ -31,7 +31,7 @@ def to_pathsim(
     """`block` as a PathSim block that takes sample k at t = start + k dt, and holds its output.
 
     It has one scalar port for each channel of z and then of u, by number or by label. It starts from the
-    state that the block has now, and returns there on ``reset``. The block itself never changes. A fixed
+    state that the block has now, and returns there on ``reset``. Its own state never moves. A fixed
     solver step must divide dt: a late tick is a warning, and a dropped one an error.
 
     Parameters
