@@ -1,9 +1,12 @@
 """Periodic Kalman filters as compiled, composable blocks. Models come from the package `systems`."""
 
 from . import _shadowing  # noqa: F401
-from ._block import Block
-from ._channels import Dropout, Noise, RandomDelay
-from ._compose import Parallel, Series
+
+# isort: split
+from systems._support.moves import moved
+
+from ._core.block import Block
+from ._core.iosystem import to_iosystem
 from ._filters.chandrasekhar import ChandrasekharFilter
 from ._filters.delay import RandomDelayFilter
 from ._filters.fir import FIRFilter
@@ -11,16 +14,24 @@ from ._filters.kalman import KalmanFilter
 from ._filters.late import LateMeasurementFilter
 from ._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from ._filters.steady import SteadyStateFilter
-from ._fitting import fit, fit_parma
-from ._glue.gains import Gain, Output, Predictor
-from ._glue.linear import Linear
-from ._glue.signals import Delay, Function, Select
+from ._fitting.general import fit
+from ._fitting.parma import fit_parma
+from ._fitting.result import Fit, ParmaFit
 from ._hosts.bdsim import to_bdsim
 from ._hosts.c import to_c
-from ._hosts.control import to_iosystem
+from ._hosts.loop import Loop, simulate_loop
 from ._hosts.pathsim import to_pathsim
-from ._loop import simulate_loop
-from ._records import estimate, forecast, loglikelihood, smooth
+from ._pipeline.channels import Dropout, Noise, RandomDelay
+from ._pipeline.compose import Parallel, Series
+from ._pipeline.gains import Gain, Output, Predictor
+from ._pipeline.linear import Linear
+from ._pipeline.signals import Delay, Function, Select
+from ._records.estimate import estimate
+from ._records.forecast import forecast
+from ._records.likelihood import loglikelihood
+from ._records.results import Estimate, Forecast, Smoothed
+from ._records.smooth import smooth
+from ._records.whiteness import Whiteness
 
 __version__ = "0.1.0"
 
@@ -62,4 +73,15 @@ __all__ = [  # noqa: RUF022
     "to_pathsim",
     "to_bdsim",
     "to_c",
+    # Results
+    "Estimate",
+    "Smoothed",
+    "Forecast",
+    "Whiteness",
+    "Fit",
+    "ParmaFit",
+    "Loop",
 ]
+
+
+moved("pkf_blocks._loop", Loop)

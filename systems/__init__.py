@@ -1,17 +1,19 @@
 """Periodic linear models on python-control: building, converting, analysing and steady-state design."""
 
-from ._analysis import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
-from ._builders import from_control, from_covariance, multirate
-from ._delay import with_random_delay
-from ._design import error_covariance, lqr, steady_state
-from ._errors import ModelError, NoSteadyStateError
+from ._builders.delay import with_random_delay
+from ._builders.plants import from_control, from_covariance, multirate
+from ._builders.sampling import discretize
+from ._design.gains import error_covariance, lqr, steady_state
+from ._design.results import ErrorCovariance, Regulator, SteadyState
+from ._design.stability import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
 from ._forms.arma import PeriodicARMA, from_arma
 from ._forms.circulant import circulant_noise, from_circulant, inject, project, to_circulant
 from ._forms.elimination import to_arma
 from ._forms.lifted import from_lifted, lifted_noise, to_lifted
-from ._model import PeriodicSystem
-from ._results import SteadyState
-from ._sampling import discretize
+from ._model.simulation import Simulation
+from ._model.system import PeriodicSystem
+from ._support.errors import ModelError, NoSteadyStateError
+from ._support.moves import moved
 
 __all__ = [  # noqa: RUF022
     # Models
@@ -35,7 +37,6 @@ __all__ = [  # noqa: RUF022
     "from_arma",
     # Design
     "steady_state",
-    "SteadyState",
     "lqr",
     "error_covariance",
     # Analysis
@@ -44,7 +45,17 @@ __all__ = [  # noqa: RUF022
     "is_stable",
     "is_detectable",
     "is_stabilizable",
+    # Results
+    "SteadyState",
+    "Regulator",
+    "ErrorCovariance",
+    "Simulation",
     # Errors
     "ModelError",
     "NoSteadyStateError",
 ]
+
+
+moved("systems._errors", ModelError, NoSteadyStateError)
+moved("systems._results", SteadyState, Regulator, ErrorCovariance)
+moved("systems._simulation", Simulation)

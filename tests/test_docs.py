@@ -1,5 +1,6 @@
 """Every snippet and example runs, and every public name is documented."""
 
+import dataclasses
 import inspect
 import re
 import runpy
@@ -52,7 +53,7 @@ def test_links_lead_somewhere(page):
 
 def spelled(name):
     """A public name with its arguments, as the reference writes it."""
-    if name.endswith("Error") or name == "SteadyState":
+    if name.endswith("Error") or dataclasses.is_dataclass(PUBLIC[name]):
         return name
     signature = inspect.signature(PUBLIC[name])
     bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]

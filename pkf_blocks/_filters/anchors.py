@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from systems import PeriodicSystem, is_detectable
-from systems._analysis import scales
-from systems._linalg import EPS, Array, apply, deviations, diagonal, nonzero, outer, symmetric
+from systems._support.linalg import EPS, Array, apply, deviations, diagonal, nonzero, outer, symmetric
 
 from .._kernels import layout
 from .._kernels.chandrasekhar import LARGEST_FALL
@@ -33,7 +32,7 @@ def noise_floor(model: PeriodicSystem) -> Array:
     reached, coupled = diagonal(model._noise()[0]).any(axis=0), np.abs(model.A).max(axis=0)
     while (more := ~reached & (coupled @ reached > 0)).any():
         reached = reached | more
-    return reached * model._once(scales)[0] ** 2
+    return reached * model._scales[0] ** 2
 
 
 def _signed_factor(change: Array, scale: Array) -> tuple[Array, Array]:

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
-from systems import _arguments as read
-from systems._linalg import Array
-from systems._model import check_model
+from systems._support import arguments as read
+from systems._support.arguments import check_model
+from systems._support.linalg import Array
 
-from .. import _samples as samples
-from .._block import Block
+from .._core.block import Block
 from .._kernels import layout
 from .._kernels.layout import HELD, PHASE
+from .._running import samples
 from . import tables
 
 _PROBLEMS = {

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
-from systems import _arguments as read
-from systems._linalg import EPS, Array, apply, diagonal, preceding
+from systems._support import arguments as read
+from systems._support.linalg import EPS, Array, apply, diagonal, preceding
 
 from .._kernels import chandrasekhar as kernels
 from .._kernels import layout

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem, with_random_delay
-from systems import _arguments as read
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.linalg import Array
 
 from .._kernels.glue import leading_columns
 from .._kernels.primitives import tokens

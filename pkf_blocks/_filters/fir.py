@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems import _display as display
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support import display
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array
 
-from .. import _samples as samples
 from .._kernels import layout
 from .._kernels.fir import fir, impulse_responses
 from .._kernels.layout import PHASE
 from .._kernels.primitives import tokens
-from .._running import arrays
+from .._running import samples
+from .._running.run import arrays
 from . import forgetting, tables
 from .base import Filter
 

@@ -5,10 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from systems import PeriodicSystem
-from systems._analysis import scales
-from systems._design import filter_problem
 from systems._equations.scaling import rescaled
-from systems._linalg import EPS, Array, deviations, preceding
+from systems._support.linalg import EPS, Array, deviations, preceding
 
 from .._kernels.layout import State
 from . import tables
@@ -18,7 +16,7 @@ LONGEST = 2**40
 
 def transitions(model: PeriodicSystem) -> Array:
     """The maps from one estimate to the next: the papers' (I - K C) A, or A - K C if N is not zero."""
-    problem, steady = filter_problem(model), tables.design(model)
+    problem, steady = model._problem(), tables.design(model)
     if problem.S.any():
         return problem.closed_loop(steady.predictor_gain)
     return (np.eye(model.nstates) - steady.filter_gain @ problem.C) @ preceding(model.A)
@@ -40,7 +38,7 @@ def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
     It asks this of the norm in the model's units and in natural ones, so that no state's share of
     the error hides behind a small unit.
     """
-    F, scale = transitions(model), model._once(scales)[0]
+    F, scale = transitions(model), model._scales[0]
 
     def small(steps: int) -> bool:
         M = across(F, steps)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems._linalg import Array, deviations, diagonal, factor, outer, whitening
+from systems._support import arguments as read
+from systems._support.linalg import Array, deviations, diagonal, factor, outer, whitening
 
 from .._kernels import kalman, layout, sqrt
 from .._kernels.layout import AGE, HELD, PHASE, STEADY

@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array
 
-from .. import _samples as samples
 from .._kernels.layout import HELD, PHASE
+from .._running import samples
 from .base import RecursiveFilter, counts, foreign_state, stowed, unstowed
 from .kalman import KalmanFilter
 

@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from systems import PeriodicSystem
-from systems import _arguments as read
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array, factor
+from systems._support import arguments as read
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array, factor
 
-from .. import _samples as samples
 from .._kernels import backward, layout
 from .._kernels.layout import AGE, PHASE
 from .._kernels.primitives import tokens
-from .._records import smooth
+from .._records.smooth import smooth
+from .._running import samples
 from .base import RecursiveFilter, counts, foreign_state, silence
 from .kalman import FullRecursion, KalmanFilter
 

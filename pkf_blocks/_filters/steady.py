@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
-from systems import _arguments as read
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.linalg import Array
 
-from .. import _samples as samples
-from .._block import Block
+from .._core.block import Block
 from .._kernels.layout import HELD, PHASE, STEADY
 from .._kernels.primitives import tokens
 from .._kernels.steady import bank, steady, steady_step
+from .._running import samples
 from . import forgetting, tables
 from .base import RecursiveFilter
 

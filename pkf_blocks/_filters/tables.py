@@ -6,12 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from systems import ModelError, PeriodicSystem, SteadyState, steady_state
-from systems._analysis import scales
-from systems._design import filter_problem
 from systems._equations import lyapunov
 from systems._equations.multipliers import log_radius
 from systems._equations.riccati import Problem
-from systems._linalg import (
+from systems._support.linalg import (
     EPS,
     Array,
     apply,
@@ -23,7 +21,6 @@ from systems._linalg import (
     preceding,
     whitening,
 )
-from systems._simulation import noise_factor
 
 from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
@@ -61,7 +58,7 @@ def _first_noisy(problem: Problem, sampled: NDArray, T: Array) -> Array:
 
 
 def phase_table(model: PeriodicSystem) -> Array:
-    problem = filter_problem(model)
+    problem = model._problem()
     table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
     T = whitening(problem.R)
     singular = ((diagonal(T) == 0) & model.sampled).any(axis=1)
@@ -85,7 +82,7 @@ def phase_table(model: PeriodicSystem) -> Array:
 
 def noise_table(model: PeriodicSystem) -> Array:
     """For the square-root filter: one row per noise source, with its part in v and then in G w."""
-    return np.ascontiguousarray(np.roll(model._once(noise_factor), -model.nstates, axis=1).mT)
+    return np.ascontiguousarray(np.roll(model._noise_factor, -model.nstates, axis=1).mT)
 
 
 def gain_table(
@@ -147,7 +144,7 @@ def design(model: PeriodicSystem) -> SteadyState:
 def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
     steady = design(model)
     T, variances = (
-        filter_problem(model).whitener(steady.P_pred, steady.predictor_gain),
+        model._problem().whitener(steady.P_pred, steady.predictor_gain),
         diagonal(steady.innovation_cov),
     )
     table = gain_table(
@@ -172,12 +169,12 @@ def hand_over(model: PeriodicSystem) -> HandOver:
         steady = design(model)
     except ModelError:
         return NEVER
-    problem, P = filter_problem(model), steady.P_pred
+    problem, P = model._problem(), steady.P_pred
     if ((diagonal(problem.whitener(P, steady.predictor_gain)) == 0) & model.sampled).any():
         return NEVER  # a redundant channel must still be checked against the others
     # Each step leaves some round-off, and the closed loop sums it. Where a variance tends to zero,
     # so does its round-off, and the state's natural size sets a floor.
-    scale = model._once(scales)[0]
+    scale = model._scales[0]
     loop = problem.closed_loop(steady.predictor_gain)
     summed = lyapunov.solve(loop, diagonal_matrix(problem.round_off(P) + (EPS * scale) ** 2))
     tolerance = np.sqrt(8 * np.sqrt(model.nstates) * (np.abs(diagonal(summed)) + EPS * np.abs(diagonal(P))))

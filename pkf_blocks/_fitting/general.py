@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems._errors import check_limit
-from systems._linalg import Array, diagonal, nonzero
-from systems._model import _ARRAYS, check_model
+from systems._support import arguments as read
+from systems._support.arguments import check_model
+from systems._support.errors import check_limit
+from systems._support.linalg import Array, diagonal, nonzero
 
-from .._records import forward, loglikelihood
-from .._running import arrays
+from .._records import forward
+from .._records.likelihood import loglikelihood
+from .._running.run import arrays
 from .result import Fit
 from .search import Progress, maximise
 from .surface import Surface, moved
@@ -115,6 +116,6 @@ def _clipped(build: Callable[[Array], PeriodicSystem], model: PeriodicSystem, x:
             other = build(moved(x, (i, -x[i])))
         except (ValueError, ArithmeticError):
             continue
-        if all(np.array_equal(getattr(model, key), getattr(other, key)) for key in _ARRAYS):
+        if all(map(np.array_equal, model._arguments().values(), other._arguments().values())):
             return True
     return False

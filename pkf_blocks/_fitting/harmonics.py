@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems import _arguments as read
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array
 
 from .score import Parts
 

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicARMA, from_arma, steady_state
-from systems import _arguments as read
-from systems._errors import MAX_ELEMENTS, MAX_PERIOD, check_limit
-from systems._linalg import Array, following, outer
+from systems._support import arguments as read
+from systems._support.errors import MAX_ELEMENTS, MAX_PERIOD, check_limit
+from systems._support.linalg import Array, following, outer
 
 from .harmonics import Layout
 from .result import ParmaFit

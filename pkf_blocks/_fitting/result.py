@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from systems import PeriodicARMA, PeriodicSystem, _display
-from systems import _arguments as read
-from systems._extras import require
-from systems._linalg import Array, deviations
+from systems import PeriodicARMA, PeriodicSystem
+from systems._support import arguments as read
+from systems._support import display as _display
+from systems._support.extras import require
+from systems._support.linalg import Array, deviations
 
 from .score import Parts
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from systems._equations.companion import companion
 from systems._equations.lyapunov import solve_once
-from systems._forms.arma import companion
-from systems._linalg import Array, apply, following, outer, preceding
+from systems._support.linalg import Array, apply, following, outer, preceding
 
 from .._kernels import arma as kernels
 

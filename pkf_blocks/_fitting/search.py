@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from systems._linalg import Array, nonzero, outer
+from systems._support.linalg import Array, nonzero, outer
 
 from . import walls
 from .surface import Indices, Surface

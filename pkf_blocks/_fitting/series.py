@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems import _arguments as read
-from systems._linalg import EPS, Array, nonzero
+from systems._support import arguments as read
+from systems._support.linalg import EPS, Array, nonzero
 
-from .. import _samples as samples
-from .. import _stamps
+from .._running import samples
+from .._running import stamps as _stamps
 from .harmonics import Layout
 from .score import Parts
 from .starts import smoothed

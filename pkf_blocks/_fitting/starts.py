@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from systems._linalg import Array, diagonal, nonzero, outer
+from systems._support.linalg import Array, diagonal, nonzero, outer
 
 from .harmonics import Layout
 from .score import Parts, radius

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from systems._linalg import Array, symmetric
+from systems._support.linalg import Array, symmetric
 
 Indices = NDArray[np.intp]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from systems._linalg import Array
+from systems._support.linalg import Array
 
 from .surface import Surface, moved
 

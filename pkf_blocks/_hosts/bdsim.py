@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems._extras import require
-from systems._linalg import Array
+from systems._support.extras import require
+from systems._support.linalg import Array
 
-from .._block import Block
+from .._core.block import Block
+from .._core.wires import Wires
 from .ticks import Ticks
-from .wires import Wires
 
 
 def to_bdsim(

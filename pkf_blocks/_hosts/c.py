@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems import _arguments as read
-from systems._errors import check_limit
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.errors import check_limit
+from systems._support.linalg import Array
 
 from .._filters.base import half_done
 from .._filters.fir import FIRFilter

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems import _arguments as read
-from systems._extras import require
-from systems._model import Labels
+from systems._support import arguments as read
+from systems._support.columns import Labels
+from systems._support.extras import require
 
-from .._block import Block
+from .._core.block import Block
+from .._core.wires import Wires
 from .ticks import Ticks
-from .wires import Wires
 
 
 def to_pathsim(

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError
-from systems import _arguments as read
-from systems._linalg import Array
+from systems._support import arguments as read
+from systems._support.linalg import Array
 
-from .._channels import Dropout, Noise
+from .._core.wires import Wires
 from .._filters.base import Filter
 from .._kernels.layout import PHASE
-from .wires import Wires
+from .._pipeline.channels import Dropout, Noise
 
 
 class Ticks:

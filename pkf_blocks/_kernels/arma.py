@@ -10,8 +10,8 @@ In `forward`, x and P have one more row than the model has states. It stays zero
 
 import math
 
-from systems._jit import kernel
-from systems._linalg import Array
+from systems._support.jit import kernel
+from systems._support.linalg import Array
 
 _LOG_2PI = math.log(2 * math.pi)
 

@@ -8,8 +8,8 @@ The covariance form is Bryson and Frazier's. With H = T C and F = A - K' H::
 
 from typing import NamedTuple
 
-from systems._jit import inline, kernel
-from systems._linalg import Array
+from systems._support.jit import inline, kernel
+from systems._support.linalg import Array
 
 from .layout import Phase, Trace, phase_row, position, trace_row
 from .measurement import clear, mirror

@@ -7,8 +7,8 @@ for that, and stops at a period's start to ask for a fresh anchor.
 
 import math
 
-from systems._jit import inline, kernel
-from systems._linalg import EPS, Array
+from systems._support.jit import inline, kernel
+from systems._support.linalg import EPS, Array
 
 from .increments import AGE, MOVING, PERIODS, RANK, SPOILED, Gains, Increments, gain_row, increments
 from .layout import (

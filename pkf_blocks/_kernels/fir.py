@@ -2,8 +2,8 @@
 
 import math
 
-from systems._jit import kernel
-from systems._linalg import Array
+from systems._support.jit import kernel
+from systems._support.linalg import Array
 
 from .layout import FAULTS, GAP, PHASE, position
 from .primitives import Size, copy, take

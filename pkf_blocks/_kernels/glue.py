@@ -2,8 +2,8 @@
 
 import math
 
-from systems._jit import inline, kernel
-from systems._linalg import Array
+from systems._support.jit import inline, kernel
+from systems._support.linalg import Array
 
 from .layout import FAULTS, GAP, NOT_FINITE, OVERFLOW, PHASE, position
 from .measurement import all_finite

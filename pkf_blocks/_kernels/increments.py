@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from systems._jit import inline
-from systems._linalg import Array
+from systems._support.jit import inline
+from systems._support.linalg import Array
 
 from .primitives import take
 

@@ -2,8 +2,8 @@
 
 import math
 
-from systems._jit import inline, kernel, pasted
-from systems._linalg import Array
+from systems._support.jit import inline, kernel, pasted
+from systems._support.linalg import Array
 
 from .layout import (
     AGE,

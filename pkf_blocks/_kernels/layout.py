@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems._jit import inline, pasted
-from systems._linalg import Array
+from systems._support.jit import inline, pasted
+from systems._support.linalg import Array
 
 from .primitives import take
 

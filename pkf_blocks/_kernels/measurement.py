@@ -2,8 +2,8 @@
 
 import math
 
-from systems._jit import pasted
-from systems._linalg import EPS, Array
+from systems._support.jit import pasted
+from systems._support.linalg import EPS, Array
 
 from .layout import ABSENT, AGE, REJECTED, USED, Phase, State
 from .primitives import Size, count

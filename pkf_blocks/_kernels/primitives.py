@@ -14,7 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
-from systems._linalg import Array
+from systems._support.linalg import Array
 
 Size = int | tuple[int, ...]
 

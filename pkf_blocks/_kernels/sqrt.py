@@ -13,8 +13,8 @@ the white innovations, and the next n are the new F. Nothing is squared, and no 
 import math
 from typing import NamedTuple
 
-from systems._jit import inline, kernel
-from systems._linalg import Array
+from systems._support.jit import inline, kernel
+from systems._support.linalg import Array
 
 from .kalman import advance_mean
 from .layout import (

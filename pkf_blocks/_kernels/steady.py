@@ -9,8 +9,8 @@ from typing import Any
 from numba import types
 from numba.extending import overload
 
-from systems._jit import INLINED, inline, kernel, pasted
-from systems._linalg import Array
+from systems._support.jit import INLINED, inline, kernel, pasted
+from systems._support.linalg import Array
 
 from .layout import (
     ABSENT,

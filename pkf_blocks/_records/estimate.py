@@ -1,99 +1,18 @@
 """Filtering a record, with everything that the filter finds."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
-from systems import _arguments as read
-from systems import _display as display
-from systems._linalg import Array, deviations, diagonal, symmetric
+from systems._support.linalg import Array, diagonal, symmetric
 
 from .._kernels import layout
-from .._pandas import index_of
-from .._running import arrays
+from .._running.frames import index_of
+from .._running.run import arrays
 from . import forward
-from .whiteness import Whiteness, whiteness
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What the exact filter found in a record. Covariances are None if they were left out.
-
-    Attributes
-    ----------
-    x_filt, P_filt : (T, n), (T, n, n)
-        x[k|k] and its error covariance.
-    x_pred, P_pred : (T, n), (T, n, n)
-        x[k|k-1] and its error covariance; row 0 is x0 and P0.
-    innovations : (T, m)
-        Each sample minus its prediction; NaN where there was none.
-    innovation_cov : (T, m, m)
-        C P_pred C' + R, for every channel, present or not.
-    standardized : (T, m)
-        Innovations made independent with unit variance, each channel given the earlier ones.
-    rejected : (T, m) bool
-        Samples that the gate treated as gaps.
-    loglik : float
-    """
-
-    x_filt: Array
-    P_filt: Array | None
-    x_pred: Array
-    P_pred: Array | None
-    innovations: Array
-    innovation_cov: Array | None
-    standardized: Array
-    rejected: NDArray[np.bool_]
-    loglik: float
-    _model: PeriodicSystem = field(repr=False)
-    _index: Any = field(repr=False)
-
-    def whiteness(self, lags: int = 10) -> Whiteness:
-        """Test, phase by phase, whether the standardised innovations are white up to `lags`."""
-        return whiteness(self.standardized, self._model, read.integer(lags, "lags", 1))
-
-    def plot(self, ax: Any = None, kind: str = "estimate") -> Any:
-        """Draw on `ax`, or on new axes, and return the axes.
-
-        `kind` is "estimate" (with bands of two standard deviations), "innovations" or "whiteness".
-        """
-        if read.choice(kind, "kind", ("estimate", "innovations", "whiteness")) == "whiteness":
-            return self.whiteness().plot(ax)
-        time = forward.time_axis(self._index, self._model, len(self.x_filt))
-        if kind == "estimate":
-            return bands(ax, time, self.x_filt, self.P_filt, self._model.state_labels, "filtered state")
-        names: dict[str, Any] = {"xlabel": "time", "ylabel": "standardised innovation"}
-        ax = display.lines(
-            ax, time, self.standardized, self._model.output_labels, **names, ls="none", marker="."
-        )
-        ax.axhspan(-2, 2, color="0.9", zorder=0)
-        return ax
-
-    def to_pandas(self) -> Any:
-        """A DataFrame of the estimates, their variances and the innovations, with the record's index."""
-        states, channels = self._model.state_labels, self._model.output_labels
-        return display.frame(
-            self._index,
-            x_filt=(self.x_filt, states),
-            var_filt=(variances(self.P_filt), states),
-            x_pred=(self.x_pred, states),
-            var_pred=(variances(self.P_pred), states),
-            innovations=(self.innovations, channels),
-            standardized=(self.standardized, channels),
-        )
-
-
-def variances(P: Array | None) -> Array | None:
-    return None if P is None else diagonal(P)
-
-
-def bands(ax: Any, time: Any, x: Array, P: Array | None, labels: list[str], ylabel: str) -> Any:
-    spread = None if P is None else 2 * deviations(P)
-    return display.lines(ax, time, x, labels, xlabel="time", ylabel=ylabel, spread=spread)
+from .results import Estimate
 
 
 def estimate(

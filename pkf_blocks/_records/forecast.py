@@ -1,62 +1,21 @@
 """Predicting the samples after a record."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems import _display as display
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array, apply, deviations, diagonal, symmetric
+from systems._support import arguments as read
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import apply, symmetric
 
-from .. import _samples as samples
 from .._kernels import layout
-from .._pandas import following, index_of, unwrapped
-from .._running import arrays
+from .._running import samples
+from .._running.frames import following, index_of, unwrapped
+from .._running.run import arrays
 from . import forward
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """The next samples of every channel, sampled or not, given the record.
-
-    Attributes
-    ----------
-    mean, cov : (steps, m), (steps, m, m)
-        Row h is for z[T + h], measurement noise included.
-    x : (steps, n)
-        The predicted states.
-    """
-
-    mean: Array
-    cov: Array
-    x: Array
-    _model: PeriodicSystem = field(repr=False)
-    _index: Any = field(repr=False)
-    _first: int = field(repr=False)
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Lower and upper bounds, each (steps, m), that hold each sample with probability `level`."""
-        half = ndtri((1 + read.number(level, "level", 0, 1)) / 2) * deviations(self.cov)
-        return self.mean - half, self.mean + half
-
-    def plot(self, ax: Any = None, level: float = 0.95) -> Any:
-        """Draw the forecast inside its interval at `level`, on `ax` or new axes; return the axes."""
-        time = forward.time_axis(self._index, self._model, len(self.mean), self._first)
-        spread = self.interval(level)[1] - self.mean
-        return display.lines(
-            ax, time, self.mean, self._model.output_labels, xlabel="time", ylabel="forecast", spread=spread
-        )
-
-    def to_pandas(self) -> Any:
-        """A DataFrame of the means and variances, with an index that continues the record's."""
-        index = range(self._first, self._first + len(self.mean)) if self._index is None else self._index
-        channels = self._model.output_labels
-        return display.frame(index, mean=(self.mean, channels), variance=(diagonal(self.cov), channels))
+from .results import Forecast
 
 
 def forecast(

@@ -6,13 +6,13 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from systems import ModelError, PeriodicSystem
-from systems import _arguments as read
-from systems._linalg import Array
-from systems._model import check_model
+from systems._support import arguments as read
+from systems._support.arguments import check_model
+from systems._support.linalg import Array
 
-from .. import _samples as samples
 from .._filters.kalman import KalmanFilter
 from .._kernels import layout
+from .._running import samples
 
 T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
@@ -89,12 +89,3 @@ def each(spans: list[slice], z: Any, u: Any, n: int, work: Callable[[Array, Arra
             yield work(samples.chunk(z, rows), samples.control_chunk(u, rows), room[: rows.stop - rows.start])
         except samples.SampleError as error:
             raise error.moved(rows.start) from None
-
-
-def time_axis(index: Any, model: PeriodicSystem, steps: int, first: int = 0) -> Any:
-    """What to plot against: the record's own index, or the time from its start."""
-    if index is None:
-        return (first + np.arange(steps)) * model.dt
-    if hasattr(index, "total_seconds"):
-        return index.total_seconds()
-    return index.to_timestamp() if hasattr(index, "to_timestamp") else index

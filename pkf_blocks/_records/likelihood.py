@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
-from systems import _arguments as read
-from systems._linalg import Array
-from systems._model import check_model
+from systems._support import arguments as read
+from systems._support.arguments import check_model
+from systems._support.linalg import Array
 
-from .. import _samples as samples
 from .._filters.chandrasekhar import ChandrasekharFilter, pays
 from .._kernels.layout import LOGLIK
-from .._running import arrays
+from .._running import samples
+from .._running.run import arrays
 from . import forward
 
 

@@ -1,43 +1,19 @@
 """Estimating each state from the whole record."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
-from systems import _display as display
-from systems._linalg import Array
+from systems._support.linalg import Array
 
 from .._kernels import backward, layout
 from .._kernels.primitives import tokens
-from .._pandas import index_of
-from .._running import arrays
+from .._running.frames import index_of
+from .._running.run import arrays
 from . import forward
-from .estimate import bands, variances
-
-
-@dataclass(frozen=True, eq=False)
-class Smoothed:
-    """``x_smooth`` (T, n) is x[k|T-1], and ``P_smooth`` (T, n, n) its error covariance, or None."""
-
-    x_smooth: Array
-    P_smooth: Array | None
-    _model: PeriodicSystem = field(repr=False)
-    _index: Any = field(repr=False)
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the states with bands of two standard deviations, on `ax` or new axes; return the axes."""
-        time = forward.time_axis(self._index, self._model, len(self.x_smooth))
-        return bands(ax, time, self.x_smooth, self.P_smooth, self._model.state_labels, "smoothed state")
-
-    def to_pandas(self) -> Any:
-        """A DataFrame of the estimates and their variances, with the record's index."""
-        states = self._model.state_labels
-        return display.frame(
-            self._index, x_smooth=(self.x_smooth, states), var_smooth=(variances(self.P_smooth), states)
-        )
+from .results import Smoothed
 
 
 def smooth(

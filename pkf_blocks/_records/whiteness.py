@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from systems import PeriodicSystem
-from systems import _display as display
-from systems._errors import MAX_ELEMENTS, check_limit
-from systems._linalg import Array
+from systems._support import display
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,9 @@
 import numpy as np
 import slycot
 
-from .._forms.circulant import circulant_covariances, circulant_matrices
-from .._forms.lifted import lifted_covariances, lifted_matrices
-from .._linalg import Array, diagonal_matrix, symmetric
+from .._support.linalg import Array, diagonal_matrix, symmetric
 from .riccati import Problem
+from .unrolled import circulant_covariances, circulant_matrices, lifted_covariances, lifted_matrices
 
 
 def _dare(A: Array, C: Array, W: Array, R: Array, S: Array) -> Array:

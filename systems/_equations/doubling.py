@@ -5,7 +5,7 @@ A run of Riccati steps is the map P -> H + F P (I + G P)^-1 F', and two such map
 
 import numpy as np
 
-from .._linalg import Array, symmetric
+from .._support.linalg import Array, symmetric
 from .riccati import Problem
 
 Map = tuple[Array, Array, Array]

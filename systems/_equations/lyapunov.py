@@ -6,8 +6,18 @@ import warnings
 import numpy as np
 import slycot
 
-from .._errors import ModelError
-from .._linalg import EPS, Array, diagonal, diagonal_matrix, factor, following, nonzero, outer, symmetric
+from .._support.errors import ModelError
+from .._support.linalg import (
+    EPS,
+    Array,
+    diagonal,
+    diagonal_matrix,
+    factor,
+    following,
+    nonzero,
+    outer,
+    symmetric,
+)
 from .scaling import natural_scales, rescaled
 
 _CONVERGED = 1e-10

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, matrix_balance
 
-from .._linalg import EPS, Array
+from .._support.linalg import EPS, Array
 from .scaling import rescaled
 
 _SWEEPS = 40

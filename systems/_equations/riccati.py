@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg import (
+from .._support.linalg import (
     EPS,
     Array,
     apply,

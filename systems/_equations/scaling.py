@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._linalg import Array, diagonal, nonzero
+from .._support.linalg import Array, diagonal, nonzero
 
 
 def natural_scales(A: Array, C: Array, W: Array, R: Array) -> tuple[Array, Array]:

@@ -7,9 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from slycot.exceptions import SlycotError
 
-from .. import _arguments as read
-from .._errors import MAX_CIRCULANT_SOLVE, MAX_LIFTED_SOLVE, ModelError, NoSteadyStateError, check_limit
-from .._linalg import Array, diagonal_matrix, outer
+from .._support import arguments as read
+from .._support.errors import (
+    MAX_CIRCULANT_SOLVE,
+    MAX_LIFTED_SOLVE,
+    ModelError,
+    NoSteadyStateError,
+    check_limit,
+)
+from .._support.linalg import Array, diagonal_matrix, outer
 from .dense import by_circulant, by_lifting
 from .doubling import by_doubling
 from .multipliers import describe, margin, product_eigenvalues, stable

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, solve_triangular
 
-from .. import _arguments as read
-from .._analysis import is_stable, stationary_covariance
-from .._errors import MAX_ELEMENTS, ModelError, check_limit
-from .._linalg import Array, following, frozen, preceding, symmetric
-from .._model import PeriodicSystem, check_size
+from .._design.stability import is_stable, stationary_covariance
+from .._equations.companion import companion, staggered
+from .._model.system import PeriodicSystem
+from .._support import arguments as read
+from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, check_size
+from .._support.linalg import Array, following, frozen, preceding, symmetric
 from .constant import check_order
 
 
@@ -156,23 +157,6 @@ def _lift_lags(coefficients: Array) -> Array:
     for lag in range(count):
         out[-((phase - lag) // p), phase, :, (phase - lag) % p] = coefficients[:, lag]
     return out.reshape(len(out), p * rows, p * cols)
-
-
-def staggered(coefficients: Array, blocks: int) -> Array:
-    """(p, blocks * rows, cols), where block i of phase k is coefficients[k + 1 + i, i]."""
-    p, count, rows, cols = coefficients.shape
-    out = np.zeros((p, blocks, rows, cols))
-    lag = np.arange(count)
-    out[:, :count] = coefficients[(np.arange(p)[:, None] + 1 + lag) % p, lag]
-    return out.reshape(p, blocks * rows, cols)
-
-
-def companion(ar: Array, ma: Array, blocks: int) -> tuple[Array, Array]:
-    """A and G of the form in which block i of x[k] is what time k and before add to d[k+i]."""
-    p, _, m, _ = ar.shape
-    A = np.tile(np.eye(blocks * m, k=m), (p, 1, 1))
-    A[:, :, :m] = staggered(ar, blocks)
-    return A, staggered(np.concatenate([np.broadcast_to(np.eye(m), (p, 1, m, m)), ma], axis=1), blocks)
 
 
 def from_arma(arma: PeriodicARMA) -> PeriodicSystem:

@@ -4,29 +4,15 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _arguments as read
-from .._errors import MAX_ELEMENTS, ModelError, check_limit
-from .._linalg import Array, preceding
-from .._model import PeriodicSystem, check_model, state_space
-from .constant import Matrices, check_order, per_phase, read_discrete, stray_block
+from .._equations.unrolled import circulant_covariances, circulant_matrices
+from .._model.system import PeriodicSystem, state_space
+from .._support import arguments as read
+from .._support.arguments import check_model, read_discrete
+from .._support.errors import MAX_ELEMENTS, ModelError, check_limit
+from .._support.linalg import Array
+from .constant import check_order, per_phase, stray_block
 
 _BELOW = {"A": 1, "B": 1, "C": 0, "D": 0}  # how far below the diagonal the blocks stand
-
-
-def _place(blocks: Array, below: int) -> Array:
-    p, rows, cols = blocks.shape
-    phase = np.arange(p)
-    M = np.zeros((p, rows, p, cols))
-    M[(phase + below) % p, :, phase] = blocks
-    return M.reshape(p * rows, p * cols)
-
-
-def circulant_matrices(A: Array, B: Array, C: Array, D: Array) -> Matrices:
-    return _place(A, 1), _place(B, 1), _place(C, 0), _place(D, 0)
-
-
-def circulant_covariances(W: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
-    return _place(preceding(W), 0), _place(R, 0), _place(S, 1)
 
 
 def _check(model: PeriodicSystem) -> None:

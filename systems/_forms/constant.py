@@ -2,28 +2,15 @@
 
 from typing import Any
 
-import control
 import numpy as np
 
-from .. import _arguments as read
-from .._errors import MAX_DENSE_ORDER, ModelError, check_limit
-from .._linalg import Array
-
-Matrices = tuple[Array, Array, Array, Array]
+from .._support.errors import MAX_DENSE_ORDER, ModelError, check_limit
+from .._support.linalg import Array
 
 
 def check_order(form: str, order: int) -> None:
     cure = "Work on the periodic model itself: steady_state and the filters are linear in the period."
     check_limit(f"The order of the {form} form", order, MAX_DENSE_ORDER, cure)
-
-
-def read_discrete(ss: Any, name: str) -> Matrices:
-    if not isinstance(ss, control.StateSpace):
-        raise ModelError(f"{name} must be a control.StateSpace, not a {type(ss).__name__}; use control.ss.")
-    if ss.isctime(strict=True):
-        raise ModelError(f"{name} is continuous; sample it with control.c2d or systems.discretize.")
-    A, B, C, D = (read.finite(getattr(ss, key), f"{name}.{key}") for key in "ABCD")
-    return A, B, C, D
 
 
 def per_phase(period: int, **counts: int) -> list[int]:

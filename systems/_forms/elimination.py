@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 
-from .._design import steady_state
+from .._design.gains import steady_state
 from .._equations.multipliers import log_radius
 from .._equations.scaling import natural_scales, rescaled
-from .._errors import ModelError
-from .._linalg import Array, deviations, factor, nonzero
-from .._model import PeriodicSystem, check_model
+from .._model.system import PeriodicSystem
+from .._support.arguments import check_model
+from .._support.errors import ModelError
+from .._support.linalg import Array, deviations, factor, nonzero
 from .arma import PeriodicARMA, from_arma
 
 # What counts as zero beside signals of size one. Poles that crowd together need the finer ones.

@@ -4,38 +4,15 @@ import control
 import numpy as np
 import slycot
 
-from .. import _arguments as read
-from .._errors import ModelError
-from .._linalg import Array, nonzero, symmetric
-from .._model import PeriodicSystem, check_model, state_space
-from .constant import Matrices, check_order, per_phase, read_discrete, stray_block
+from .._equations.unrolled import lifted_covariances, lifted_matrices
+from .._model.system import PeriodicSystem, state_space
+from .._support import arguments as read
+from .._support.arguments import check_model, read_discrete
+from .._support.errors import ModelError
+from .._support.linalg import Array, nonzero
+from .constant import check_order, per_phase, stray_block
 
 _NEGLIGIBLE = 1e-12  # relative weight in the input-output map below which a state is needless
-
-
-def lifted_matrices(A: Array, B: Array, C: Array, D: Array) -> Matrices:
-    (p, m, r), n = D.shape, A.shape[1]
-    state, outputs = np.eye(n, n + p * r), np.zeros((p, m, n + p * r))  # as maps of (x[0], all inputs)
-    for k in range(p):
-        now = slice(n + k * r, n + (k + 1) * r)
-        outputs[k], state = C[k] @ state, A[k] @ state
-        outputs[k, :, now], state[:, now] = D[k], B[k]
-    stacked = outputs.reshape(p * m, n + p * r)
-    return state[:, :n], state[:, n:], stacked[:, :n], stacked[:, n:]
-
-
-def lifted_covariances(A: Array, C: Array, W: Array, R: Array, S: Array) -> tuple[Array, Array, Array]:
-    p, m, n = C.shape
-    X, cross, outputs = np.zeros((n, n)), np.zeros((n, p * m)), np.zeros((p * m, p * m))
-    for k in range(p):
-        now, past = slice(k * m, (k + 1) * m), slice(k * m)
-        outputs[now, past] = C[k] @ cross[:, past]
-        outputs[past, now] = outputs[now, past].T
-        outputs[now, now] = symmetric(C[k] @ X @ C[k].T) + R[k]
-        cross[:, past] = A[k] @ cross[:, past]
-        cross[:, now] = A[k] @ X @ C[k].T + S[k]
-        X = symmetric(A[k] @ X @ A[k].T) + W[k]
-    return X, outputs, cross
 
 
 def _from_phase(model: PeriodicSystem, phase: int) -> PeriodicSystem:

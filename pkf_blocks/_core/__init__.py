@@ -1,0 +1,1 @@
+"""The block, and nothing that knows a particular one."""

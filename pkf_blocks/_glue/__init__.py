@@ -1,1 +1,0 @@
-"""Small blocks that go before, between and after filters."""

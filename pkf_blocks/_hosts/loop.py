@@ -1,0 +1,228 @@
+"""A noisy plant, an estimator and a controller in one loop."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from systems import ModelError, PeriodicSystem, Regulator
+from systems._support import arguments as read
+from systems._support import display
+from systems._support.arguments import check_model
+from systems._support.columns import check_order
+from systems._support.errors import check_length
+from systems._support.linalg import Array
+
+from .._core.block import Block
+from .._core.guest import Guest
+from .._core.phases import check_start
+from .._filters.base import numbered
+from .._running import samples
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    """A closed-loop record, time first.
+
+    Attributes
+    ----------
+    x, z, u : (T, n), (T, m), (T, r)
+        The plant's states, samples (NaN where not sampled) and inputs.
+    xhat : (T, outputs)
+        What the estimator gave the controller.
+    process_noise, measurement_noise : (T, n), (T, m)
+        G w[k] and v[k], with which another simulator can replay the loop.
+    """
+
+    x: Array
+    z: Array
+    u: Array
+    xhat: Array
+    process_noise: Array
+    measurement_noise: Array
+    _plant: PeriodicSystem = field(repr=False)
+    _labels: list[str] = field(repr=False)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the states, and dashed their estimates, on `ax` or new axes; return the axes."""
+        time, labels = np.arange(len(self.x)) * self._plant.dt, self._plant.state_labels
+        ax = display.lines(ax, time, self.x, labels, xlabel="time", ylabel="state")
+        if self._labels == numbered("xhat", len(labels)):
+            for line, estimate in zip(ax.lines[-len(labels) :], self.xhat.T, strict=True):
+                ax.plot(time, estimate, "--", color=line.get_color(), linewidth=1)
+            ax.set(ylabel="state (dashed: its estimate)")
+        return ax
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with one row per step, and a group of columns for each attribute."""
+        states, outputs = self._plant.state_labels, self._plant.output_labels
+        return display.frame(
+            x=(self.x, states),
+            z=(self.z, outputs),
+            u=(self.u, self._plant.input_labels),
+            xhat=(self.xhat, self._labels),
+            process_noise=(self.process_noise, states),
+            measurement_noise=(self.measurement_noise, outputs),
+        )
+
+
+def simulate_loop(
+    plant: PeriodicSystem,
+    estimator: Block,
+    controller: Block | Regulator | Callable[..., ArrayLike],
+    steps: int,
+    rng: Any = None,
+    *,
+    x0: ArrayLike | None = None,
+    predictor: bool = False,
+) -> Loop:
+    """Close a noisy loop, from phase 0 of the plant::
+
+        z[k]    = C x[k] + D u[k] + offset + v[k]
+        xhat[k] = estimator(z[k]),  which then moves on with u[k]
+        u[k]    = controller(xhat[k])
+        x[k+1]  = A x[k] + B u[k] + G w[k]
+
+    Blocks start from the state that they have now, and do not change.
+
+    Parameters
+    ----------
+    plant : PeriodicSystem
+        It need not be the estimator's model.
+    estimator : Block
+        A filter, or any pipeline that takes z.
+    controller : Block, the result of `systems.lqr`, or a function
+        The second gives u = -gain[k] xhat. A function is called as ``f(xhat)``, or as ``f(k, xhat)`` if it
+        requires two arguments.
+    steps : int
+    rng : seed or `numpy.random.Generator`
+        It gives the same noise as in ``plant.simulate``.
+    x0 : (n,), zero by default
+        The plant's first state.
+    predictor : bool
+        Control from x[k|k-1] in place of x[k|k], as a plant whose D is not zero requires.
+
+    Returns
+    -------
+    Loop
+        ``x``, ``z``, ``u``, ``xhat``, ``process_noise`` and ``measurement_noise``.
+    """
+    n, m, r = check_model(plant, "plant").nstates, plant.noutputs, plant.ninputs
+    if not r:
+        raise ModelError("plant has no inputs to feed back to; give it a B matrix.")
+    if plant._seen()[1].any() and not predictor:
+        raise ModelError(
+            "plant has a D that is not zero, so z[k] depends on the u[k] that it decides: an algebraic loop. "
+            "Pass predictor=True, to control from x[k|k-1]."
+        )
+    observer = _Member("estimator", estimator, m, plant, predictor)
+    width = observer.guest.block.noutputs
+    regulator = _Member("controller", _as_block(controller, width, r), width, plant)
+    if regulator.guest.block.noutputs != r:
+        raise ModelError(f"controller has {regulator.guest.block.noutputs} outputs, and plant {r} inputs.")
+    steps, state = read.integer(steps, "steps"), read.vector(0 if x0 is None else x0, "x0", n)
+    check_length(steps * (2 * (n + m) + r + width))
+
+    w, v = _noise(plant, steps, rng)
+    x, z, u, xhat = (np.empty((steps, size)) for size in (n, m, r, width))
+    offset = np.where(plant.sampled, plant.offset, np.nan)
+    for k in range(steps):
+        phase, x[k] = k % plant.period, state
+        try:
+            if not np.isfinite(state).all():
+                raise ModelError("the plant's state has overflowed: the loop is unstable.")
+            with np.errstate(over="ignore", invalid="ignore"):
+                z[k] = plant.C[phase] @ state + offset[phase] + v[k]
+                xhat[k] = observer.begin(z[k])
+                u[k] = regulator.begin(xhat[k])
+                if not np.isfinite(u[k]).all():
+                    raise ModelError("u is NaN or infinite: a gap has reached it, or the loop is unstable.")
+                z[k] += plant.D[phase] @ u[k]
+                state = plant.A[phase] @ state + plant.B[phase] @ u[k] + w[k]
+            observer.finish(z[k], u[k], xhat[k])
+            regulator.finish(xhat[k], u[k], u[k])
+        except ModelError as error:
+            raise ModelError(f"In step {k} of the loop, {error}") from None
+    return Loop(x, z, u, xhat, w, v, plant, observer.guest.block.output_labels)
+
+
+class _Member:
+    """A block in the loop. It gives its output before u[k] is known, and moves on once it is."""
+
+    def __init__(self, name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False):
+        self.name, self.guest = name, Guest(block, width, plant.dt, predictor, name)
+        self.state, self.unknown = self.guest.start, np.zeros(block.ncontrols)
+        if block.ncontrols not in (0, plant.ninputs):
+            raise ModelError(
+                f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}."
+            )
+        check_start(name, block, plant)
+        check_order(plant.output_labels, block._labels[0])
+        check_order(plant.input_labels, block._labels[1])
+        self.waits = predictor or block.ncontrols > 0
+
+    def begin(self, z: Array) -> Array:
+        if self.waits:
+            return self.guest.peek(self.state, z, self.unknown)
+        self.state, out = self.guest.advance(self.state, z, self.unknown)
+        return out
+
+    def finish(self, z: Array, u: Array, given: Array) -> None:
+        if not self.waits:
+            return
+        self.state, out = self.guest.advance(self.state, z, u[: len(self.unknown)])
+        if self.guest.feeds_u and not np.array_equal(out, given, equal_nan=True):
+            raise ModelError(
+                f"the output of {self.name} depends on the u[k] that it decides: an algebraic loop. "
+                "For a filter whose D is not zero, pass predictor=True."
+            )
+
+
+class _Law(Block):
+    """u = law(k, xhat). The state is k."""
+
+    def __init__(self, law: Callable[[int, Array], Any], ninputs: int, noutputs: int) -> None:
+        super().__init__(ninputs, noutputs, state=[0])
+        self._law = law
+
+    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        for t in range(len(z)):
+            out[t] = samples.sample(self._law(int(state[0]), z[t]), "the controller's result", self.noutputs)
+            state[0] += 1
+
+
+def _as_block(controller: Any, width: int, r: int) -> Block:
+    if isinstance(controller, Block):
+        return controller
+    if isinstance(controller, Regulator):
+        gain = controller.gain
+        if gain.shape[1:] != (r, width):
+            raise ModelError(
+                f"controller has gains of shape {gain.shape[1:]}, and the loop needs {r, width}."
+            )
+        return _Law(lambda k, xhat: -gain[k % len(gain)] @ xhat, width, r)
+    if not callable(controller) or hasattr(controller, "ninputs"):
+        raise ModelError(
+            f"controller must be a Block, lqr's result or a function, not a {type(controller).__name__}. "
+            "For u = -K xhat pass Gain(-K), and for a python-control system Linear(system)."
+        )
+    try:
+        inspect.signature(controller).bind(None)
+    except TypeError:
+        return _Law(controller, width, r)
+    except ValueError:
+        pass  # a built-in function may have no signature
+    return _Law(lambda k, xhat: controller(xhat), width, r)
+
+
+def _noise(plant: PeriodicSystem, steps: int, rng: Any) -> tuple[Array, Array]:
+    """G w and v, from the draws that `plant.simulate` would make."""
+    rng = read.generator(rng)
+    F, p = plant._noise_factor, plant.period
+    draws, noise = rng.standard_normal((steps, F.shape[2])), np.empty((steps, F.shape[1]))
+    for k in range(min(p, steps)):
+        noise[k::p] = draws[k::p] @ F[k].T
+    return noise[:, : plant.nstates].copy(), noise[:, plant.nstates :].copy()

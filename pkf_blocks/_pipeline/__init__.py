@@ -1,0 +1,1 @@
+"""Blocks that go before, between, beside and after filters."""

@@ -1,0 +1,1 @@
+"""Reading samples and records, and running them in chunks, on threads or on Dask."""

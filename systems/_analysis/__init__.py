@@ -1,0 +1,1 @@
+"""Floquet analysis, norms and zeros."""

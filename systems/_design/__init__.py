@@ -1,0 +1,1 @@
+"""Steady gains, regulators, and the stability that they rest on."""

@@ -1,0 +1,1 @@
+"""Errors, argument checks, tables, linear algebra and compilation."""
