@@ -5,7 +5,43 @@ from typing import Any
 import numpy as np
 
 from .._support import arguments as read
+from .._support.columns import aligned, axes_of
 from .._support.errors import ModelError
+from .._support.linalg import Array
+
+# The signals along the rows and the columns of each argument.
+_AXES = {"A": "xx", "B": "xu", "C": "zx", "D": "zu", "G": "xw", "Q": "ww", "R": "zz", "N": "wz"}
+
+
+def in_label_order(given: dict[str, Any], states: Any, inputs: Any, outputs: Any) -> dict[str, Any]:
+    """The arguments, with those that carry labels put in the model's order, or else in that of the first."""
+    known = {
+        signal: [labels] if isinstance(labels, str) else list(labels)
+        for signal, labels in (("x", states), ("u", inputs), ("z", outputs))
+        if isinstance(labels, str) or np.ndim(labels) == 1
+    }
+    for key, value in given.items():
+        if value is None or isinstance(value, np.ndarray | float | int):
+            continue
+        signals = _AXES.get(key, "z").replace("w", "x" if given["G"] is None else "w")
+        axes = axes_of(value[0] if isinstance(value, list) and value else value) or []
+        if len(axes) == 1 and key in "BG":
+            signals = signals[0]
+        for signal, names in zip(signals, axes, strict=False) if len(axes) == len(signals) == 2 else ():
+            if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+                known.setdefault(signal, names)
+        if axes:
+            given[key] = aligned(value, key, *map(known.get, signals))
+    return given
+
+
+def read_intervals(intervals: Any) -> Array:
+    steps = np.atleast_1d(read.finite(intervals, "intervals"))
+    if steps.ndim != 1 or not steps.size or (steps < 0).any() or not steps.any():
+        raise ModelError(
+            f"intervals must be a list of times, none negative and not all zero; got {intervals!r}."
+        )
+    return steps
 
 
 def read_arrays(

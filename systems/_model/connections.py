@@ -1,14 +1,17 @@
 """Series, parallel and feedback connections. The parts' noises are independent, and are carried along."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._support import arguments as read
 from .._support.arguments import common_dt
+from .._support.calendars import common_calendar
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array, apply, factor, joint
+from .clock import is_uneven
 
 
 def connect(how: str, a: Any, b: Any, sign: float) -> dict[str, Any]:
@@ -85,4 +88,18 @@ def _wire(a: Any, b: Any, wiring: Array, feed: Array, pick: Array) -> dict[str, 
         "offset": apply(to_output, offset),
         "sampled": apply(np.abs(to_output), ~sampled) == 0,
         "dt": common_dt(a.dt, b.dt),
+        "calendar": common_calendar(a.calendar, b.calendar, p),
+        "intervals": _common_intervals(a.intervals, b.intervals, p),
     }
+
+
+def _common_intervals(a: Array | None, b: Array | None, period: int) -> Array | None:
+    """The schedule of two models joined. An even one gives way to an uneven one."""
+    if a is None or b is None:
+        known = a if b is None else b
+        return None if known is None else read.repeated(known, period)
+    a, b = read.repeated(a, period), read.repeated(b, period)
+    if is_uneven(a) and is_uneven(b) and np.abs(a - b).max() > 1e-9 * a.max():
+        message = "The two models were sampled on different intervals; the result keeps those of the first."
+        warnings.warn(f"{message} Discretize both on one schedule, or shift one.", stacklevel=6)
+    return a if is_uneven(a) else b

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._support import arguments as read
 from .._support import display
-from .._support.columns import by_label
+from .._support.columns import aligned, by_label
 from .._support.errors import check_length
 from .._support.jit import kernel
 from .._support.linalg import Array
@@ -25,7 +25,7 @@ class Simulation:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the states against time on `ax`, or on new axes, and return the axes."""
-        time = np.arange(len(self.x)) * self._model.dt
+        time = self._model._times(len(self.x))
         return display.lines(ax, time, self.x, self._model.state_labels, xlabel="time", ylabel="state")
 
     def to_pandas(self) -> Any:
@@ -59,7 +59,7 @@ def simulate(model: Any, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
     if read.is_pandas(u):
         u = by_label(u, "u", model.input_labels, [])
     u = read.signal(u, "u", steps, model.ninputs)
-    state = read.vector(0 if x0 is None else x0, "x0", n)
+    state = read.vector(0 if x0 is None else aligned(x0, "x0", model.state_labels), "x0", n)
     rng = read.generator(rng)
     F = model._noise_factor
     system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]))

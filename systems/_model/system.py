@@ -13,15 +13,26 @@ from numpy.typing import ArrayLike, NDArray
 from .._equations.riccati import Problem
 from .._equations.scaling import natural_scales
 from .._support import arguments as read
+from .._support.calendars import Calendar, CalendarLike, read_calendar
 from .._support.columns import Labels, read_labels
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
-from .arguments import read_arrays
+from .._support.stamps import read_stamps
+from .arguments import in_label_order, read_arrays, read_intervals
+from .clock import Clock
 from .connections import connect
 from .simulation import Simulation, simulate
 
 T = TypeVar("T")
 _ARRAYS = ("A", "B", "C", "D", "Q", "R", "G", "N", "offset", "sampled")
+_FIXED = {*_ARRAYS, "period", "dt", "calendar", "intervals", "nstates", "ninputs", "noutputs"}
+
+
+class _Default(int):
+    """Tells an argument that was left out from the same number given."""
+
+
+_ONE = _Default(1)
 
 
 class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
@@ -33,6 +44,7 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     A scalar or 2-D array is constant; a 3-D array or a list of matrices is per phase. A 1-D sequence
     is per-phase values of a 1x1 matrix, or else one row of C or one column of B or G. A scalar Q, R
     or G is that multiple of the identity. The model copies its arguments and cannot be changed.
+    Arguments that carry labels, such as a DataFrame, are matched by them.
     python-control simulates it without noise, at phase ``round(t / dt) mod p``.
 
     Parameters
@@ -44,7 +56,13 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     offset, sampled : (p, m) or (m,)
         Where ``sampled[k, i]`` is false, filters ignore channel i in phase k.
     dt : float
-        Time per step.
+        Time per step: 1, or the mean of `intervals`, by default.
+    calendar : str or (origin, freq), optional
+        Ties phases to dates. Either phase 0 is at the date `origin` and a step is `freq`, such as "15min"
+        or "MS"; or a season: "month", "quarter", "day_of_week", "business_day", "hour", "hour_of_week",
+        "day_of_year" or "week".
+    intervals : (p,), optional
+        The time from sample k to sample k + 1, for hosts that keep a clock. `discretize` sets it.
     name, inputs, outputs, states
         Name and signal labels, as in python-control.
 
@@ -52,6 +70,7 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     ----------
     period : int
     A, B, C, D, Q, R, G, N, offset, sampled : read-only arrays with the phase first
+    calendar, intervals : None unless given
     """
 
     A: Array
@@ -64,6 +83,8 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     N: Array
     offset: Array
     sampled: NDArray[np.bool_]
+    calendar: Calendar | None
+    intervals: Array | None
 
     def __init__(
         self,
@@ -78,21 +99,32 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         N: ArrayLike | None = None,
         offset: ArrayLike | None = None,
         sampled: ArrayLike | None = None,
-        dt: float = 1,
+        dt: float = _ONE,
+        calendar: CalendarLike = None,
+        intervals: ArrayLike | None = None,
         name: str | None = None,
         inputs: Labels = None,
         outputs: Labels = None,
         states: Labels = None,
     ) -> None:
-        arrays = read_arrays(A, B, C, D, Q, R, G, N, offset, sampled)
-        self.period = period = read.common_period(arrays)
+        given = dict(zip(_ARRAYS, (A, B, C, D, Q, R, G, N, offset, sampled), strict=True))
+        arrays = read_arrays(**in_label_order(given, states, inputs, outputs))
+        if intervals is None:
+            self.intervals = None
+        else:
+            arrays["intervals"] = read_intervals(intervals)
+        period = read.common_period(arrays)
+        self.calendar = read_calendar(calendar, period)
+        self.period = period = self.calendar.period if self.calendar else period
         check_size(period, max(array[0].size for array in arrays.values()))
         for key, array in arrays.items():
             setattr(self, key, frozen(read.repeated(array, period)))
         if self.N.any():
             cure = "N is too large for these Q and R: no correlation can exceed 1."
             read.covariance(joint(self.Q, self.N, self.R), "The joint covariance [[Q, N], [N', R]]", cure)
-        if dt is not True:
+        if dt is _ONE:
+            dt = 1 if self.intervals is None else float(self.intervals.mean())
+        elif dt is not True:
             step = read.number(dt, "dt (the model is discrete; see discretize)")
             dt = dt if type(dt) is int else step  # python-control refuses NumPy's scalars
         if name is not None and (not isinstance(name, str) or "." in name):
@@ -110,8 +142,7 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         self._derived: dict[Callable[..., Any], Any] = {}
 
     def __setattr__(self, key: str, value: Any) -> None:
-        fixed = key in _ARRAYS or key in ("period", "dt", "nstates", "ninputs", "noutputs")
-        if fixed and "_derived" in vars(self) and value is not getattr(self, key):
+        if key in _FIXED and "_derived" in vars(self) and value is not getattr(self, key):
             raise AttributeError(f"A PeriodicSystem cannot be changed; build a new one with the new {key}.")
         super().__setattr__(key, value)
 
@@ -129,16 +160,43 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     def __repr__(self) -> str:
         return (
             f"<PeriodicSystem {self.name}: {self.input_labels} -> {self.output_labels}, "
-            f"{self.nstates} states, period {self.period}, dt={self.dt}>"
+            f"{self.nstates} states, period {self.period}, dt={self.dt}"
+            + (f", calendar={self.calendar!r}>" if self.calendar else ">")
         )
 
     __str__ = __repr__
 
     def shift(self, j: int) -> PeriodicSystem:
-        """The same model started at phase j: its phase k is this one's phase k + j."""
+        """The same model started at phase j: its phase k is this one's phase k + j.
+
+        The calendar moves too, so every date keeps its matrices.
+        """
         j = read.integer(j, "j", None) % self.period
         rolled = {key: np.roll(getattr(self, key), -j, axis=0) for key in _ARRAYS}
-        return PeriodicSystem(**self._arguments() | rolled)
+        moved: dict[str, Any] = {
+            "calendar": self.calendar and self.calendar.shift(j),
+            "intervals": None if self.intervals is None else np.roll(self.intervals, -j),
+        }
+        return PeriodicSystem(**self._arguments() | rolled | moved)
+
+    def phase_of(self, stamps: object) -> int | NDArray[np.int64]:
+        """The phase of each date in the model's calendar.
+
+        Parameters
+        ----------
+        stamps : one date, or a list, array, index or column of them, in any order
+            Text is read as dates. A date between two steps has the phase of the earlier.
+
+        Returns
+        -------
+        int for one date, or else (T,) ints
+        """
+        if self.calendar is None:
+            raise ModelError(
+                'This model has no calendar. Build it with calendar=(origin, freq) or a season ("month").'
+            )
+        phases = self.calendar.phases(read_stamps(stamps, "stamps"))
+        return phases if np.ndim(stamps) else int(phases[0])  # type: ignore[arg-type]
 
     def simulate(
         self, steps: int, u: ArrayLike | None = None, x0: ArrayLike | None = None, rng: Any = None
@@ -191,19 +249,43 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     def __neg__(self) -> Any:
         return _connect("series", self, -1)
 
+    @cached_property
+    def _clock(self) -> Clock:
+        return Clock()
+
+    def _update_params(self, params: Any) -> None:
+        """python-control calls this before each simulation."""
+        super()._update_params(params)
+        self._clock.restart()
+
+    def _phase_at(self, t: float) -> int:
+        return self._clock.steps(t, self.dt, self.intervals) % self.period if self.period > 1 else 0
+
+    def _times(self, steps: int, phase: int = 0) -> Array:
+        """The time of each sample since the first, which is in `phase`."""
+        k = np.arange(steps)
+        if self.intervals is None:
+            return k.astype(np.float64) * self.dt
+        intervals = np.roll(self.intervals, -phase)
+        return k // self.period * intervals.sum() + (np.cumsum(intervals) - intervals)[k % self.period]
+
     def _next_state(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        k = round(t / self.dt) % self.period
+        k = self._phase_at(t)
         return self.A[k] @ x + self.B[k] @ u[: self.ninputs]
 
     def _measure(self, t: float, x: Array, u: Array, params: Any) -> Array:
-        k = round(t / self.dt) % self.period
+        k = self._phase_at(t)
         return self.C[k] @ x[: self.nstates] + self.D[k] @ u[: self.ninputs] + self.offset[k]
 
     def _labels(self) -> dict[str, Any]:
         return {"inputs": self.input_labels, "outputs": self.output_labels, "states": self.state_labels}
 
     def _arguments(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in _ARRAYS} | {"dt": self.dt} | self._labels()
+        return {key: getattr(self, key) for key in _ARRAYS} | self._timing() | self._labels()
+
+    def _timing(self) -> dict[str, Any]:
+        """What a model with the same phases takes over from this one."""
+        return {"dt": self.dt, "calendar": self.calendar, "intervals": self.intervals}
 
     def _once(self, compute: Callable[[PeriodicSystem], T]) -> T:
         """Compute something from this model and keep it, which immutability makes safe."""

@@ -1,11 +1,11 @@
 """Matching signals by their labels, so that channels are never crossed in silence."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .arguments import real
+from .arguments import is_pandas, real
 from .errors import ModelError
 
 Labels = int | str | Sequence[str] | None
@@ -44,6 +44,58 @@ def by_label(data: Any, name: str, labels: list[str], others: list[str]) -> Any:
         else:
             values[:, i] = real(column.to_numpy(), f"Column {label!r} of {name}")
     return values
+
+
+def plain(label: object) -> str:
+    """A label without its letter case, its outer spaces, or the byte order mark of a file."""
+    return str(label).strip().lstrip("\ufeff").strip().casefold()
+
+
+def places(names: Sequence[object], labels: Sequence[str], name: str) -> list[int | None]:
+    """Where each label is among `names`. Only one that is not there as typed may differ in case or spaces."""
+    typed: dict[object, list[int]] = {}
+    loose: dict[object, list[int]] = {}
+    wanted = set(labels)
+    for i, given in enumerate(names):
+        (typed.setdefault(given, []) if given in wanted else loose.setdefault(plain(given), [])).append(i)
+    found = [typed.get(label) or loose.get(plain(label), []) for label in labels]
+    taken = [i for each in found for i in each]
+    if any(len(each) > 1 for each in found) or len(set(taken)) < len(taken):
+        raise ModelError(
+            f"{name} has more than one column with the same label among {list(labels)}. Keep one of each."
+        )
+    return [each[0] if each else None for each in found]
+
+
+def axes_of(value: Any) -> list[list[Any]] | None:
+    """The labels along each axis of a Series, a DataFrame, a DataArray, a dict or a named tuple."""
+    if is_pandas(value):
+        return [list(axis) for axis in value.axes]
+    if isinstance(value, Mapping) or hasattr(value, "_fields"):
+        return [list(getattr(value, "_fields", value))]
+    if hasattr(value, "dims") and hasattr(value, "get_index"):
+        return [list(value.get_index(dim)) for dim in value.dims]
+    return None
+
+
+def aligned(value: Any, name: str, *labels: Sequence[str] | None) -> Any:
+    """A labelled vector or matrix, or a list of them, with its last axes in the order of `labels`.
+
+    Anything else comes back as it is, and an axis that has none of the labels stays in its order.
+    """
+    if value is None or isinstance(value, np.ndarray | float | int):
+        return value
+    if (axes := axes_of(value)) is None:
+        several = isinstance(value, list | tuple) and value and axes_of(value[0]) is not None
+        return [aligned(each, name, *labels) for each in value] if several else value
+    array = real(list(value.values()) if isinstance(value, Mapping) else value, name)
+    for axis, names, wanted in zip(range(len(axes))[::-1], axes[::-1], labels[::-1], strict=False):
+        order = places(names, wanted or [], name)
+        if order and None not in order:
+            array = np.take(array, np.array(order), axis)
+        elif isinstance(value, Mapping) or any(place not in (None, i) for i, place in enumerate(order)):
+            raise ModelError(f"{name} has the labels {names}, where {wanted} are wanted. Rename them.")
+    return array
 
 
 def check_order(given: list[str] | None, wanted: list[str] | None) -> None:

@@ -1,0 +1,214 @@
+"""Dates and times from any library, as NumPy arrays."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from datetime import date, datetime, timedelta, timezone, tzinfo
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import zones
+from .errors import ModelError
+from .text_dates import parse_dates
+from .zones import Counts, Times
+
+NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+DAY = 86400 * 10**9
+
+
+class Stamps:
+    """The times of some rows.
+
+    Attributes
+    ----------
+    instants : datetime64 or timedelta64, to the second or finer
+        In UTC if there is a zone.
+    zone : tzinfo or None
+    wall : datetime64
+        What the local clock shows.
+    freq : the pandas frequency that came with the stamps, or None
+    """
+
+    def __init__(
+        self, instants: Any, zone: tzinfo | None = None, wall: Times | None = None, freq: Any = None
+    ) -> None:
+        if np.datetime_data(instants.dtype)[0] not in NANOSECONDS:
+            instants = instants.astype(f"{instants.dtype.kind}8[s]")
+        self.instants, self.zone, self.freq = instants, zone, freq
+        if wall is not None:
+            self.wall = wall.astype(instants.dtype, copy=False)
+
+    @classmethod
+    def on_the_wall(cls, wall: Times, zone: tzinfo | None) -> Stamps:
+        """The stamps at which the zone's clock shows `wall`."""
+        wall = cls(wall).instants
+        return cls(wall) if zone is None else cls(zones.instants_of(wall, zone), zone, wall)
+
+    @cached_property
+    def wall(self) -> Times:
+        return self.instants if self.zone is None else self.instants + zones.offsets(self.instants, self.zone)
+
+    @cached_property
+    def step(self) -> int:
+        """The nanoseconds from each stamp to the next, if that is one positive number; else 0."""
+        ticks = self.instants.view(np.int64)
+        if len(ticks) < 2 or np.isnat(self.instants[:2]).any() or ticks[1] <= ticks[0]:
+            return 0
+        size = int(ticks[1]) - int(ticks[0])
+        if int(ticks[-1]) - int(ticks[0]) != size * (len(ticks) - 1):
+            return 0
+        for start in range(0, len(ticks) - 1, 2**15):  # in pieces that stay in the cache
+            part = ticks[start : start + 2**15 + 1]
+            if (part[1:] - part[:-1] != size).any():
+                return 0
+        return size * self.tick
+
+    @property
+    def tick(self) -> int:
+        """The resolution, in nanoseconds."""
+        return NANOSECONDS[np.datetime_data(self.instants.dtype)[0]]
+
+    @property
+    def dated(self) -> bool:
+        """Whether these are dates, and not times since some start."""
+        return bool(self.instants.dtype.kind == "M")
+
+    @cached_property
+    def days(self) -> Counts:
+        """The local date, counted from Thursday 1 January 1970."""
+        return self.wall.view(np.int64) // (DAY // self.tick)
+
+    @cached_property
+    def months(self) -> Counts:
+        """The local month, counted from January 1970."""
+        return self.days.view("M8[D]").astype("M8[M]").view(np.int64)
+
+    @property
+    def day_of_month(self) -> Counts:
+        return self.days - first_days(self.months) + 1
+
+    def __len__(self) -> int:
+        return len(self.instants)
+
+    def __getitem__(self, rows: slice | Sequence[int] | Counts) -> Stamps:
+        wall = vars(self).get("wall")
+        return Stamps(self.instants[rows], self.zone, None if wall is None else wall[rows], self.freq)
+
+    def finer(self, tick: int) -> Stamps:
+        """The same stamps, to at least the resolution `tick`."""
+        if tick >= self.tick:
+            return self
+        unit = next(unit for unit, size in NANOSECONDS.items() if size == tick)
+        return Stamps(self.instants.astype(f"{self.instants.dtype.kind}8[{unit}]"), self.zone, self.wall)
+
+    def text(self, row: int) -> str:
+        """One stamp, for a message."""
+        one = self[[row]]
+        if not self.dated:
+            seconds = one.instants[0] / np.timedelta64(1, "s")
+            days, rest = divmod(float(seconds), 86400)
+            return f"{days:.0f} days {str(timedelta(seconds=rest)).zfill(8 + 7 * bool(rest % 1))}"
+        whole = not one.wall.view(np.int64)[0] % (10**9 // self.tick)
+        text = str(one.wall[0].astype("M8[s]") if whole else one.wall[0]).replace("T", " ")
+        if self.zone is None:
+            return text
+        ahead = timezone((one.wall - one.instants).astype("m8[s]")[0].item())
+        return text + zones.zone_name(ahead, one.instants)
+
+
+def first_days(months: Counts) -> Counts:
+    """The day on which each month starts; both count from 1970."""
+    return months.view("M8[M]").astype("M8[D]").view(np.int64)
+
+
+def read_stamps(value: Any, name: str) -> Stamps:
+    """One date or many, none of them absent."""
+    stamps = as_stamps(value if np.ndim(value) or isinstance(value, Stamps) else [value], name)
+    if stamps is None or not stamps.dated:
+        raise ModelError(f"{name} must hold dates, such as datetime64 values or text like '2024-03-31'.")
+    if (absent := np.isnat(stamps.instants)).any():
+        raise ModelError(f"{name} has no stamp (NaT) in row {absent.argmax()}. Fill it in, or drop the row.")
+    return stamps
+
+
+def as_stamps(column: Any, name: str) -> Stamps | None:
+    """The times in a column or index of any library; None if it holds something else."""
+    if isinstance(column, Stamps):
+        return column
+    library = type(column).__module__.partition(".")[0]
+    if library == "xarray" and column.ndim == 1:
+        column, library = column.to_index(), "pandas"
+    if library == "pandas" and (found := _from_pandas(column)) is not None:
+        return found
+    if library in ("polars", "pyarrow"):
+        kind = column.dtype if library == "polars" else column.type
+        zone = getattr(kind, "time_zone", None) or getattr(kind, "tz", None)
+        values = column.to_numpy() if library == "polars" else column.to_numpy(zero_copy_only=False)
+        if zone:
+            return Stamps(values, zones.read_zone(zone))
+        column = values
+    try:
+        values = np.asarray(column)
+    except ValueError:
+        return None
+    if values.ndim != 1:
+        return None
+    if values.dtype.kind in "Mm" or not len(values):
+        return Stamps(values if values.dtype.kind in "Mm" else values.astype("M8[s]"))
+    return _from_objects(values.tolist(), name) if values.dtype.kind in "OUT" else None
+
+
+def _from_pandas(column: Any) -> Stamps | None:
+    pandas = sys.modules["pandas"]
+    if isinstance(column.dtype, pandas.PeriodDtype):
+        periods = pandas.PeriodIndex(column)
+        unit = {"M": "M", "D": "D", "h": "h", "min": "m"}.get(periods.freqstr)
+        starts = periods.asi8.view(f"M8[{unit}]") if unit else periods.to_timestamp().to_numpy()
+        return Stamps(starts)
+    if column.dtype.kind not in "Mm":
+        return None
+    index = (pandas.DatetimeIndex if column.dtype.kind == "M" else pandas.TimedeltaIndex)(column, copy=False)
+    instants = index.asi8.view(f"{column.dtype.kind}8[{index.unit}]")
+    return Stamps(instants, getattr(index, "tz", None), freq=index.freq)
+
+
+def _from_objects(items: list[Any], name: str) -> Stamps | None:
+    pandas = sys.modules.get("pandas")
+    blanks = (type(None), float, *((type(pandas.NA), type(pandas.NaT)) if pandas else ()))
+    items = [None if isinstance(item, blanks) else item for item in items]
+    present = [item for item in items if item is not None]
+    if not present:
+        return None
+
+    def all_are(*kinds: Any) -> bool:
+        return all(isinstance(item, kinds) for item in present)
+
+    if all_are(str):
+        parsed = parse_dates(items, name)
+        return None if parsed is None else _with_offsets(*parsed)
+    if pandas and all_are(pandas.Period):
+        items = [item and item.start_time for item in items]
+    elif all_are(timedelta, np.timedelta64):
+        return Stamps(np.array([getattr(item, "asm8", item) for item in items], "m8[ns]"))
+    elif not all_are(date, np.datetime64):
+        return None
+    aware = [item for item in present if getattr(item, "tzinfo", None) is not None]
+    if aware and len(aware) < len(present):
+        raise ModelError(f"{name} mixes stamps with and without a time zone. Give one to all, or to none.")
+    plain = [item.replace(tzinfo=None) if isinstance(item, datetime) else item for item in items]
+    fine = any(getattr(item, "nanosecond", 0) for item in present)
+    wall = np.array([getattr(item, "asm8", item) for item in plain], "M8[ns]" if fine else "M8[us]")
+    if not aware:
+        return Stamps(wall)
+    ahead = np.array([item and item.utcoffset() for item in items], "m8[s]")
+    return Stamps(wall - ahead, aware[-1].tzinfo, wall)
+
+
+def _with_offsets(wall: Times, ahead: Any) -> Stamps:
+    """Stamps that each state their offset from UTC. Later ones can only be given the last."""
+    if ahead is None:
+        return Stamps(wall)
+    return Stamps(wall - ahead, timezone(ahead[~np.isnat(wall)][-1].item()), wall)

@@ -1,0 +1,77 @@
+"""Time zones on NumPy datetimes, through the standard library's rules."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import ModelError
+
+Times = NDArray[np.datetime64]
+Counts = NDArray[np.int64]
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_WEEK = 7 * 86400  # no zone changes its clock and back within this time
+_FIRST, _LAST = -62135510400, 253402128000  # the seconds that `datetime` can hold, less a day
+
+
+def read_zone(name: str) -> tzinfo:
+    """The zone of a name such as "Europe/Berlin" or "+01:00"."""
+    if name.upper() in ("UTC", "Z"):
+        return UTC
+    if fixed := re.fullmatch(r"([+-])(\d\d):?(\d\d)?", name):
+        return timezone(int(fixed[1] + "1") * timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0)))
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError):
+        raise ModelError(f"The time zone {name!r} is unknown. Check its name, or install tzdata.") from None
+
+
+def zone_name(zone: tzinfo, instant: Times) -> str:
+    """The zone's name in the tz database, or else its offset from UTC at the one `instant`."""
+    path = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]  # dateutil keeps only a path
+    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or path:
+        return str(name)
+    minutes = int(offsets(instant, zone)[0].astype(np.int64)) // 60
+    return "{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
+
+
+def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
+    """How far the zone's clock is ahead of UTC at each instant."""
+
+    def at(second: int) -> int:
+        moment = _EPOCH + timedelta(seconds=min(max(second, _FIRST), _LAST))
+        return int((moment.astimezone(zone).utcoffset() or timedelta()).total_seconds())
+
+    if isinstance(zone, timezone) or not len(instants):
+        return np.broadcast_to(np.timedelta64(at(0), "s"), instants.shape)
+    ends = np.array([instants.min(), instants.max()]).astype("M8[s]").astype(np.int64)
+    low, high = np.clip(ends, _FIRST, _LAST).tolist()
+    if (high - low) // _WEEK + 2 >= len(instants):
+        return np.array([at(s) for s in instants.astype("M8[s]").astype(np.int64).tolist()], "m8[s]")
+    changes, values = [], [at(low)]
+    for before in range(low, high, _WEEK):
+        after = min(before + _WEEK, high)
+        if (value := at(after)) != values[-1]:
+            while after - before > 1:
+                middle = (before + after) // 2
+                before, after = (middle, after) if at(middle) == values[-1] else (before, middle)
+            changes.append(after)
+            values.append(value)
+    edges = np.array(changes, "M8[s]").astype(instants.dtype)
+    return np.array(values, "m8[s]")[np.searchsorted(edges.view(np.int64), instants.view(np.int64), "right")]
+
+
+def instants_of(wall: Times, zone: tzinfo) -> Times:
+    """When the zone's clock shows `wall`: the first time if twice, and an hour later if it skips it."""
+    day = np.timedelta64(1, "D")
+    before, after = offsets(wall - day, zone), offsets(wall + day, zone)
+    instants = wall - before
+    near = np.flatnonzero(before != after)
+    if len(near):
+        late = wall[near] - after[near]
+        changed = (offsets(instants[near], zone) != before[near]) & (offsets(late, zone) == after[near])
+        instants[near[changed]] = late[changed]
+    return instants
