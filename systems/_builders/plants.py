@@ -142,7 +142,7 @@ def from_covariance(
     step, cov = read.repeated(step, period), read.repeated(cov, period)
     scale = nonzero(np.maximum(deviations(following(cov)), apply(np.abs(step), deviations(cov))))
     values, vectors = np.linalg.eigh(symmetric(following(cov) - step @ cov @ step.mT) / outer(scale))
-    if (values < -1e-10).any():
+    if (values < -read.slack(step.shape[1], read.precision(A, state_cov))).any():
         raise ModelError(
             f"No process has this A and state_cov: in phase {np.argmin(values[:, 0])}, the noise covariance "
             "state_cov[k+1] - A state_cov[k] A' is not positive semidefinite. "

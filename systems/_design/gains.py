@@ -12,7 +12,7 @@ from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.arguments import check_model
 from .._support.errors import ModelError, check_size
-from .._support.linalg import Array, cleared, joint, preceding, symmetric
+from .._support.linalg import Array, cleared, preceding, symmetric
 from .results import ErrorCovariance, Regulator, SteadyState
 
 _STILL_WORKS = " KalmanFilter runs without a steady state."
@@ -107,7 +107,9 @@ def lqr(
     if period % model.period:
         period = read.common_period({"model": model.A} | weights)
     A, B, state, effort, cross = (read.repeated(M, period) for M in (model.A, model.B, *weights.values()))
-    read.covariance(joint(state, cross, effort), "The weight [[Q, N], [N', R]]", "Make N smaller.")
+    state, cross, effort = read.correlated(
+        state, cross, effort, "The weight [[Q, N], [N', R]]", "Make N smaller.", read.precision(Q, R, N)
+    )
     # The regulator is the filter of the transposed model with time reversed.
     dual = Problem(*(M[::-1] for M in (A.mT, B.mT, state, effort, cross)))
     solution, _ = solver.solve(dual, method, _REGULATOR)

@@ -10,7 +10,7 @@ import control
 import numpy as np
 
 from .errors import ModelError
-from .linalg import EPS, Array, deviations, diagonal, nonzero, outer, symmetric
+from .linalg import EPS, Array, deviations, diagonal, joint, nonzero, outer, symmetric
 
 T = TypeVar("T")
 
@@ -179,36 +179,82 @@ def repeated(array: Any, period: int) -> Any:
     return array if len(array) == period else array[np.arange(period) % len(array)]
 
 
-def _faults(M: Array) -> tuple[Any, Any]:
-    """Per phase: is M asymmetric, and is it indefinite? Judged on correlations, so in no units."""
+def precision(*values: Any) -> float:
+    """The machine epsilon of the coarsest floating-point type among `values`, and at least float64's."""
+    found = EPS
+    for value in values:
+        if isinstance(value, list | tuple):
+            found = max(found, precision(*(item for item in value if type(item) not in (float, int))))
+        elif is_pandas(value) and value.ndim == 2:
+            found = max(found, precision(*(column for _, column in value.items())))
+        elif hasattr(value, "__array__") and (kind := np.asarray(value).dtype).kind == "f":
+            found = max(found, float(np.finfo(kind).eps))
+    return found
+
+
+def slack(size: int, eps: float = EPS) -> float:
+    """How far round-off of precision `eps` can take the correlations of `size` variables past validity."""
+    return max(1e-10, min(8 * size * eps, 0.02))
+
+
+def _correlation(M: Array) -> Array:
     scale = deviations(M)
-    bound = outer(scale)
-    asymmetric = (np.abs(M - M.mT) > 1e-10 * bound).any(axis=(1, 2))
-    indefinite = (diagonal(M) < 0).any(axis=1) | (np.abs(M) > (1 + 1e-10) * bound).any(axis=(1, 2))
+    return np.clip(M, -outer(scale), outer(scale)) / outer(nonzero(scale))
+
+
+def _faults(M: Array, eps: float) -> tuple[Any, Any]:
+    """Per phase: is M asymmetric, and is it indefinite? Judged on correlations, so in no units."""
+    bound, allowed = outer(deviations(M)), slack(M.shape[1], eps)
+    asymmetric = (np.abs(M - M.mT) > allowed * bound).any(axis=(1, 2))
+    indefinite = (diagonal(M) < 0).any(axis=1) | (np.abs(M) > (1 + allowed) * bound).any(axis=(1, 2))
     if M.shape[1] > 2:
-        correlation = np.clip(M, -bound, bound) / outer(nonzero(scale))
-        indefinite |= np.linalg.eigvalsh(correlation)[:, 0] < -1e-10
+        indefinite |= np.linalg.eigvalsh(_correlation(M))[:, 0] < -allowed
     return asymmetric, indefinite
 
 
-def covariance(M: Array, name: str, cure: str = "Check its variances and correlations.") -> Array:
-    """Check a (p, k, k) stack for symmetry and positive semidefiniteness; return it exactly symmetric."""
-    asymmetric, indefinite = _faults(M)
+def _nearest_valid(M: Array) -> Array:
+    """M with the same variances, and without the negative eigenvalues of its correlations."""
+    values, vectors = np.linalg.eigh(_correlation(M))
+    root = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
+    root *= (deviations(M) / nonzero(np.linalg.norm(root, axis=2)))[:, :, None]
+    return symmetric(root @ root.mT)
+
+
+def covariance(
+    M: Array, name: str, cure: str = "Check its variances and correlations.", eps: float = EPS
+) -> Array:
+    """Check a (p, k, k) stack for symmetry and positive semidefiniteness; return it exactly symmetric.
+
+    `eps` is the `precision` in which it was given. The result is valid in float64 too.
+    """
+    asymmetric, indefinite = _faults(M, eps)
     if (suspect := asymmetric | indefinite).any():
         # A computed covariance often has a row of round-off where there should be zeros.
         largest = np.maximum(np.abs(M), np.abs(M.mT)).max(axis=2)
-        kept = (largest > 64 * EPS * largest.max(axis=1, keepdims=True)) | ~suspect[:, None]
-        M = M * outer(kept)
-        asymmetric, indefinite = _faults(M)
+        noise = np.maximum(64 * EPS, 2 * eps * (diagonal(M) <= 0))
+        M = M * outer((largest > noise * largest.max(axis=1, keepdims=True)) | ~suspect[:, None])
+        asymmetric, indefinite = _faults(M, eps)
     for fault, what in ((indefinite, "positive semidefinite"), (asymmetric, "symmetric")):
         if fault.any():
             raise ModelError(f"{name} is not {what} in phase {int(np.argmax(fault))}. {cure}")
-    return symmetric(M)
+    M = symmetric(M)
+    if eps > EPS and (rounded := _faults(M, EPS)[1]).any():
+        M[rounded] = _nearest_valid(M[rounded])
+    return M
 
 
-def covariances(value: Any, name: str, size: int) -> Array:
-    """A constant or per-phase covariance as (1 or p, size, size)."""
-    return covariance(matrices(value, name, size, size, identity=True), name)
+def covariances(value: Any, name: str, size: int | None = None) -> Array:
+    """A constant or per-phase covariance as (1 or p, size, size). A size of None is read from the value."""
+    M = square(value, name) if size is None else matrices(value, name, size, size, identity=True)
+    return covariance(M, name, eps=precision(value))
+
+
+def correlated(Q: Array, N: Array, R: Array, name: str, cure: str, eps: float) -> tuple[Array, Array, Array]:
+    """Q, N and R of one period, checked together as the covariance [[Q, N], [N', R]]."""
+    if not N.any():
+        return Q, N, R
+    whole, g = covariance(joint(Q, N, R), name, cure, eps), Q.shape[1]
+    return (Q, N, R) if eps == EPS else (whole[:, :g, :g], whole[:, :g, g:], whole[:, g:, g:])
 
 
 def common_dt(first: Any, second: Any) -> Any:
