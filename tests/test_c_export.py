@@ -1,70 +1,27 @@
 """The exported headers, compiled and run."""
 
-import shutil
 import subprocess
+from functools import partial
 
 import numpy as np
 import pytest
+from c_programs import DRIVER, Program, compiled
 from oracle import Dense, changed, close, in_units, random_model, record
 
-from pkf_blocks import FIRFilter, KalmanFilter, SteadyStateFilter, to_c
+from pkf_blocks import Delay, FIRFilter, FixedLagSmoother, KalmanFilter, Output, SteadyStateFilter, to_c
 from systems import ModelError, PeriodicSystem, steady_state
-
-FLAGS = ["-std=c99", "-O2", "-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Wshadow", "-Werror"]
-
-# A row of input is a call (0 step, 1 correct, 2 predict), z and u. A row of output is a status and xhat.
-DRIVER = """
-#include <stdio.h>
-#include "kf.h"
-int main(void)
-{
-    double row[1 + kf_NOUTPUTS + kf_NINPUTS];
-    kf_real in[kf_NOUTPUTS + kf_NINPUTS], xhat[kf_NSTATES] = {0}, *u = kf_NINPUTS ? in + kf_NOUTPUTS : NULL;
-    kf_state s;
-    kf_init(&s);
-    while (fread(row, sizeof row, 1, stdin)) {
-        int status = -1;
-        for (int i = 0; i < kf_NOUTPUTS + kf_NINPUTS; i++) in[i] = (kf_real)row[1 + i];
-        if (row[0] == 0) status = kf_step(&s, in, u, xhat);
-#ifndef kf_WINDOW
-        if (row[0] == 1) status = kf_correct(&s, in, NULL, xhat);
-        if (row[0] == 2) status = kf_predict(&s, u);
-#endif
-        printf("%d", status);
-        for (int i = 0; i < kf_NSTATES; i++) printf(" %.17g", (double)xhat[i]);
-        printf("\\n");
-    }
-    return 0;
-}
-"""
 
 
 @pytest.fixture
 def build(tmp_path):
-    if not shutil.which("cc"):
-        pytest.skip("there is no C compiler")
-
-    def compiled(files, *flags):
-        for name, text in files.items():
-            (tmp_path / name).write_text(text, encoding="ascii")
-        sources = [name for name in files if name.endswith(".c")]
-        command = ["cc", *FLAGS, *flags, *sources, "-o", "program"]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-        if done.returncode:
-            raise RuntimeError(done.stderr)
-        return tmp_path / "program"
-
-    return compiled
+    return partial(compiled, tmp_path)
 
 
 @pytest.fixture
-def in_c(build):
+def in_c(tmp_path):
     def run(block, z, u=None, calls=0, dtype="double"):
-        program = build({"kf.h": to_c(block, "kf", dtype), "main.c": DRIVER})
-        rows = np.column_stack([np.zeros(len(z)) + calls, z, *([] if u is None else [u])])
-        printed = subprocess.run([program], input=rows.tobytes(), capture_output=True, check=True).stdout
-        table = np.array([line.split() for line in printed.decode().splitlines()], float)
-        return table[:, 0].tolist(), table[:, 1:]
+        found = Program(tmp_path, block, dtype).run(z, u, calls)
+        return found.status, found.out
 
     return run
 
@@ -126,6 +83,7 @@ def test_headers_share_a_program_and_labels_stay_in_comments(build):
     labels = ["*/ #error out /*", "ends in \\", "??/\n#error out", "température $name @skip"]
     model = changed(random_model(6, n=4), states=labels, outputs=labels[:2], inputs=labels[2:3], name="*/")
     names = {"int": SteadyStateFilter, "INT": FIRFilter, "int_state": SteadyStateFilter, "size": FIRFilter}
+    names |= {"int_sum": KalmanFilter, "size_t": lambda model: KalmanFilter(model) >> Output(model)}
     files = {
         f"{i}.h": to_c(kind(model), name, "float" if i % 2 else "double")
         for i, (name, kind) in enumerate(names.items())
@@ -161,11 +119,45 @@ def test_float_refuses_what_it_cannot_hold(in_c, scale):
 
 def test_what_cannot_be_exported_is_refused():
     model = random_model(10)
-    with pytest.raises(ModelError, match="not a KalmanFilter"):
-        to_c(KalmanFilter(model), "kf")
+    with pytest.raises(ModelError, match="not a FixedLagSmoother"):
+        to_c(FixedLagSmoother(model, 2), "kf")
+    with pytest.raises(ModelError, match="not a PeriodicSystem"):
+        to_c(model, "kf")
+    with pytest.raises(ModelError, match="has a Delay after its first member"):
+        to_c(KalmanFilter(model) >> Delay(1), "kf")
     block = SteadyStateFilter(model)
     with pytest.raises(ModelError, match="dtype"):
         to_c(block, "kf", "half")
     block.correct([1, 2], 0)
     with pytest.raises(ModelError, match="Finish it with predict"):
         to_c(block, "kf")
+
+
+def test_the_block_may_be_passed_as_filter():
+    block = SteadyStateFilter(random_model(11))
+    assert to_c(filter=block, name="kf") == to_c(block=block, name="kf")
+    with pytest.raises(ModelError, match="only one"):
+        to_c(block, filter=block)
+
+
+def test_the_header_states_the_timing_truly(build):
+    model = random_model(12)
+    assert "once every 0.333333333333 time" in to_c(SteadyStateFilter(changed(model, dt=1 / 3)))
+    assert "gives no sample time" in to_c(SteadyStateFilter(changed(model, dt=True)))
+    assert "once every 0.5 time" in to_c(SteadyStateFilter(changed(model, dt=0.5, intervals=[0.5] * 3)))
+    block = KalmanFilter(changed(model, dt=0.3, intervals=[0.1, 0.1, 0.7]))
+    block.step([1, 2], 0)
+    header = to_c(block, "kf")
+    assert "unevenly spaced" in header and "once every" not in header
+    main = """#include <stdio.h>
+        #include "kf.h"
+        int main(void) {
+            kf_state s;
+            kf_init(&s);
+            for (int i = 0; i < 4; i++) {
+                printf("%g ", kf_interval(&s));
+                kf_predict(&s, 0);
+            }
+        }
+    """
+    assert subprocess.check_output([build({"kf.h": header, "main.c": main})]) == b"0.1 0.7 0.1 0.1 "

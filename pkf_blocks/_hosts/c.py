@@ -1,138 +1,140 @@
-"""A filter with fixed gains as one C99 header."""
+"""A filter or a whole controller as one C99 header."""
 
+import math
 import re
-import textwrap
 from string import Template
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.errors import check_limit
-from systems._support.linalg import Array
 
-from .._filters.base import half_done
-from .._filters.fir import FIRFilter
-from .._filters.steady import SteadyStateFilter
-from .._kernels.layout import HELD
+from .._core.block import Block
+from .._pipeline.compose import Series
 from . import c_source as source
+from .c_parts import Parts, check_count, parts_of
+from .c_tables import TYPES, harmless, table, wide
 
-_MOST_NUMBERS = 2**22  # about 100 MB of text
-_TYPES: dict[str, Any] = {"double": np.float64, "float": np.float32}
+_TIMES_STATE = ("A", "C", "H")  # tables whose rows multiply the state
 
 
-def to_c(filter: SteadyStateFilter | FIRFilter, name: str = "pkf", dtype: str = "double") -> str:
-    """The text of a C99 header that runs `filter`, with no includes and no allocation::
+def to_c(
+    block: Block | None = None, name: str = "pkf", dtype: str = "double", *, filter: Block | None = None
+) -> str:
+    """The text of a C99 header that runs `block`, with no includes and no allocation::
 
         name_state s;
-        name_init(&s);                  /* the state that the filter has now */
-        name_step(&s, z, u, xhat);      /* writes x[k|k]; returns 0, or refuses and changes nothing */
+        name_init(&s);                  /* the state that the block has now */
+        name_step(&s, z, u, out);       /* writes the output; returns 0, or refuses and changes nothing */
 
-    A `SteadyStateFilter` also gets the halves ``name_correct(&s, z, u, xhat)`` and ``name_predict(&s, u)``.
+    A `KalmanFilter` or `SteadyStateFilter` also gets the halves ``name_correct(&s, z, u, out)`` and
+    ``name_predict(&s, u)``. A `KalmanFilter` gets ``name_covariance(&s, P)`` and, unless its model has N,
+    ``name_stepR(&s, z, u, R, out)`` and ``name_correctR`` for a sample with its own noise.
 
     Parameters
     ----------
-    filter : SteadyStateFilter or FIRFilter
+    block : KalmanFilter, SteadyStateFilter, FIRFilter or Linear
+        Alone, or in a `Series` before any number of `Gain`, `Output`, `Select` and `Predictor`.
     name : str
         The prefix of every identifier: a letter, then up to 47 letters, digits and underscores.
     dtype : "double" or "float"
         The type of the tables, the arguments and the arithmetic.
+    filter
+        Another name for `block`.
     """
-    if not isinstance(filter, SteadyStateFilter | FIRFilter):
+    if block is not None and filter is not None:
+        raise ModelError("filter is another name for block. Give only one of them.")
+    block = filter if block is None else block
+    if not isinstance(block, Block):
         raise ModelError(
-            f"filter must be a SteadyStateFilter or FIRFilter, not a {type(filter).__name__}: only fixed "
-            "gains are exported. Pass SteadyStateFilter(model)."
+            f"block must be a filter, a Linear or a Series that starts with one, not a {type(block).__name__}"
+            ". For a model, pass KalmanFilter(model) or Linear(model)."
         )
     if not isinstance(name, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,47}", name):
         raise ModelError(
             "name must be a C identifier: an ASCII letter, then up to 47 letters, digits and underscores; "
             f"got {name!r}."
         )
-    read.choice(dtype, "dtype", tuple(_TYPES))
-    model, steady = filter.model, isinstance(filter, SteadyStateFilter)
-    sizes = {"NSTATES": model.nstates, "NOUTPUTS": model.noutputs, "NINPUTS": model.ninputs}
-    sizes["PERIOD"] = model.period
-    if isinstance(filter, SteadyStateFilter):
-        tables, skip = _steady_tables(filter), filter._skip
-    else:
-        tables, skip, sizes["WINDOW"] = _fir_tables(filter), False, filter.window
-    tables |= {"offset": model.offset * model.sampled, "sampled": model.sampled}
-    cure = "Shorten the period; for a FIRFilter, raise eps or use SteadyStateFilter."
-    check_limit(
-        "The number of constants in the header", sum(map(np.size, tables.values())), _MOST_NUMBERS, cure
-    )
+    read.choice(dtype, "dtype", tuple(TYPES))
+    members = block.blocks if isinstance(block, Series) else (block,)
+    parts = parts_of(members, block.ncontrols)
+    model = parts.model
 
-    signals = {"z": model.output_labels, "u": model.input_labels, "xhat": model.state_labels}
-    text = source.OPENING + (source.STEADY if steady else source.FIR) + source.CLOSING
-    return Template(_chosen(text, inputs=model.ninputs > 0, skip=skip)).substitute(
+    uneven = model.intervals is not None and not np.allclose(model.intervals, model.dt, 1e-9, 0)
+    periodic = parts.periodic | ({"intervals": np.asarray(model.intervals)} if uneven else {})
+    period = math.lcm(model.period, *map(len, periodic.values()))
+    periodic = {
+        key: values[:1] if (values == values[0]).all() else values for key, values in periodic.items()
+    }
+    check_count(sum(values.size for values in (periodic | parts.fixed).values()))
+
+    flags = {
+        "controls": block.ncontrols,
+        "states": model.nstates,
+        "uneven": uneven,
+        "float": dtype == "float",
+    }
+    arithmetic = (source.FLOAT if dtype == "float" else source.DOUBLE) * (model.nstates > 0)
+    text = source.OPENING + arithmetic + parts.text + source.CLOSING
+    text = _indexed(_chosen(text, parts.conditions | {key for key in flags if flags[key]}), periodic, period)
+
+    estimates = len(members) == 1 and "linear" not in parts.conditions
+    out = "xhat" if estimates else "out"
+    signals = {"z": block.input_labels, "u": block.control_labels}
+    signals[out] = model.state_labels if estimates else block.output_labels
+    sizes = {"NSTATES": model.nstates, "NOUTPUTS": block.ninputs, "NINPUTS": block.ncontrols}
+    sizes |= {"NRESULTS": block.noutputs, "PERIOD": period} | parts.sizes
+    return Template(text.replace("$_", "${name}_")).substitute(
         name=name,
         real=dtype,
-        kind="Steady-state" if steady else "FIR",
-        dt=f"{model.dt:g}",
-        phase=filter.phase,
+        out=out,
+        kind=parts.kind + "".join(f" >> {harmless(type(member).__name__)}" for member in members[1:]),
+        timing=_timing(block.dt, uneven, name),
+        phase=parts.phase,
+        age=parts.age,
         signals="\n".join(
-            f" *   {signal}[{i}]  {_harmless(label)}"
+            f" *   {signal}[{i}]  {harmless(label)}"
             for signal, labels in signals.items()
             for i, label in enumerate(labels)
         ),
         sizes="\n".join(f"#define {name}_{key} {size}" for key, size in sizes.items()),
-        tables="\n".join(_table(name, key, values, dtype) for key, values in tables.items() if values.size),
+        tables=_tables(name, periodic, parts, dtype),
     )
 
 
-def _steady_tables(filter: SteadyStateFilter) -> dict[str, Any]:
-    if filter._state[HELD]:
-        raise half_done()
-    model, design = filter.model, filter.design
-    C, D = model._seen()[:2]
-    gains = {"L": design.filter_gain, "K": design.predictor_gain}
-    return {"A": model.A, "B": model.B, "C": C, "D": D, **gains, "start": filter.x}
-
-
-def _fir_tables(filter: FIRFilter) -> dict[str, Any]:
-    width = filter.ninputs + filter.ncontrols
-    past = np.concatenate([np.zeros(width), filter._state[1:]]).reshape(filter.window, width)
-    return {"taps": filter._newest_first(), "start": past}
-
-
-def _chosen(text: str, **conditions: bool) -> str:
-    """Keep a line that ends in ``@condition`` or ``@!condition`` only if that holds."""
-    lines = (line.partition(" @") for line in text.splitlines())
-    kept = (code for code, _, tag in lines if not tag or conditions[tag.lstrip("!")] != tag.startswith("!"))
-    return "".join(code.rstrip() + "\n" for code in kept)
-
-
-def _harmless(label: str) -> str:
-    """A label that can stand in a comment: no star, backslash, trigraph, line break or non-ASCII text."""
-    return re.sub(r"[^A-Za-z0-9 _\[\]()/^%+,:=-]", "_", label[:80])
-
-
-def _table(name: str, key: str, values: Any, dtype: str) -> str:
-    if values.dtype == bool:
-        kind, literals = "unsigned char", values.astype(int).astype(str)
-    else:
-        with np.printoptions(legacy=False):  # the shortest digits that read back as the same number
-            kind, literals = f"{name}_real", _rounded(values, key, dtype).astype(str)
-        literals = np.char.add(literals, "f" * (dtype == "float"))
-    shape = "".join(f"[{size}]" for size in values.shape)
-    return f"static const {kind} {name}_{key}{shape} = {_braces(literals)};\n"
-
-
-def _rounded(values: Array, key: str, dtype: str) -> Any:
-    limits, largest = np.finfo(_TYPES[dtype]), float(np.abs(values).max())
-    # Tails may underflow harmlessly, but not the digits of a table's largest entry.
-    small = dtype == "float" and 0 < largest < float(limits.tiny / limits.eps)
-    if largest > float(limits.max) or (small and key != "start"):
-        raise ModelError(
-            f"The largest entry of the table {key} is {largest:.3g}, which is outside the range of {dtype}. "
-            'Use dtype="double", or change the units of the model.'
+def _timing(dt: float | None, uneven: bool, name: str) -> str:
+    if uneven:
+        return (
+            f"Its samples are unevenly spaced: before each step, {name}_interval gives the time to the next."
         )
-    with np.errstate(under="ignore"):
-        return values.astype(_TYPES[dtype])
+    if dt is None or dt is True:
+        return "Step it once for each sample. Its model gives no sample time."
+    return f"Step it once every {dt:.12g} time units."
 
 
-def _braces(literals: Any) -> str:
-    if literals.ndim == 1:
-        return "{" + "\n ".join(textwrap.wrap(", ".join(literals), 96, break_on_hyphens=False)) + "}"
-    return "{\n" + textwrap.indent(",\n".join(map(_braces, literals)), "    ") + "\n}"
+def _chosen(text: str, conditions: set[str]) -> str:
+    """Keep a line that ends in ``@this !that`` only if this is among the conditions, and that is not."""
+    kept = []
+    for line in text.splitlines():
+        code, _, tags = line.partition(" @")
+        if all((tag.lstrip("!") in conditions) != tag.startswith("!") for tag in tags.split()):
+            kept.append(code.rstrip() + "\n")
+    return "".join(kept)
+
+
+def _indexed(text: str, periodic: dict[str, NDArray[Any]], period: int) -> str:
+    """Make the phase k wrap round each table that repeats sooner than the whole."""
+    for key, values in periodic.items():
+        if len(values) < period:
+            text = text.replace(f"$_{key}[k]", f"$_{key}[k % {len(values)}]")
+    return text
+
+
+def _tables(name: str, periodic: dict[str, NDArray[Any]], parts: Parts, dtype: str) -> str:
+    tables = periodic | parts.fixed
+    for key, values in tables.items():
+        if dtype == "float" and (key in _TIMES_STATE or (key == "start" and values.ndim == 1)):
+            tables[key] = wide(values)
+    return "\n".join(table(name, key, values, dtype) for key, values in tables.items() if values.size)

@@ -1,0 +1,195 @@
+"""What each kind of block puts in a C header: its text, its tables and the conditions of its lines."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from systems import ModelError, PeriodicSystem
+from systems._support import arguments as read
+from systems._support.errors import check_limit
+from systems._support.linalg import Array, apply, deviations, factor, nonzero
+
+from .._core.block import Block
+from .._filters.base import half_done
+from .._filters.fir import FIRFilter
+from .._filters.kalman import KalmanFilter
+from .._filters.steady import SteadyStateFilter
+from .._kernels import layout
+from .._pipeline.gains import Affine, Gain
+from .._pipeline.linear import Linear
+from .._pipeline.signals import Select
+from . import c_exact, c_source
+
+_MOST_NUMBERS = 2**22  # about 100 MB of text
+
+
+@dataclass
+class Parts:
+    """`periodic` tables have the phase first, and `fixed` ones have none."""
+
+    kind: str
+    text: str
+    model: PeriodicSystem
+    phase: int
+    periodic: dict[str, NDArray[Any]]
+    fixed: dict[str, NDArray[Any]]
+    conditions: set[str]
+    sizes: dict[str, int] = field(default_factory=dict)
+    age: int = 0
+
+
+def check_count(numbers: float) -> None:
+    cure = "Shorten the period; for a FIRFilter, raise eps or use SteadyStateFilter."
+    check_limit("The number of constants in the header", numbers, _MOST_NUMBERS, cure)
+
+
+def parts_of(blocks: Sequence[Block], ncontrols: int) -> Parts:
+    """The parts for a filter or a Linear, and the maps without memory that follow it."""
+    head, *tail = blocks
+    if isinstance(head, KalmanFilter):
+        parts = _exact(head)
+    elif isinstance(head, SteadyStateFilter):
+        parts = _steady(head)
+    elif isinstance(head, FIRFilter):
+        parts = _fir(head)
+    elif isinstance(head, Linear):
+        parts = _linear(head)
+    else:
+        raise ModelError(
+            "block must be a KalmanFilter, SteadyStateFilter, FIRFilter or Linear, alone or followed by "
+            f"Gain, Output or Select, not a {type(head).__name__}. For a model, pass KalmanFilter(model)."
+        )
+    if isinstance(head, Linear):
+        # Its output is C x + D z + offset, so the maps go into those tables.
+        model = head.model
+        H, J, bias = _joined(tail, head.noutputs, ncontrols, parts)
+        C, D, offset = (read.repeated(M, len(H)) for M in (model.C, model.D, model.offset))
+        parts.periodic |= {"C": H @ C, "D": H @ D, "offset": apply(H, offset) + bias, "J": J}
+        return parts
+    parts.text = c_source.REPORT + parts.text
+    parts.periodic |= {"offset": head.model.offset * head.model.sampled, "sampled": head.model.sampled}
+    parts.conditions |= {"inputs"} if head.ncontrols else set()
+    if tail:
+        parts.periodic |= zip(("H", "J", "bias"), _joined(tail, head.noutputs, ncontrols, parts), strict=True)
+        parts.conditions.add("tail")
+    return parts
+
+
+def _dynamics(block: KalmanFilter | SteadyStateFilter) -> dict[str, NDArray[Any]]:
+    if block._state[layout.HELD]:
+        raise half_done()
+    C, D = block.model._seen()[:2]
+    return {"A": block.model.A, "B": block.model.B, "C": C, "D": D}
+
+
+def _steady(block: SteadyStateFilter) -> Parts:
+    gains = {"L": block.design.filter_gain, "K": block.design.predictor_gain}
+    return Parts(
+        "Steady-state periodic Kalman filter",
+        c_source.STEADY,
+        block.model,
+        block.phase,
+        _dynamics(block) | gains,
+        {"start": block.x},
+        {"gaps"} if block._skip else set(),
+    )
+
+
+def _fir(block: FIRFilter) -> Parts:
+    width = block.ninputs + block.ncontrols
+    past = np.concatenate([np.zeros(width), block._state[1:]]).reshape(block.window, width)
+    return Parts(
+        "FIR periodic Kalman filter",
+        c_source.FIR,
+        block.model,
+        block.phase,
+        {"taps": block._newest_first()},
+        {"start": past},
+        set(),
+        {"WINDOW": block.window},
+    )
+
+
+def _linear(block: Linear) -> Parts:
+    model, state = block.model, block._state
+    return Parts(
+        "Periodic linear system",
+        c_source.LINEAR,
+        model,
+        int(state[0]),
+        {"A": model.A, "B": model.B},
+        {"start": state[1 : 1 + model.nstates], "held": state[1 + model.nstates :]},
+        {"linear", "gaps"} if block._skip else {"linear"},
+    )
+
+
+def _exact(block: KalmanFilter) -> Parts:
+    model, periodic = block.model, _dynamics(block)
+    n, m = model.nstates, model.noutputs
+    W, S = model._noise()
+    cross = bool(model.N.any())
+    if cross:
+        periodic["V"] = _sources(factor(np.block([[model.R, S.mT], [S, W]])))
+    else:
+        periodic |= {"V": _sources(factor(model.R)), "W": _sources(factor(W))}
+    row = layout.phase_row(block._phases, n, m, model.ninputs)
+    periodic["noisy"] = row.noisy.astype(int)
+    root = block._stored(block._state).T if block._sqrt else factor(block.P)
+    fixed = {"start": block.x, "prior": _sources(root), "peak": block._state[-n:]}
+    conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
+    if block._gate < np.inf:
+        fixed["gate"] = np.array([block._gate])
+        conditions.add("gate")
+    text = c_exact.CORRELATED if cross else c_exact.INDEPENDENT
+    sizes = {"NNOISES": m + n * cross}
+    age = int(block._state[layout.AGE])
+    return Parts(
+        "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
+    )
+
+
+def _sources(F: Array) -> Array:
+    """For each column of a factor of a covariance, a row of a variance and of the column in that unit."""
+    deviation = deviations(F @ F.mT)[..., None]
+    unit = np.abs(np.take_along_axis(F, np.abs(F / nonzero(deviation)).argmax(axis=-2, keepdims=True), -2))
+    return np.concatenate([unit**2, F / nonzero(unit)], axis=-2).mT
+
+
+def _joined(tail: Sequence[Block], width: int, ncontrols: int, head: Parts) -> tuple[Array, Array, Array]:
+    """The blocks in turn as one map H x + J u + bias, in tables that follow the head's phase."""
+    period = head.model.period if "linear" in head.conditions else 1
+    H, J, bias = np.eye(width)[None], np.zeros((1, width, ncontrols)), np.zeros((1, width))
+    H, J, bias = (read.repeated(M, period) for M in (H, J, bias))
+    for block in tail:
+        K, D, offset, phase = _affine(block)
+        period = math.lcm(period, len(K))
+        check_count(period * block.noutputs * max(width, block.ninputs))
+        K, D, offset = (read.repeated(np.roll(M, head.phase - phase, 0), period) for M in (K, D, offset))
+        H, J = (K @ read.repeated(M, period) for M in (H, J))
+        J[:, :, : D.shape[2]] += D
+        bias = apply(K, read.repeated(bias, period)) + offset
+    return H, J, bias
+
+
+def _affine(block: Block) -> tuple[Array, Array, Array, int]:
+    """K, D and offset by phase, for output = K z + D u + offset, and the block's phase."""
+    rows, columns = block.noutputs, block.ninputs
+    if isinstance(block, Select):
+        K = np.eye(columns)[None, list(block.indices)]
+    elif isinstance(block, Gain) and block._K.ndim == 0:
+        K = block._K * np.eye(columns)[None]
+    elif isinstance(block, Affine):
+        offset, Kt, Dt = np.split(block._table, [rows, rows * (1 + columns)], axis=1)
+        p = len(offset)
+        phase = int(block._state[0]) if p > 1 else 0
+        return Kt.reshape(p, columns, rows).mT, Dt.reshape(p, block.ncontrols, rows).mT, offset, phase
+    else:
+        raise ModelError(
+            f"block has a {type(block).__name__} after its first member, where only Gain, Output, Select and "
+            "Predictor can be exported. Export a filter or a Linear under a name of its own, and call both."
+        )
+    return K, np.zeros((1, rows, 0)), np.zeros((1, rows)), 0
