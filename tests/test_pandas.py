@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from oracle import Dense, changed, close, random_model, record
 
-from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output, _pandas
+from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output
+from pkf_blocks._running import frames as _pandas
 from systems import ModelError
 
 pd = pytest.importorskip("pandas")
@@ -73,7 +74,7 @@ def test_nullable_columns():
 def test_tables_that_would_mislead_are_refused():
     z, u, block = TABLE[["level", "flow"]], TABLE[["pump", "valve"]], KalmanFilter(MODEL)
     for message, arguments in {
-        r"but not \['flow'\]": (z.rename(columns={"flow": "Flow"}), u),
+        r"but not \['flow'\]": (z.rename(columns={"flow": "discharge"}), u),
         r"u has the columns \['pump'\]": (z, u.rename(columns={"valve": "v"})),
         "order of the arguments": (u, z),
         "more than one column": (pd.concat([z, z], axis=1), u),

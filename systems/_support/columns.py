@@ -88,12 +88,15 @@ def aligned(value: Any, name: str, *labels: Sequence[str] | None) -> Any:
     if (axes := axes_of(value)) is None:
         several = isinstance(value, list | tuple) and value and axes_of(value[0]) is not None
         return [aligned(each, name, *labels) for each in value] if several else value
-    array = real(list(value.values()) if isinstance(value, Mapping) else value, name)
+    mapping = isinstance(value, Mapping)
+    array = np.asarray(real(list(value.values()), name) if mapping else value)
+    if array.dtype.kind != "f":  # floats keep their precision, by which a covariance is judged
+        array = real(array, name)
     for axis, names, wanted in zip(range(len(axes))[::-1], axes[::-1], labels[::-1], strict=False):
         order = places(names, wanted or [], name)
         if order and None not in order:
             array = np.take(array, np.array(order), axis)
-        elif isinstance(value, Mapping) or any(place not in (None, i) for i, place in enumerate(order)):
+        elif mapping or any(place not in (None, i) for i, place in enumerate(order)):
             raise ModelError(f"{name} has the labels {names}, where {wanted} are wanted. Rename them.")
     return array
 

@@ -1,5 +1,8 @@
 """The library's errors, and the sizes past which it refuses to work."""
 
+import sys
+import warnings
+
 MAX_ELEMENTS = 2**27  # 1 GiB of float64 in any one table
 MAX_PERIOD = 1_000_000
 MAX_DENSE_ORDER = 8000  # rows or columns of a lifted or circulant matrix
@@ -13,6 +16,14 @@ class ModelError(ValueError):
 
 class NoSteadyStateError(ModelError):
     """The periodic Riccati equation has no stabilising solution."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into the library."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("systems", "pkf_blocks"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def check_limit(what: str, size: float, limit: int, cure: str) -> None:

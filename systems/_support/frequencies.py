@@ -51,6 +51,12 @@ class Frequency:
         sizes = NANOSECONDS.values()
         return next(size for size in sizes if not self.timed or not any(s % size for s in self.steps))
 
+    @property
+    def length(self) -> float:
+        """The mean step in nanoseconds, roughly."""
+        days = {"day": 1, "business_day": 1.4, "month": 30.44}.get(self.unit, 15.22)
+        return sum(self.steps) / len(self.steps) * (1 if self.timed else days * DAY)
+
     def sizes(self, tick: int) -> Counts:
         """The steps as `measure` counts them, for stamps of the resolution `tick`."""
         return np.array([step // tick for step in self.steps] if self.timed else self.steps)
@@ -95,18 +101,18 @@ class Frequency:
         else:
             days = first_days((counts + 1) // 2) + 14 - 15 * (counts % 2)
         day = DAY // like.tick
-        times, votes = np.unique(like.wall[-3:].view(np.int64) % day, return_counts=True)
+        times, votes = np.unique(like.wall[-60:].view(np.int64) % day, return_counts=True)
         return Stamps.on_the_wall((days * day + times[votes.argmax()]).view(like.instants.dtype), like.zone)
 
-    def after(self, like: Stamps, counts: Counts) -> Stamps:
-        """The stamps so many steps after the last of `like`."""
+    def after(self, like: Stamps, counts: Counts, row: int = -1) -> Stamps:
+        """The stamps so many steps after one row of `like`."""
         like = like.finer(self.tick)
         sizes = self.sizes(like.tick)
         if len(sizes) == 1:
             moves = counts * sizes[0]
         else:
             moves = counts // len(sizes) * sizes.sum() + (np.cumsum(sizes) - sizes)[counts % len(sizes)]
-        return self.stamps(self.measure(like[-1:]) + moves, like)
+        return self.stamps(self.measure(like[[row]]) + moves, like)
 
     def _open(self) -> np.busdaycalendar:
         return np.busdaycalendar(self.weekmask, np.array(self.holidays, "M8[D]"))

@@ -67,6 +67,15 @@ class Stamps:
         return size * self.tick
 
     @property
+    def keeps_its_clock(self) -> bool:
+        """Whether there is no clock change from the first stamp to the last."""
+        if self.zone is None:
+            return True
+        if "wall" in vars(self):
+            return not np.ptp(self.wall - self.instants)
+        return not zones.changes(self.instants[[0, -1]], self.zone)[0]
+
+    @property
     def tick(self) -> int:
         """The resolution, in nanoseconds."""
         return NANOSECONDS[np.datetime_data(self.instants.dtype)[0]]

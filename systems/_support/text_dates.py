@@ -55,8 +55,7 @@ def parse_dates(texts: Sequence[str | None], name: str) -> tuple[Times, Any] | N
     readings, clock, ahead = zip(*parts, strict=True)
     if 0 < ahead.count(None) < len(ahead):
         raise ModelError(f"{name} mixes stamps with and without a time zone. Give one to all, or to none.")
-    times = np.array(clock, "m8[ns]")
-    times = next(times.astype(u) for u in ("m8[s]", "m8[us]", "m8[ns]") if (times.astype(u) == times).all())
+    times = _coarsest(np.array(clock, "m8[ns]"))
     days = _choose(np.array(readings), filled, rows, name)
     wall = np.full(len(cells), "NaT", (days[:1] + times[:1]).dtype)
     wall[rows] = days + times
@@ -65,6 +64,20 @@ def parse_dates(texts: Sequence[str | None], name: str) -> tuple[Times, Any] | N
     offsets = np.zeros(len(cells), "m8[s]")
     offsets[rows] = ahead
     return wall, offsets
+
+
+def parse_clock(items: Sequence[object]) -> Any:
+    """Times of day, as text or `datetime.time`, as the time since midnight; None if any is not one."""
+    found = {}
+    for item in dict.fromkeys(items):
+        if (part := _split(f"1970-01-01 {item}".strip())) is None or not str(item).strip():
+            return None
+        found[item] = part[1]
+    return _coarsest(np.array([found[item] for item in items], "m8[ns]"))
+
+
+def _coarsest(times: Any) -> Any:
+    return next(times.astype(u) for u in ("m8[s]", "m8[us]", "m8[ns]") if (times.astype(u) == times).all())
 
 
 def month_number(text: str) -> int | None:

@@ -38,29 +38,38 @@ def zone_name(zone: tzinfo, instant: Times) -> str:
     return "{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
 
 
-def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
-    """How far the zone's clock is ahead of UTC at each instant."""
+def _ahead(second: int, zone: tzinfo) -> int:
+    moment = _EPOCH + timedelta(seconds=min(max(second, _FIRST), _LAST))
+    return int((moment.astimezone(zone).utcoffset() or timedelta()).total_seconds())
 
-    def at(second: int) -> int:
-        moment = _EPOCH + timedelta(seconds=min(max(second, _FIRST), _LAST))
-        return int((moment.astimezone(zone).utcoffset() or timedelta()).total_seconds())
 
-    if isinstance(zone, timezone) or not len(instants):
-        return np.broadcast_to(np.timedelta64(at(0), "s"), instants.shape)
-    ends = np.array([instants.min(), instants.max()]).astype("M8[s]").astype(np.int64)
-    low, high = np.clip(ends, _FIRST, _LAST).tolist()
-    if (high - low) // _WEEK + 2 >= len(instants):
-        return np.array([at(s) for s in instants.astype("M8[s]").astype(np.int64).tolist()], "m8[s]")
-    changes, values = [], [at(low)]
+def _span(instants: Times) -> list[int]:
+    ticks = instants.view(np.int64)
+    ends = np.array([ticks.min(), ticks.max()]).view(instants.dtype).astype("M8[s]").view(np.int64)
+    return np.clip(ends, _FIRST, _LAST).tolist()
+
+
+def changes(instants: Times, zone: tzinfo) -> tuple[list[int], list[int]]:
+    """The seconds at which the clock changes among these instants, and its offset before and after each."""
+    low, high = (0, 0) if isinstance(zone, timezone) else _span(instants)
+    seconds, values = [], [_ahead(low, zone)]
     for before in range(low, high, _WEEK):
         after = min(before + _WEEK, high)
-        if (value := at(after)) != values[-1]:
+        if (value := _ahead(after, zone)) != values[-1]:
             while after - before > 1:
                 middle = (before + after) // 2
-                before, after = (middle, after) if at(middle) == values[-1] else (before, middle)
-            changes.append(after)
+                before, after = (middle, after) if _ahead(middle, zone) == values[-1] else (before, middle)
+            seconds.append(after)
             values.append(value)
-    edges = np.array(changes, "M8[s]").astype(instants.dtype)
+    return seconds, values
+
+
+def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
+    """How far the zone's clock is ahead of UTC at each instant."""
+    if not len(instants) or np.ptp(_span(instants)) // _WEEK + 2 >= len(instants):
+        return np.array([_ahead(s, zone) for s in instants.astype("M8[s]").view(np.int64).tolist()], "m8[s]")
+    seconds, values = changes(instants, zone)
+    edges = np.array(seconds, "M8[s]").astype(instants.dtype)
     return np.array(values, "m8[s]")[np.searchsorted(edges.view(np.int64), instants.view(np.int64), "right")]
 
 

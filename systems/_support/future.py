@@ -1,0 +1,117 @@
+"""The stamps and phases of the rows that follow a record."""
+
+import sys
+from collections.abc import Collection
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from . import spacing
+from .calendars import Calendar, Grid, Season
+from .dating import Phases, warn_of_drift
+from .frequencies import Frequency, as_frequency
+from .stamps import Stamps, as_stamps
+from .tables import Table, as_index
+from .time_columns import Time
+
+
+def following(
+    table: Table, steps: int, calendar: Calendar | None = None, periods: Collection[int] = ()
+) -> Table:
+    """The next `steps` rows, without values. Their `index` is None if the record's step cannot be told."""
+    stamps, rows, ahead = table.stamps, table.rows, None
+    if stamps is not None and len(stamps) and steps and not spacing.disorder(stamps, table.name):
+        ahead = _next_stamps(stamps, steps, calendar if stamps.dated else None, periods, rows)
+    numbers = rows is not None and not table.time.columns and (stamps is None or rows.dtype.kind == "f")
+    index = _next_numbers(rows, steps) if numbers and len(rows) else None
+    if stamps is not None and not steps:
+        index = table.index[:0]
+    elif index is None and ahead is not None:
+        with suppress(ValueError, OverflowError, NotImplementedError):  # beyond the dates of pandas
+            index = _like(as_index(ahead, table.time_label, rows is not None), rows)
+    future = Table(None, "the forecast", time=Time(ahead))
+    future.index = index
+    return future
+
+
+def future_phases(future: Table, calendar: Calendar | None) -> Phases:
+    """The phases of `following` rows; not `dated` if they can only count on."""
+    if calendar is None or future.stamps is None or not future.stamps.dated:
+        return Phases()
+    if isinstance(calendar, Grid):
+        return Phases(int(calendar.phases(future.stamps[:1])[0]), None, True)
+    return Phases.of(calendar.phases(future.stamps), calendar.period)
+
+
+def _next_stamps(
+    stamps: Stamps, steps: int, calendar: Calendar | None, periods: Collection[int], rows: Any
+) -> Stamps | None:
+    counts = np.arange(1, steps + 1)
+    frequency = _next_frequency(stamps, calendar, periods, rows)
+    if frequency is None:
+        if stamps.freq is not None:  # one of pandas' rarer frequencies
+            with suppress(ValueError, OverflowError):
+                more = sys.modules["pandas"].date_range(rows[-1], periods=steps + 1, freq=stamps.freq)
+                return as_stamps(more[1:], "the forecast")
+        size = spacing.rounded_step(stamps)
+        if not size or abs(size * steps) + abs(float(stamps.instants.view(np.int64)[-1])) > 9e18:
+            return None
+        return Stamps(stamps.instants[-1] + np.round(size * counts).astype(np.int64), stamps.zone)
+    last = stamps[-60:].finer(frequency.tick)
+    reach = 1.01 * frequency.length * steps + abs(float(last.instants.view(np.int64)[-1])) * last.tick
+    if reach > 9e18 * last.tick:
+        if frequency.tick < 10**9 or reach > 9e27:
+            return None
+        last = Stamps(last.instants.astype(f"{last.instants.dtype.kind}8[s]"), last.zone)
+    if isinstance(calendar, Season) and calendar.name == "day_of_year" and np.ptp(stamps.days) >= len(stamps):
+        ahead = frequency.after(last, np.arange(1, steps + steps // 1400 + 2))  # it leaves out 29 February
+        return ahead[np.flatnonzero((ahead.months % 12 != 1) | (ahead.day_of_month != 29))[:steps]]
+    ahead = frequency.after(last, counts)
+    if isinstance(calendar, Grid):
+        first = int(calendar.phases(ahead[:1])[0])
+        warn_of_drift(ahead, frequency, calendar.period, first, calendar.first)
+    elif calendar is None and stamps.dated:
+        for period in periods:
+            warn_of_drift(ahead, frequency, period, len(stamps), stamps[:1])
+    return ahead
+
+
+def _next_frequency(
+    stamps: Stamps, calendar: Calendar | None, periods: Collection[int], rows: Any
+) -> Frequency | None:
+    """The steps that follow the last stamp."""
+    if isinstance(calendar, Grid):
+        return calendar.frequency.turned(int(calendar.count(stamps[-1:])[0][0]))
+    if calendar is not None:
+        stated = as_frequency(stamps.freq, stamps)
+        return (
+            stated
+            if stated and stated.unit == calendar.frequency.unit == "business_day"
+            else calendar.frequency
+        )
+    if (own := spacing.frequency_of(stamps, periods)) is not None:
+        return own.turned(len(stamps) - 1)
+    return as_frequency(getattr(rows, "freq", None), stamps) if len(stamps) == 1 else None
+
+
+def _like(index: Any, rows: Any) -> Any:
+    """The stamps as the kind of index that the record has."""
+    freq = getattr(rows, "freq", None)
+    if hasattr(rows, "to_timestamp"):
+        return index.to_period(freq)
+    if freq is not None and len(index) <= 10**4:  # pandas checks some frequencies a stamp at a time
+        with suppress(Exception):  # they differ from pandas' own, or it fails at a clock change
+            return type(index)(index, freq=freq)
+    return index
+
+
+def _next_numbers(index: Any, steps: int) -> Any:
+    if index.dtype.kind not in "iuf" or index.hasnans:
+        return None
+    values = index.to_numpy()
+    sizes = np.diff(values) if len(index) > 1 else np.array([getattr(index, "step", 0)])
+    if sizes[0] <= 0 or np.ptp(sizes) > 1e-6 * sizes[0]:
+        return None
+    size = sizes.mean() if index.dtype.kind == "f" else int(sizes[0])
+    return sys.modules["pandas"].Index(values[-1].item() + size * np.arange(1, steps + 1), name=index.name)

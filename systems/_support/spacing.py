@@ -1,0 +1,139 @@
+"""The step of a record's stamps. One row out of step would shift the phase of every later one."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .frequencies import HOUR, Frequency, as_frequency, business_hours
+from .stamps import DAY, Stamps
+
+
+def disorder(stamps: Stamps, name: str) -> str:
+    """What is wrong if the stamps do not rise; "" if they do."""
+    if stamps.step:
+        return ""
+    if (absent := np.isnat(stamps.instants)).any():
+        return (
+            f"The index of {name} has no stamp (NaT) in row {absent.argmax()}. Fill it in, or drop the row."
+        )
+    ticks = stamps.instants.view(np.int64)
+    if not (back := ticks[1:] <= ticks[:-1]).any():
+        return ""
+    order = np.argsort(ticks, kind="stable")
+    if (again := order[1:][np.diff(ticks[order]) == 0]).size:
+        return (
+            f"The index of {name} repeats the stamp {stamps.text(again.min())}. Keep one row each, as with "
+            f"{name}.groupby(level=0).mean(); at a clock change, give it a time zone."
+        )
+    row = int(back.argmax())
+    return (
+        f"The index of {name} is out of order: {stamps.text(row + 1)} comes after {stamps.text(row)}. "
+        f"Sort the rows by time, as with {name}.sort_index()."
+    )
+
+
+def frequency_of(stamps: Stamps, periods: Collection[int] = ()) -> Frequency | None:
+    """The frequency of rising stamps, from the first on. Uneven steps may repeat with one of `periods`."""
+    if stamps.freq is not None and (stated := as_frequency(stamps.freq, stamps)) is not None:
+        return stated
+    if len(stamps) < 2:
+        return None
+    if 0 < stamps.step <= HOUR or (stamps.zone is None and 0 < stamps.step < 24 * DAY):
+        whole_days = stamps.dated and not stamps.step % DAY
+        return Frequency("day", (stamps.step // DAY,)) if whole_days else Frequency("elapsed", (stamps.step,))
+    tried = []
+    for frequency, steps in _ways(stamps):
+        if steps[0] > 0 and (steps == steps[0]).all():
+            return _with_steps(frequency, steps[:1], stamps)
+        tried.append((frequency, steps))
+    if stamps.dated and len(stamps) > 2:
+        hours = business_hours(stamps)
+        if (hours.after(stamps[:1], np.arange(len(stamps))).instants == stamps.instants).all():
+            return hours
+    for frequency, steps in tried:
+        for p in sorted(periods):
+            if len(steps) >= 2 * p and steps.min() > 0 and (steps[p:] == steps[:-p]).all():
+                return _with_steps(frequency, steps[:p], stamps)  # an uneven schedule, as from discretize
+    return None
+
+
+def rounded_step(stamps: Stamps) -> float:
+    """The mean step in ticks, if all are within 1% of it, as at 30 Hz, where none is exact; else 0."""
+    steps = np.diff(stamps.instants.view(np.int64))
+    return float(steps.mean()) if len(steps) and np.ptp(steps) <= 0.01 * steps.mean() else 0.0
+
+
+def usual_frequency(stamps: Stamps) -> tuple[Frequency, Any]:
+    """The frequency that the stamps most nearly have, and the rows after which the step is another."""
+    fits = []
+    for frequency, steps in _ways(stamps):
+        sizes, counts = np.unique(steps, return_counts=True)
+        if (usual := sizes[counts.argmax()]) > 0:
+            fits.append((_with_steps(frequency, usual[None], stamps), np.flatnonzero(steps != usual)))
+    return min(fits, key=lambda fit: len(fit[1]))
+
+
+def break_in(stamps: Stamps, name: str, frequency: Frequency, row: int, other_cure: str) -> str:
+    """The message for a step, after `row`, that is not the first of `frequency`."""
+    before, after = stamps.text(row), stamps.text(row + 1)
+    problem = f"goes from {before} to {after}, which is not its usual step"
+    expected = frequency.after(stamps[max(row - 30, 0) : row + 30], np.array([1]), min(row, 30))
+    if expected.instants[0] < stamps.instants[row + 1]:
+        problem = f"is missing the stamp {expected.text(0)}: it goes from {before} to {after}"
+    return (
+        f"The index of {name} {problem}. That would shift the phase of every later sample. Put it on a "
+        f"regular grid with {name}.asfreq or {name}.reindex, which make absent rows gaps; or, {other_cure}."
+    )
+
+
+def uneven_row(counts: Any, periods: Collection[int]) -> int | None:
+    """The first row after which numbers that count time leave their usual step."""
+    steps = np.diff(counts)
+    if not len(steps):
+        return None
+    usual = np.median(steps)
+    odd = np.abs(steps - usual) > 0.25 * usual if usual > 0 else steps <= 0
+    if not odd.any():
+        return None
+    repeats = (len(steps) >= 2 * p and np.abs(steps[p:] - steps[:-p]).max() <= 0.01 * usual for p in periods)
+    return None if steps.min() >= 0 and usual > 0 and any(repeats) else int(odd.argmax())
+
+
+def _with_steps(frequency: Frequency, steps: Any, stamps: Stamps) -> Frequency:
+    return replace(
+        frequency, steps=tuple(s * (stamps.tick if frequency.timed else 1) for s in steps.tolist())
+    )
+
+
+def _ways(stamps: Stamps) -> Iterator[tuple[Frequency, Any]]:
+    """Each way of counting that suits the stamps, with their steps. Short records may fit several."""
+    for frequency in map(Frequency, _units(stamps)):
+        yield frequency, np.diff(frequency.measure(stamps))
+
+
+def _units(stamps: Stamps) -> Iterator[str]:
+    if not stamps.dated:
+        yield "elapsed"
+        return
+    wall = stamps.wall.view(np.int64)
+    shortest = int(np.diff(wall).min()) * stamps.tick
+    wander = int(np.ptp(wall % (DAY // stamps.tick))) * stamps.tick  # of the time of day
+    if shortest >= 24 * DAY and np.ptp(stamps.day_of_month) <= 6:
+        yield "month"
+    if not wander:
+        yield "day"
+    # With steps of an hour or less, a wall clock that looks regular at a clock change has lost samples.
+    if stamps.zone is not None and shortest > HOUR:
+        yield "clock"
+    yield "elapsed"
+    if 0 < wander <= HOUR and shortest > 12 * HOUR:  # as where the clock skips the usual time on one day
+        yield "day"
+    if not wander and Frequency("business_day").holds(stamps).all():
+        yield "business_day"
+    if not wander and shortest >= 13 * DAY:
+        if np.isin(stamps.day_of_month, (1, 15)).all():
+            yield "half_month"
+        elif np.isin(stamps.day_of_month, (15, 28, 29, 30, 31)).all():
+            yield "half_month_end"

@@ -1,0 +1,280 @@
+"""The one place where a user's table becomes an array, labels and time.
+
+No table library is imported here: a table is recognised by the library that the user has loaded.
+"""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import time_columns
+from .arguments import is_pandas, real
+from .columns import places, plain
+from .errors import ModelError, warn
+from .stamps import Stamps
+from .time_columns import Column, Time
+
+_LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
+
+
+@dataclass(eq=False)
+class Table:
+    """A record as it was given, taken apart.
+
+    Attributes
+    ----------
+    values : (T, channels), in the order of the labels that were asked for
+        What was not a table is kept as it came.
+    names : the labels of those columns, or None
+    rows : the pandas index that came with it, or None
+    pandas : whether it was a Series or a DataFrame
+    """
+
+    values: Any
+    name: str = "z"
+    names: list[Any] | None = None
+    time: Time = field(default_factory=Time)
+    rows: Any = None
+    pandas: bool = False
+    time_label: Any = None
+
+    @property
+    def stamps(self) -> Stamps | None:
+        return self.time.stamps
+
+    @cached_property
+    def index(self) -> Any:
+        """What labels the rows of a result: the time column, or else the table's own index, or None."""
+        if self.stamps is None or (self.rows is not None and not self.time.columns):
+            return self.rows
+        return as_index(self.stamps, self.time_label, self.rows is not None)
+
+    def __getitem__(self, rows: slice) -> Table:
+        stamps, counts, index = (x if x is None else x[rows] for x in (*self.time[:2], self.rows))
+        time = self.time._replace(stamps=stamps, counts=counts)
+        return Table(self.values[rows], self.name, self.names, time, index, self.pandas, self.time_label)
+
+
+def as_index(stamps: Stamps, label: Any, pandas: bool) -> Any:
+    """A pandas index if that is asked for, or is at hand to hold a zone; or else NumPy's local times."""
+    if pandas or stamps.zone is not None:
+        with suppress(ImportError):
+            import pandas as pd
+
+            index = pd.Index(stamps.instants, name=label, copy=False)
+            return index if stamps.zone is None else index.tz_localize("UTC").tz_convert(stamps.zone)
+    return stamps.wall
+
+
+def is_table(data: Any) -> bool:
+    """Whether `data` carries labels or time that `read_table` would use."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    if isinstance(data, list | tuple) and not hasattr(data, "_fields"):
+        return is_named(next((row for row in data if row is not None), None))
+    return _library(data) in _LIBRARIES or is_named(data) or isinstance(data, Table) or is_pandas(data)
+
+
+def is_named(sample: Any) -> bool:
+    """Whether `sample` is a dict or a named tuple."""
+    return isinstance(sample, Mapping) or (isinstance(sample, tuple) and hasattr(sample, "_fields"))
+
+
+def read_table(
+    data: Any,
+    name: str,
+    labels: Sequence[str] = (),
+    others: Sequence[str] = (),
+    *,
+    every_number: bool = False,
+) -> Table:
+    """Take the columns that carry `labels`, or else all but the time, by position.
+
+    `others` label the other of z and u. Columns of numbers such as year and month are the time, unless they
+    are needed to fill `labels`, or `every_number` asks for them as channels.
+    """
+    if isinstance(data, Table):
+        return data
+    if not is_table(data):
+        return Table(data, name)
+    pandas = is_pandas(data)
+    if _library(data) == "xarray":
+        data = _from_xarray(data, name, labels)
+    columns, rows = _columns(data, name, labels), data.index if is_pandas(data) else None
+    names = [label for label, _ in columns]
+    found = places(names, labels, name)
+    rest = [i for i in range(len(columns)) if i not in found]
+    matched = bool(labels) and None not in found
+    spare = matched or (len(columns) > max(len(labels), 1) and not every_number)
+    time, unused = _time(rows, [columns[i] for i in rest], name, spare)
+    time = time._replace(columns=tuple(rest[i] for i in time.columns))
+    if not matched:
+        dropped = {rest[i] for i in unused} | {i for i in rest if spare and _is_blank(*columns[i])}
+        kept = [i for i in range(len(columns)) if i not in dropped]
+        _check_by_position([names[i] for i in kept], name, labels, others)
+    else:
+        kept = [i for i in found if i is not None]
+    label = names[time.columns[0]] if len(time.columns) == 1 else getattr(rows, "name", None)
+    return Table(
+        _values(data, columns, kept, name), name, [names[i] for i in kept], time, rows, pandas, label
+    )
+
+
+def _library(data: Any) -> str:
+    return type(data).__module__.partition(".")[0]
+
+
+def _time(rows: Any, columns: list[Column], name: str, spare: bool) -> tuple[Time, tuple[int, ...]]:
+    """The table's time, and the columns that hold times and so are not channels."""
+    own = Time() if rows is None else time_columns.in_index(rows, name)
+    found = time_columns.in_dates(columns, name)
+    if spare and not found.columns:
+        found = time_columns.in_numbers(columns)
+        if own.stamps is not None and len(found.columns) == 1:
+            return own, ()  # beside a dated index, one column such as "time" is a channel
+    if own.stamps is not None or own.doubt or not found.columns:
+        return own, found.columns
+    return found, found.columns
+
+
+def _is_blank(label: Any, column: Any) -> bool:
+    """Whether this is the empty column that a separator at the end of each line of a file makes."""
+    unnamed = not plain(label) or plain(label).startswith(("unnamed: ", "_duplicated_"))
+    return unnamed and all(item is None or item != item for item in np.asarray(column).tolist())
+
+
+def _check_by_position(names: list[Any], name: str, labels: Sequence[str], others: Sequence[str]) -> None:
+    """Refuse to take columns by position if their labels say that it is wrong."""
+    found = places(names, labels, name)
+    by_position = f"or pass {name}.to_numpy() to take the columns by position."
+    in_place = len(names) == len(labels) and all(place in (None, i) for i, place in enumerate(found))
+    present = [label for label, place in zip(labels, found, strict=True) if place is not None]
+    if present and (not in_place or set(present) & set(names)):
+        absent = [label for label in labels if label not in present]
+        raise ModelError(
+            f"{name} has the columns {present} but not {absent}. Add or rename them (a column of NaN is a "
+            f"channel that is all gaps), {by_position}"
+        )
+    foreign = [given for given in names if plain(given) in map(plain, others)]
+    if labels and not present and foreign:
+        message = (
+            f"{name} should carry {list(labels)}, but has {foreign}, which belongs to the other of z and u. "
+            f"Check the order of the arguments, {by_position}"
+        )
+        if set(foreign) & set(others):
+            raise ModelError(message)
+        warn(message)
+    if labels and len(names) != len(labels):
+        raise ModelError(
+            f"{name} must have shape (T, {len(labels)}), but has the columns {names}, and none is among "
+            f"{list(labels)}. Select the columns to use, or give them those labels."
+        )
+
+
+def _columns(data: Any, name: str, labels: Sequence[str]) -> list[Column]:
+    if is_pandas(data):
+        return [(data.name, data)] if data.ndim == 1 else list(data.items())
+    if isinstance(data, np.ndarray):
+        return [(label, data[label]) for label in data.dtype.names or ()]
+    if is_named(data):
+        columns = list(as_dict(data).items())
+        if len({np.shape(column)[:2] for _, column in columns}) != 1 or np.ndim(columns[0][1]) != 1:
+            raise ModelError(
+                f"{name} must hold a column of one length for each label. Give one sample to step."
+            )
+        indexes = [column.index for _, column in columns if is_pandas(column)]
+        if not all(index.equals(indexes[0]) for index in indexes):
+            raise ModelError(
+                f"The columns of {name} have different indexes. Join them with pandas.DataFrame."
+            )
+        return [(label, np.asarray(c) if isinstance(c, list | tuple) else c) for label, c in columns]
+    if isinstance(data, list | tuple):
+        if not all(row is None or is_named(row) for row in data):
+            raise ModelError(f"{name} mixes rows with and without labels. Give all of them in one form.")
+        rows = [{} if row is None else as_dict(row) for row in data]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        return [(key, np.array([row.get(key) for row in rows], object)) for key in keys]
+    if hasattr(data, "collect"):
+        raise ModelError(f"{name} is a lazy table. Pass {name}.collect().")
+    if hasattr(data, "get_columns"):
+        return [(column.name, column) for column in data.get_columns()]
+    if hasattr(data, "column_names"):
+        return list(zip(data.column_names, data.columns, strict=True))
+    return [(getattr(data, "name", None) or None, data)]
+
+
+def as_dict(sample: Any) -> Mapping[Any, Any]:
+    return sample if isinstance(sample, Mapping) else dict(zip(sample._fields, sample, strict=True))
+
+
+def _values(data: Any, columns: list[Column], kept: list[int], name: str) -> Any:
+    """The chosen columns as one array: a view where that can be, so that a long record is not copied."""
+    if is_pandas(data) and data.ndim == 2 and len(kept) == len(columns) > 1 and kept == sorted(kept):
+        kinds = set(data.dtypes)
+        if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "fiub":
+            return data.to_numpy()
+    arrays = [_numbers(*columns[i], name) for i in kept]
+    if len(arrays) == 1:
+        return arrays[0][:, None]
+    return np.stack(arrays, axis=1) if arrays else np.empty((len(columns[0][1] if columns else data), 0))
+
+
+def _numbers(label: Any, column: Any, name: str) -> Any:
+    if is_pandas(column) and not isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
+        return column.to_numpy(np.float64, na_value=np.nan)
+    values = column if isinstance(column, np.ndarray) else np.asarray(column)
+    what = name if label is None else f"Column {label!r} of {name}"
+    if values.ndim != 1:
+        raise ModelError(f"{what} must hold one number in each row, but has shape {values.shape}.")
+    if values.dtype.kind in "fiub":
+        return values
+    texts = [item for item in values.tolist() if isinstance(item, str)] if values.dtype.kind in "OUT" else []
+    if texts:
+        odd = next((text for text in texts if not _is_number(text)), texts[0])
+        raise ModelError(
+            f"{what} must hold real numbers, but holds text such as {odd!r}. Drop the column, or convert it; "
+            "when you read a file, state its separator, its decimal mark and its marks for a gap."
+        )
+    return real(values, what)
+
+
+def _is_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _from_xarray(data: Any, name: str, labels: Sequence[str]) -> Any:
+    """A DataArray or a Dataset as a pandas object, with time along its rows."""
+    whole = hasattr(data, "data_vars")
+    if whole and (found := places(list(data.data_vars), labels, name)) and None not in found:
+        data = data[[list(data.data_vars)[i] for i in found if i is not None]]
+    if not 1 <= len(data.dims) <= 2 - whole:
+        raise ModelError(
+            f"{name} has the dimensions {list(data.dims)}, where time and at most the channels are wanted. "
+            "Select one series with sel."
+        )
+    timed = [c for c in data.coords.values() if c.ndim == 1 and c.dtype.kind in "Mm"]
+    if len(timed) == 1 and timed[0].name not in data.dims:
+        data = data.swap_dims({timed[0].dims[0]: timed[0].name})
+    dims = list(data.dims)
+    if len(dims) == 2:
+        first, second = (data.get_index(dim) for dim in dims)
+        labelled = bool(labels) and None not in places(
+            first.tolist() if first.dtype.kind == "O" else [], labels, name
+        )
+        if first.dtype.kind not in "Mm" and (labelled or second.dtype.kind in "Mm" or dims[1] == "time"):
+            data = data.transpose()
+    table = data.reset_coords(drop=True).to_dataframe() if whole else data.to_pandas()
+    if hasattr(table.index, "to_datetimeindex"):  # a climate model's own calendar
+        table = table.set_axis(sys.modules["pandas"].Index([stamp.isoformat() for stamp in table.index]))
+    return table
