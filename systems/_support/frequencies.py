@@ -15,6 +15,7 @@ from .zones import Counts
 
 HOUR = 3600 * 10**9
 UNITS = ("elapsed", "clock", "day", "business_day", "half_month", "half_month_end", "month")
+_LONG_AGO = np.datetime64("0001-01-01")  # NumPy counts business days differently when it counts backward
 _LENGTHS = {"h": HOUR, "min": 60 * 10**9} | NANOSECONDS
 _NAMED = {
     **dict.fromkeys(("D", "d"), ("day", 1)),
@@ -73,7 +74,7 @@ class Frequency:
         if self.unit == "day":
             return stamps.days
         if self.unit == "business_day":  # a day off counts with the business day before it
-            return np.busday_count("1970-01-01", (stamps.days + 1).view("M8[D]"), busdaycal=self._open()) - 1
+            return np.busday_count(_LONG_AGO, (stamps.days + 1).view("M8[D]"), busdaycal=self._open()) - 1
         if self.unit == "month":
             return stamps.months
         return 2 * stamps.months + (stamps.day_of_month >= (15 if self.unit == "half_month" else 16))
@@ -93,7 +94,7 @@ class Frequency:
         if self.unit == "day":
             days = counts
         elif self.unit == "business_day":
-            days = np.busday_offset("1970-01-01", counts, "forward", busdaycal=self._open()).view(np.int64)
+            days = np.busday_offset(_LONG_AGO, counts, "forward", busdaycal=self._open()).view(np.int64)
         elif self.unit == "month":
             days = _in_months(counts, like)
         elif self.unit == "half_month":

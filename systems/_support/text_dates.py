@@ -116,7 +116,7 @@ def _choose(readings: Any, cells: list[str], rows: list[int], name: str) -> Time
 
 def _even(days: Times) -> bool:
     steps = np.diff(np.unique(days).astype(np.int64))
-    return len(steps) > 1 and steps.max() <= 1.2 * steps.min()
+    return len(steps) > 1 and steps.max() <= 6 * np.median(steps)
 
 
 def _split(text: str) -> tuple[_Readings, int, int | None] | None:
