@@ -11,6 +11,7 @@ from .errors import ModelError, warn
 from .frequencies import Frequency, as_frequency
 from .stamps import DAY, Stamps
 from .tables import Table
+from .time_columns import is_date_name
 from .zones import Counts
 
 _LONGEST_HOLIDAY = 10  # business days; a longer absence is missing data
@@ -47,6 +48,11 @@ def record_phases(
     if stamps is None or not len(stamps):
         if time.counts is not None and periods and not given:
             _check_counts(table, periods)
+            if calendar is not None and is_date_name(table.time_label):
+                warn(
+                    f"{table.time_label!r} of {table.name} holds numbers and not dates, so the rows are "
+                    "counted from phase 0. Convert it, as with pandas.to_datetime(column, unit=..., origin=...)."
+                )
         return Phases()
     problem = spacing.disorder(stamps, table.name)
     if calendar is not None and stamps.dated and not given:

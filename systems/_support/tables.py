@@ -20,6 +20,7 @@ from .columns import places, plain
 from .errors import ModelError, warn
 from .stamps import Stamps
 from .time_columns import Column, Time
+from .zones import Counts
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
 
@@ -56,7 +57,7 @@ class Table:
             return self.rows
         return as_index(self.stamps, self.time_label, self.rows is not None)
 
-    def __getitem__(self, rows: slice) -> Table:
+    def __getitem__(self, rows: slice | Counts) -> Table:
         stamps, counts, index = (x if x is None else x[rows] for x in (*self.time[:2], self.rows))
         time = self.time._replace(stamps=stamps, counts=counts)
         return Table(self.values[rows], self.name, self.names, time, index, self.pandas, self.time_label)
@@ -122,9 +123,17 @@ def read_table(
     else:
         kept = [i for i in found if i is not None]
     label = names[time.columns[0]] if len(time.columns) == 1 else getattr(rows, "name", None)
-    return Table(
-        _values(data, columns, kept, name), name, [names[i] for i in kept], time, rows, pandas, label
-    )
+    values = _values(data, columns, kept, name)
+    return _without_blank_lines(Table(values, name, [names[i] for i in kept], time, rows, pandas, label))
+
+
+def _without_blank_lines(table: Table) -> Table:
+    """A blank line in a file is read as a row with no time and no values."""
+    if table.stamps is None or not table.time.columns or table.stamps.step:
+        return table
+    blank = np.isnat(table.stamps.instants)
+    blank[blank] = np.isnan(table.values[blank]).all(axis=1)
+    return table[np.flatnonzero(~blank)] if blank.any() else table
 
 
 def _library(data: Any) -> str:
@@ -175,6 +184,8 @@ def _check_by_position(names: list[Any], name: str, labels: Sequence[str], other
         raise ModelError(
             f"{name} must have shape (T, {len(labels)}), but has the columns {names}, and none is among "
             f"{list(labels)}. Select the columns to use, or give them those labels."
+            + " If they came from a file, state its separator."
+            * (len(names) == 1)
         )
 
 
@@ -233,8 +244,8 @@ def _numbers(label: Any, column: Any, name: str) -> Any:
     what = name if label is None else f"Column {label!r} of {name}"
     if values.ndim != 1:
         raise ModelError(f"{what} must hold one number in each row, but has shape {values.shape}.")
-    if values.dtype.kind in "fiub":
-        return values
+    if values.dtype.kind in "fiub" or not len(values):
+        return values if len(values) else np.empty(0)
     texts = [item for item in values.tolist() if isinstance(item, str)] if values.dtype.kind in "OUT" else []
     if texts:
         odd = next((text for text in texts if not _is_number(text)), texts[0])

@@ -37,6 +37,10 @@ class Time(NamedTuple):
     doubt: str = ""  # why dates that are there cannot be read
 
 
+def is_date_name(label: object) -> bool:
+    return bool(_DATE_NAME.fullmatch(plain(label))) or plain(label) == "time"
+
+
 def is_time_name(label: object) -> bool:
     name = plain(label)
     return name in _PARTS or bool(_DATE_NAME.fullmatch(name) or _COUNT_NAME.fullmatch(name))
@@ -176,7 +180,7 @@ def _in_number(label: Any, column: Any, place: int) -> Time:
     """yyyymm, yyyymmdd or a decimal year as dates, and other numbers as a count of time."""
     if (values := _floats(column)) is None or not len(values) or not np.isfinite(values).all():
         return Time()
-    named, times = bool(_DATE_NAME.fullmatch(plain(label))), None
+    named, times = is_date_name(label), None
     low, high = values.min(), values.max()
     if 150001 <= low <= high <= 250012 and (digits := _whole(values, 0, 10**6)) is not None:
         times, named = from_parts(digits // 100, digits % 100, 1), named or high - low > 88
@@ -187,7 +191,7 @@ def _in_number(label: Any, column: Any, place: int) -> Time:
         )
     elif 1500 <= low < high <= 2500:
         step = np.median(np.abs(np.diff(values)))
-        if abs(12 * step - 1) < 0.1 or (named and abs(4 * step - 1) < 0.03):
+        if abs(12 * step - 1) < 0.1 or (named and plain(label) != "time" and abs(4 * step - 1) < 0.03):
             months = np.floor(12 * (values - 1970) + 0.1).astype(np.int64)  # 2000.08 is February
             return Time(Stamps(months.view("M8[M]")), values, (place,), sure=named)
     if times is not None and named and not np.isnat(times).any():
