@@ -18,7 +18,7 @@ def in_label_order(given: dict[str, Any], states: Any, inputs: Any, outputs: Any
     known = {
         signal: [labels] if isinstance(labels, str) else list(labels)
         for signal, labels in (("x", states), ("u", inputs), ("z", outputs))
-        if isinstance(labels, str) or np.ndim(labels) == 1
+        if labels is not None and (isinstance(labels, str) or np.ndim(labels) == 1)
     }
     for key, value in given.items():
         if value is None or isinstance(value, np.ndarray | float | int):
@@ -47,9 +47,7 @@ def read_intervals(intervals: Any) -> Array:
 def read_arrays(
     A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, G: Any, N: Any, offset: Any, sampled: Any
 ) -> dict[str, Any]:
-    def given(value: Any, default: Any = 0.0) -> Any:
-        return default if value is None else value
-
+    """Each argument with a first axis of 1 or p. Defaults skip the checks: a fit builds many models."""
     A = read.square(A, "A")
     n = A.shape[1]
     B = None if B is None else read.matrices(B, "B", n, None)
@@ -60,19 +58,19 @@ def read_arrays(
     if m is None:
         m = 0 if R is None else read.square(R, "R").shape[1]
     r = r or 0
-    G = read.matrices(given(G, 1.0), "G", n, None, identity=True)
-    mask = read.per_channel(given(sampled, 1.0), "sampled", m)
-    if ((mask != 0) & (mask != 1)).any():
+    G = np.eye(n)[None] if G is None else read.matrices(G, "G", n, None, identity=True)
+    g, mask = G.shape[2], np.ones((1, m)) if sampled is None else read.per_channel(sampled, "sampled", m)
+    if sampled is not None and ((mask != 0) & (mask != 1)).any():
         raise ModelError("sampled must hold only True and False, one for each phase and channel.")
     return {
         "A": A,
-        "B": given(B, np.zeros((1, n, r))),
-        "C": given(C, np.zeros((1, m, n))),
-        "D": read.matrices(given(D), "D", m, r),
-        "Q": read.covariances(given(Q), "Q", G.shape[2]),
-        "R": read.covariances(given(R), "R", m),
+        "B": np.zeros((1, n, r)) if B is None else B,
+        "C": np.zeros((1, m, n)) if C is None else C,
+        "D": np.zeros((1, m, r)) if D is None else read.matrices(D, "D", m, r),
+        "Q": np.zeros((1, g, g)) if Q is None else read.covariances(Q, "Q", g),
+        "R": np.zeros((1, m, m)) if R is None else read.covariances(R, "R", m),
         "G": G,
-        "N": read.matrices(given(N), "N", G.shape[2], m),
-        "offset": read.per_channel(given(offset), "offset", m),
+        "N": np.zeros((1, g, m)) if N is None else read.matrices(N, "N", g, m),
+        "offset": np.zeros((1, m)) if offset is None else read.per_channel(offset, "offset", m),
         "sampled": mask == 1,
     }

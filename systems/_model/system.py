@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from .._equations.riccati import Problem
 from .._equations.scaling import natural_scales
 from .._support import arguments as read
+from .._support import notebook
 from .._support.calendars import Calendar, CalendarLike, read_calendar
 from .._support.columns import Labels, read_labels
 from .._support.errors import ModelError, check_size
@@ -117,8 +118,7 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         self.calendar = read_calendar(calendar, period)
         self.period = period = self.calendar.period if self.calendar else period
         check_size(period, max(array[0].size for array in arrays.values()))
-        for key, array in arrays.items():
-            setattr(self, key, frozen(read.repeated(array, period)))
+        self.__dict__.update({key: frozen(read.repeated(array, period)) for key, array in arrays.items()})
         if self.N.any():
             cure = "N is too large for these Q and R: no correlation can exceed 1."
             read.covariance(joint(self.Q, self.N, self.R), "The joint covariance [[Q, N], [N', R]]", cure)
@@ -165,6 +165,9 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         )
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return notebook.model(self)
 
     def shift(self, j: int) -> PeriodicSystem:
         """The same model started at phase j: its phase k is this one's phase k + j.

@@ -81,8 +81,10 @@ def real(value: Any, name: str) -> Array:
 
 
 def finite(value: Any, name: str) -> Array:
+    if isinstance(value, float | int) and abs(value) < 1e300:
+        return np.array(value, np.float64)
     array = real(value, name)
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
         place = f" in phase {where[0]}, at {where[1:]}" if array.ndim == 3 else f" at {where}" * bool(where)
         raise ModelError(f"{name} has a NaN or infinite entry{place}; every entry must be finite.")
@@ -246,6 +248,8 @@ def covariance(
 def covariances(value: Any, name: str, size: int | None = None) -> Array:
     """A constant or per-phase covariance as (1 or p, size, size). A size of None is read from the value."""
     M = square(value, name) if size is None else matrices(value, name, size, size, identity=True)
+    if np.count_nonzero(M) == np.count_nonzero(M.diagonal(0, 1, 2) > 0):  # variances alone
+        return M + 0.0
     return covariance(M, name, eps=precision(value))
 
 
