@@ -3,6 +3,7 @@
 from ._builders.delay import with_random_delay
 from ._builders.plants import from_control, from_covariance, multirate
 from ._builders.sampling import discretize
+from ._builders.seasons import seasonal
 from ._design.gains import error_covariance, lqr, steady_state
 from ._design.results import ErrorCovariance, Regulator, SteadyState
 from ._design.stability import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
@@ -23,6 +24,7 @@ __all__ = [  # noqa: RUF022
     "multirate",
     "discretize",
     "from_covariance",
+    "seasonal",
     "with_random_delay",
     # Forms
     "to_lifted",
