@@ -21,6 +21,7 @@ from .._support.linalg import (
 from .scaling import natural_scales, rescaled
 
 _CONVERGED = 1e-10
+_TRACE = 1e-6  # beside states of size one
 _BUILD_UP = 1000  # steps; a slower mode is left to the solver
 
 
@@ -59,25 +60,36 @@ def _refined(A: Array, W: Array) -> tuple[Array, float]:
     return X, change
 
 
-def _contracting_basis(A: Array) -> Array:
+def _contracting_basis(A: Array, root: Array) -> Array:
     """Upper triangular U[k] such that A is close to a contraction in the coordinates inv(U[k]') x.
 
-    U' U is the covariance that unit noise builds up. Propagating the factor keeps its small directions.
+    U' U is the covariance that the noise `root` builds up, with a trace of noise on every state.
+    Propagating the factor keeps its small directions.
     """
     p, n = A.shape[:2]
-    U = np.tile(np.eye(n), (p, 1, 1))
+    U = np.tile(_TRACE * np.eye(n), (p, 1, 1))
+    noise = np.concatenate([root.mT, U], axis=1)
     for k in range(p * (2 + _BUILD_UP // p)):
-        U[(k + 1) % p] = np.linalg.qr(np.vstack([U[k % p] @ A[k % p].T, np.eye(n)]), mode="r")
+        U[(k + 1) % p] = np.linalg.qr(np.vstack([U[k % p] @ A[k % p].T, noise[k % p]]), mode="r")
     return U
+
+
+def contracted(A: Array, root: Array) -> tuple[Array, Array, Array]:
+    """A in that basis, with the maps that take x[k+1] into it (in extended precision) and x[k] back."""
+    U = _contracting_basis(A, root)
+    into = extended(np.linalg.inv(following(U)).mT.astype(float))
+    into = (
+        into + (np.eye(A.shape[1]) - into @ following(U).mT) @ into
+    )  # an inexact inverse would move the poles
+    return (into @ (extended(A) @ U.mT)).astype(float), into, U.mT
 
 
 def _rebased(A: Array, root: Array) -> tuple[Array, float]:
     """For A far from normal, such as the companion form of poles that crowd together."""
-    U = _contracting_basis(A)
-    into = np.linalg.inv(following(U)).mT.astype(float)
-    root = into @ root
-    X, change = _refined((extended(into) @ (extended(A) @ U.mT)).astype(float), root @ root.mT)
-    return symmetric(U.mT @ X @ U), change
+    A, into, back = contracted(A, root)
+    root = (into @ root).astype(float)
+    X, change = _refined(A, root @ root.mT)
+    return symmetric(back @ X @ back.mT), change
 
 
 @np.errstate(all="ignore")

@@ -61,7 +61,10 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
     else:
         raise NoSteadyStateError(_diagnose(scaled, solution, wording))
     if method not in ("auto", used):
-        raise ModelError(f"slycot could not solve the {method} form, though a solution exists. {cure}")
+        raise ModelError(
+            f"slycot could not solve the {method} form, though a solution exists: a plant that grows by many "
+            f"orders of magnitude in one period is beyond its precision. {cure}"
+        )
     gains = rescaled(solution.gains, 1 / state, 1 / channel)
     return solution._replace(P=solution.P * outer(state), gains=gains), used
 

@@ -10,11 +10,16 @@ from scipy.linalg import block_diag, solve_triangular
 
 from .._design.stability import is_stable, stationary_covariance
 from .._equations.companion import companion, staggered
+from .._equations.lags import lagged
+from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
+from .._support.calendars import Calendar, CalendarLike, read_calendar
 from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, check_size
-from .._support.linalg import Array, following, frozen, preceding, symmetric
+from .._support.linalg import Array, factor, following, frozen, symmetric
 from .constant import check_order
+
+_MAX_LAG = 10**11  # the rounding of a coefficient grows with the lag, and would leave under five digits
 
 
 class PeriodicARMA:
@@ -30,11 +35,14 @@ class PeriodicARMA:
         Of e[k].
     mean : scalar or (p,); for several channels (m,) or (p, m)
     exog : (p, lags) for one channel and one input, (p, lags, r) for r inputs, else (p, lags, m, r)
+    calendar, intervals : optional
+        As for `PeriodicSystem`; `from_arma` passes them on.
 
     Attributes
     ----------
     period : int
     ar, ma, variance, mean, exog : read-only arrays with the phase first; exog is None without inputs
+    calendar, intervals : None unless given
     """
 
     def __init__(
@@ -44,17 +52,23 @@ class PeriodicARMA:
         variance: ArrayLike = 1.0,
         mean: ArrayLike = 0.0,
         exog: ArrayLike | None = None,
+        calendar: CalendarLike = None,
+        intervals: ArrayLike | None = None,
     ) -> None:
         given = {"ar": ar, "ma": ma, "exog": exog}
-        lagged = {key: read.finite([] if value is None else value, key) for key, value in given.items()}
-        sizes = [array.shape[2] for array in lagged.values() if array.ndim == 4]
+        terms = {key: read.finite([] if value is None else value, key) for key, value in given.items()}
+        sizes = [array.shape[2] for array in terms.values() if array.ndim == 4]
         m = sizes[0] if sizes else read.square(variance, "variance").shape[1]
-        arrays = {key: _read_lags(array, key, m) for key, array in lagged.items()}
+        arrays = {key: _read_lags(array, key, m) for key, array in terms.items()}
         arrays |= {
             "variance": read.covariances(variance, "variance", m),
             "mean": read.per_channel(mean, "mean", m),
         }
+        if intervals is not None:
+            arrays["intervals"] = read_intervals(intervals)
         period = read.common_period(arrays)
+        self._calendar = read_calendar(calendar, period)
+        period = self._calendar.period if self._calendar else period
         check_size(period, max(array[0].size for array in arrays.values()))
         self._full = {key: frozen(read.repeated(array, period)) for key, array in arrays.items()}
 
@@ -62,6 +76,16 @@ class PeriodicARMA:
     def period(self) -> int:
         """The number of phases."""
         return len(self._full["ar"])
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """What ties the phases to dates, if anything does."""
+        return self._calendar
+
+    @property
+    def intervals(self) -> Array | None:
+        """The time from sample k to sample k + 1, if it was given."""
+        return self._full.get("intervals")
 
     def _shown(self, key: str, axes: int) -> Array:
         """One channel has no channel axes."""
@@ -89,7 +113,8 @@ class PeriodicARMA:
         return f"<PeriodicARMA({ar.shape[1]}, {ma.shape[1]}): period {self.period}, {ar.shape[2]} channel(s)>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PeriodicARMA, tuple(self._full[key] for key in ("ar", "ma", "variance", "mean", "exog"))
+        arrays = (self._full[key] for key in ("ar", "ma", "variance", "mean", "exog"))
+        return PeriodicARMA, (*arrays, self.calendar, self.intervals)
 
     def autocovariance(self, lags: int | ArrayLike) -> Array:
         """Exact ``out[s, h] = E[d[k] d[k-h]']`` for k in phase s, with no input.
@@ -98,17 +123,17 @@ class PeriodicARMA:
         (p, count) for one channel and (p, count, m, m) for several.
         """
         wanted = [read.integer(lag, "lags") for lag in np.atleast_1d(np.asarray(lags, object))]
-        largest = max(wanted, default=0)
-        model = from_arma(self)
-        m = model.noutputs
-        check_limit(
-            "The number of autocovariances", self.period * (largest + 1) * m * m, MAX_ELEMENTS, "Lower lags."
-        )
+        count, model = len(wanted) if np.ndim(lags) else wanted[0] + 1, from_arma(self)
+        p, m = self.period, model.noutputs
+        check_limit("The number of autocovariances", p * count * m * m, MAX_ELEMENTS, "Lower lags.")
+        check_limit("The lag", max(wanted, default=0), _MAX_LAG, "Lower lags.")
         cross = stationary_covariance(model)[:, :, :m]  # E[x[k] d[k-h]'], and d is the top of x
-        out = np.empty((self.period, largest + 1, m, m))
-        for h in range(largest + 1):
-            out[:, h], cross = cross[:, :m], preceding(model.A @ cross)
-        out = out[:, wanted] if np.ndim(lags) else out
+        rising = sorted(wanted) if np.ndim(lags) else range(count)
+        places, out = np.argsort(wanted) if np.ndim(lags) else rising, np.empty((p, count, m, m))
+        for place, each in zip(
+            places, lagged(model.A, model.G @ factor(model.Q), cross, rising), strict=True
+        ):
+            out[:, place] = each[:, :m]
         return out[:, :, 0, 0] if m == 1 else out
 
     def to_varma(self) -> PeriodicARMA:
@@ -181,4 +206,5 @@ def from_arma(arma: PeriodicARMA) -> PeriodicSystem:
     A, G = companion(ar, ma, blocks)
     D = exog[:, 0] if exog.size else np.zeros((p, m, 0))
     B = staggered(exog[:, 1:], blocks) + A[:, :, :m] @ D
-    return PeriodicSystem(A, B, np.eye(m, blocks * m), D, G=G, Q=following(variance), offset=mean)
+    timing: dict[str, Any] = {"dt": 1, "calendar": arma.calendar, "intervals": arma.intervals}
+    return PeriodicSystem(A, B, np.eye(m, blocks * m), D, G=G, Q=following(variance), offset=mean, **timing)
