@@ -5,7 +5,17 @@ from timing import show  # isort: skip
 import importlib
 import sys
 
-PARTS = ["filters", "scaling", "pipeline", "chandrasekhar", "fitting", "riccati", "growth", "soak"]
+PARTS = [
+    "filters",
+    "scaling",
+    "pipeline",
+    "chandrasekhar",
+    "fitting",
+    "riccati",
+    "analysis",
+    "growth",
+    "soak",
+]
 
 if __name__ == "__main__":
     show(row for part in sys.argv[1:] or PARTS for row in importlib.import_module(part).rows())

@@ -1,10 +1,16 @@
 """Periodic linear models on python-control: building, converting, analysing and steady-state design."""
 
+from ._analysis.floquet import Floquet, floquet
+from ._analysis.frequency import FrequencyResponse, frequency_response
+from ._analysis.norms import norm
+from ._analysis.structure import is_observable, is_reachable, zeros
 from ._builders.delay import with_random_delay
+from ._builders.interpolation import interpolate
+from ._builders.orbits import linearize
 from ._builders.plants import from_control, from_covariance, multirate
 from ._builders.sampling import discretize
 from ._builders.seasons import seasonal
-from ._design.gains import error_covariance, lqr, steady_state
+from ._design.gains import error_covariance, lqg, lqr, steady_state
 from ._design.results import ErrorCovariance, Regulator, SteadyState
 from ._design.stability import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
 from ._forms.arma import PeriodicARMA, from_arma
@@ -23,6 +29,8 @@ __all__ = [  # noqa: RUF022
     "from_control",
     "multirate",
     "discretize",
+    "interpolate",
+    "linearize",
     "from_covariance",
     "seasonal",
     "with_random_delay",
@@ -40,6 +48,7 @@ __all__ = [  # noqa: RUF022
     # Design
     "steady_state",
     "lqr",
+    "lqg",
     "error_covariance",
     # Analysis
     "stationary_covariance",
@@ -47,11 +56,19 @@ __all__ = [  # noqa: RUF022
     "is_stable",
     "is_detectable",
     "is_stabilizable",
+    "is_observable",
+    "is_reachable",
+    "floquet",
+    "norm",
+    "zeros",
+    "frequency_response",
     # Results
     "SteadyState",
     "Regulator",
     "ErrorCovariance",
     "Simulation",
+    "Floquet",
+    "FrequencyResponse",
     # Errors
     "ModelError",
     "NoSteadyStateError",

@@ -51,3 +51,10 @@ def test_real_faults_are_still_refused():
     for Q in (RANK_ONE.astype(float), np.float32([[1, 1.001], [1.001, 1]]), np.float32([[1, 0], [0, -1e-5]])):
         with pytest.raises(ModelError, match="Q is not positive semidefinite"):
             PeriodicSystem(STEP, Q=Q)
+
+
+def test_noise_that_is_perfectly_correlated_with_the_measurement():
+    root = np.random.default_rng(0).normal(size=(20, 3, 1)).astype(np.float32)
+    J = root @ root.mT
+    model = PeriodicSystem(STEP, C=[1, 0], Q=J[:, :2, :2], N=J[:, :2, 2:], R=J[:, 2:, 2:]).shift(0)
+    close(model.N, J[:, :2, 2:], 1e-6)

@@ -68,7 +68,7 @@ def with_random_delay(model: PeriodicSystem, probability: ArrayLike) -> Periodic
         N=(1 - q) * Q[:, :, g:],
         R=(1 - q) ** 2 * R + q * (1 - q) * jump,
         offset=(1 - q[:, 0]) * offset + q[:, 0] * preceding(offset),
-        dt=model.dt,
+        **model._timing(p),
         outputs=model.output_labels,
         states=model.state_labels
         + [f"previous {label} ({n + i})" for i, label in enumerate(model.output_labels)],

@@ -6,13 +6,18 @@ from typing import Any
 
 import control
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from .._model.arguments import in_label_order
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
-from .._support.arguments import common_dt, read_discrete
+from .._support.arguments import common_dt, distinct, read_discrete
+from .._support.calendars import Season, read_calendar
+from .._support.columns import aligned, axes_of
 from .._support.errors import ModelError, check_size
 from .._support.linalg import apply, deviations, following, nonzero, outer, symmetric
+
+_OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"
 
 
 def as_state_space(plant: Any) -> Any:
@@ -25,8 +30,7 @@ def labels_of(plant: Any) -> dict[str, Any]:
 
 def check_options(options: dict[str, Any], *taken: str) -> None:
     """Refuse an option that is unknown, or that would contradict what the builder works out."""
-    allowed = ("B", "D", "G", "N", "offset", "sampled", "dt", "name", "inputs", "outputs", "states")
-    allowed_here = [key for key in allowed if key not in taken]
+    allowed_here = [key for key in _OPTIONS.split() if key not in taken]
     if wrong := [key for key in options if key not in allowed_here]:
         raise ModelError(f"{wrong[0]} cannot be given here; the options are {', '.join(allowed_here)}.")
 
@@ -43,8 +47,8 @@ def from_control(
     Q, R : (g, g), (m, m)
         Noise covariances, constant or per phase.
     **options
-        G, N, offset, sampled, dt, name and labels, as for `PeriodicSystem`. For noise that enters with
-        the input, pass ``G=plant.B``.
+        G, N, offset, sampled, dt, calendar, intervals, name and labels, as for `PeriodicSystem`. For
+        noise that enters with the input, pass ``G=plant.B``.
 
     Returns
     -------
@@ -66,7 +70,8 @@ def from_control(
             )
         dt = common_dt(dt, plant.dt)
     A, B, C, D = (np.array(M) for M in zip(*phases, strict=True))
-    options = {"dt": dt or 1, **labels_of(plants[0]), **options}
+    unknown = dt is None or (dt is True and options.get("intervals") is not None)
+    options = ({} if unknown else {"dt": dt}) | labels_of(plants[0]) | options
     return PeriodicSystem(A, B, C, D, Q=Q, R=R, **options)
 
 
@@ -77,6 +82,7 @@ def multirate(
     Q: ArrayLike | None,
     R: ArrayLike | None,
     first: Sequence[int] | None = None,
+    hold: Sequence[int] | None = None,
     **options: Any,
 ) -> PeriodicSystem:
     """A model whose output i is sampled at the steps first[i], first[i] + every[i], ...
@@ -87,6 +93,9 @@ def multirate(
         At the base rate.
     every, first : (m,) integers
         ``0 <= first[i] < every[i]``; first defaults to zeros. The period is the least common multiple.
+    hold : (r,) integers, optional
+        Input j is read at the steps 0, hold[j], 2 hold[j], ... and ignored in between. If hold[j] > 1
+        its value is kept in an added state, after the plant's own.
     Q, R, **options
         As for `from_control`.
 
@@ -94,27 +103,57 @@ def multirate(
     -------
     PeriodicSystem
     """
+    calendar = options.pop("calendar", None)
     base = from_control(plant, Q=Q, R=R, **options)
-    m = base.noutputs
-
-    def counts(values: Any, name: str, least: int) -> list[int]:
-        items = np.asarray(values, object)
-        items = items if items.ndim else np.full(m, items)
-        if items.shape != (m,):
-            raise ModelError(f"{name} must have one integer for each of the {m} outputs; got {values!r}.")
-        return [read.integer(item, name, least) for item in items]
-
-    strides, starts = counts(every, "every", 1), counts([0] * m if first is None else first, "first", 0)
+    strides = _counts(every, "every", base.output_labels, 1)
+    starts = _counts(0 if first is None else first, "first", base.output_labels, 0)
+    holds = _counts(1 if hold is None else hold, "hold", base.input_labels, 1)
     if any(start >= stride for start, stride in zip(starts, strides, strict=True)):
         raise ModelError(f"first={starts} must be below every={strides}, since the schedule repeats.")
-    period = math.lcm(base.period, *strides)
-    check_size(period, max(base.nstates, base.ninputs, m, base.Q.shape[1]) ** 2)
+    period = math.lcm(base.period, *strides, *holds)
+    if isinstance(season := read_calendar(calendar, 1), Season) and season.period % period == 0:
+        period = season.period
+    n = base.nstates + sum(count > 1 for count in holds)
+    check_size(period, max(n, *base.shape, base.Q.shape[1]) ** 2)
     arguments = {
         key: read.repeated(value, period) if isinstance(value, np.ndarray) else value
         for key, value in base._arguments().items()
     }
     arguments["sampled"] = arguments["sampled"] & (np.arange(period)[:, None] % strides == starts)
-    return PeriodicSystem(**arguments, name=options.get("name"))
+    if n > base.nstates:
+        arguments |= _with_holds(arguments, np.array(holds))
+    return PeriodicSystem(**arguments | {"calendar": calendar}, name=options.get("name"))
+
+
+def _counts(values: Any, name: str, labels: list[str], least: int) -> list[int]:
+    """One integer for each signal."""
+    if axes_of(values) is not None:
+        values = [int(v) if v.is_integer() else v for v in aligned(values, name, labels).ravel()]
+    items = np.asarray(values, object)
+    items = items if items.ndim else np.full(len(labels), items)
+    if items.shape != (len(labels),):
+        signals = "inputs" if name == "hold" else "outputs"
+        raise ModelError(
+            f"{name} must have one integer for each of the {len(labels)} {signals}; got {values!r}."
+        )
+    return [read.integer(item, name, least) for item in items]
+
+
+def _with_holds(model: dict[str, Any], holds: NDArray[np.int_]) -> dict[str, Any]:
+    """The plant receives u where the input is fresh, and the added state elsewhere; that is also stored."""
+    A, B, C, D, G = (model[key] for key in "ABCDG")
+    (p, _, r), held = B.shape, np.flatnonzero(holds > 1)
+    fresh = (np.arange(p)[:, None] % holds == 0)[:, None, :]
+    B = np.concatenate([B, np.broadcast_to(np.eye(r)[held], (p, len(held), r))], axis=1)
+    below = ((0, 0), (0, len(held)), (0, 0))
+    return {
+        "A": np.concatenate([np.pad(A, below), (B * ~fresh)[:, :, held]], axis=2),
+        "B": B * fresh,
+        "C": np.concatenate([C, (D * ~fresh)[:, :, held]], axis=2),
+        "D": D * fresh,
+        "G": np.pad(G, below),
+        "states": distinct(model["states"] + [f"held {model['inputs'][j]}" for j in held]),
+    }
 
 
 def from_covariance(
@@ -129,15 +168,19 @@ def from_covariance(
     A, C, state_cov, R : (n, n), (m, n), (n, n), (m, m)
         Constant or per phase. state_cov[k] is the covariance of x[k], and E[x[k+1] x[k]'] = A state_cov[k].
     **options
-        offset, sampled, dt, name, labels, B, D and N, as for `PeriodicSystem`.
+        offset, sampled, dt, calendar, intervals, name, labels, B, D and N, as for `PeriodicSystem`.
 
     Returns
     -------
     PeriodicSystem
     """
     check_options(options, "G")
-    step = read.square(A, "A")
-    cov = read.covariances(state_cov, "state_cov", step.shape[1])
+    labels = (options.get(key) for key in ("states", "inputs", "outputs"))
+    given = in_label_order(
+        {"A": A, "B": options.pop("B", None), "C": C, "Q": state_cov, "R": R, "G": None}, *labels
+    )
+    step = read.square(given["A"], "A")
+    cov = read.covariances(given["Q"], "state_cov", step.shape[1])
     period = read.common_period({"A": step, "state_cov": cov})
     step, cov = read.repeated(step, period), read.repeated(cov, period)
     scale = nonzero(np.maximum(deviations(following(cov)), apply(np.abs(step), deviations(cov))))
@@ -149,4 +192,4 @@ def from_covariance(
             "Check A, or raise state_cov[k+1]."
         )
     root = scale[:, :, None] * vectors * np.sqrt(np.where(values > 1e-15, values, 0))[:, None, :]
-    return PeriodicSystem(step, C=C, Q=root @ root.mT, R=R, **options)
+    return PeriodicSystem(step, given["B"], given["C"], Q=root @ root.mT, R=given["R"], **options)

@@ -1,100 +1,190 @@
-"""Exact sampling of a continuous plant on an uneven schedule."""
+"""Sampling a continuous plant, constant, switched or varying, on an even or uneven schedule."""
 
-import math
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import control
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.linalg import expm
+from numpy.typing import ArrayLike, NDArray
 
-from .._equations.scaling import natural_scales, rescaled
+from .._equations import transition
+from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
+from .._support.columns import aligned, axes_of
 from .._support.errors import ModelError, check_size
-from .._support.linalg import Array, factor, nonzero, outer, symmetric
+from .._support.linalg import Array
+from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
+from .interpolation import FourierPlant
 from .plants import as_state_space, check_options, labels_of
+
+Varying = ArrayLike | Callable[[float], ArrayLike]
 
 
 def discretize(
-    plant: Any,
+    plant: control.LTI | Sequence[control.StateSpace] | PlantFunction,
     intervals: ArrayLike,
     *,
-    noise_density: ArrayLike,
-    R: ArrayLike | None,
+    noise_density: Varying = 0,
+    R: ArrayLike | None = 0,
     C: ArrayLike | None = None,
     D: ArrayLike | None = None,
-    G: ArrayLike | None = None,
+    G: Varying | None = None,
     **options: Any,
 ) -> PeriodicSystem:
-    """Sample dx/dt = F x + B u + G w exactly, on a repeating uneven schedule, with u held::
+    """Sample dx/dt = F(t) x + B(t) u + G(t) w on a repeating schedule, with u held.
 
-        A[k] = exp(F h)      Q[k] = integral from 0 to h of exp(F t) G noise_density G' exp(F' t) dt
+    With Phi the plant's transition matrix, and the integrals taken from t[k] to t[k+1]::
+
+        A[k] = Phi(t[k+1], t[k])      B[k] = integral of Phi(t[k+1], t) B(t) dt
+        Q[k] = integral of Phi(t[k+1], t) G(t) noise_density(t) G(t)' Phi(t[k+1], t)' dt
+
+    A constant plant is sampled exactly, and a function to a relative 1e-9 or better, stiff or not.
 
     Parameters
     ----------
-    plant : continuous `control.StateSpace`
+    plant : continuous `control.StateSpace`, a list with one for each interval, or a function of t
+        A function returns a `StateSpace`, and repeats after ``sum(intervals)``. It may jump at a sample
+        time; that sample then reads the C and D of the interval that it starts.
     intervals : (p,)
-        h for each phase: the time from sample k to sample k + 1. The model's dt is their mean.
+        The time from sample k to sample k + 1; sample 0 is at t = 0. The model keeps them as
+        ``intervals``, and its dt is their mean.
     noise_density : (g, g)
-        Spectral density of the white noise w; constant or per phase.
+        Spectral density of the white noise w: constant, per phase, or a function of t.
     R : (m, m)
         Covariance of one sample's noise; constant or per phase.
     C, D : (m, n), (m, r)
         Constant or per phase, in place of the plant's.
     G : (n, g), the identity by default
+        Constant, per phase, or a function of t.
     **options
-        offset, sampled, dt, name and labels, as for `PeriodicSystem`.
+        offset, sampled, dt, calendar, name and labels, as for `PeriodicSystem`.
 
     Returns
     -------
     PeriodicSystem
     """
-    check_options(options, "B", "D", "G")
-    plant = as_state_space(plant)
-    if not isinstance(plant, control.StateSpace) or not plant.isctime():
-        raise ModelError(
-            "plant must be a continuous control.StateSpace; for a discrete one use from_control."
-        )
-    steps = np.atleast_1d(read.finite(intervals, "intervals"))
-    if steps.ndim != 1 or not steps.size or (steps < 0).any() or not steps.any():
-        raise ModelError(
-            f"intervals must be a list of times, none negative and not all zero; got {intervals!r}."
-        )
-    F, B, n = read.finite(plant.A, "plant.A"), read.finite(plant.B, "plant.B"), plant.nstates
-    entry = read.matrices(1.0 if G is None else G, "G", n, None, identity=True)
-    density = read.covariances(noise_density, "noise_density", entry.shape[2])
-    period = read.common_period({"intervals": steps, "G": entry, "noise_density": density})
+    check_options(options, "B", "D", "G", "intervals")
+    steps = read_intervals(intervals)
+    if callable(plant) and not isinstance(plant, control.InputOutputSystem):
+        plants = [plant(0.0)]
+        matrices = matrices_of(plants, lambda _: "plant(0)")
+    else:
+        listed = isinstance(plant, list | tuple)
+        plants, plant = list(plant) if listed else [plant], None  # type: ignore[arg-type]
+        if not plants:
+            raise ModelError("plant is an empty list; give one StateSpace, or one for each interval.")
+        plants = plants if len(plants) > 1 else [as_state_space(plants[0])]
+        matrices = matrices_of(plants, ("plant[{}]" if listed else "plant").format)
+    labels, n = labels_of(plants[0]), plants[0].nstates
+    noise = Noise(G, noise_density, _names(options.get("states"), labels["states"]))
+    period = read.common_period({"intervals": steps, "plant": plants, **noise.first})
     check_size(period, n * n)
-    W = read.repeated(entry @ density @ entry.mT, period)
-    with np.errstate(all="ignore"):
-        phases = [_integrate(F, B, W[k], h) for k, h in enumerate(read.repeated(steps, period))]
-    A, B, Q = (np.array(M) for M in zip(*phases, strict=True))
-    if not all(np.isfinite(M).all() for M in (A, B, Q)):
+    steps = read.repeated(steps, period)
+    if plant is None and not noise.varies:
+        W = noise.at(np.arange(period), np.zeros(period))
+        A, B, Q = _piecewise(read.repeated(matrices[0], period), read.repeated(matrices[1], period), W, steps)
+    else:
+        (A, B, Q), matrices = _varying(plant, plants[0], matrices, noise, steps)
+    check_finite(A, B, Q)
+
+    C = matrices[2] if C is None else C
+    if read.matrices(aligned(C, "C"), "C", None, n).shape[1] != plants[0].noutputs:
+        del labels["outputs"]
+    if D is None and matrices[3].any():
+        D = matrices[3]
+    return PeriodicSystem(A, B, C, D, Q=Q, R=R, intervals=steps, **labels | options)
+
+
+def _names(given: object, own: list[str]) -> list[str]:
+    return list(given) if isinstance(given, list | tuple) and len(given) == len(own) else own
+
+
+def check_finite(*matrices: Array) -> None:
+    if not all(np.isfinite(M).all() for M in matrices):
         raise ModelError("plant overflows within one of the intervals; check their unit of time.")
 
-    labels = labels_of(plant)
-    C = plant.C if C is None else read.matrices(C, "C", None, n)
-    if np.shape(C)[-2] != plant.noutputs:
-        del labels["outputs"]
-    if D is None and plant.D.any():
-        D = plant.D
-    options = {"dt": float(steps.mean()), **labels, **options}
-    return PeriodicSystem(A, B, C, D, Q=Q, R=R, **options)
+
+def sample_times(steps: Array) -> Array:
+    """The start of each interval, without the round-off that a long sum collects."""
+    return np.append(0.0, np.cumsum(steps[:-1], dtype=np.longdouble)).astype(float)
 
 
-def _integrate(F: Array, B: Array, W: Array, h: float) -> tuple[Array, Array, Array]:
-    """Van Loan's block exponential over a short step, then doubled: exp(-F h) overflows if F is stiff."""
-    n, r = B.shape
-    scale = natural_scales((F * h)[None], np.zeros((1, 0, n)), (W * h)[None], np.zeros((1, 0, 0)))[0]
-    F, B, W = rescaled(F * h, scale, scale), B * h / scale[:, None], W * h / outer(scale)
-    effort = nonzero(np.abs(B).max(axis=0, initial=0))
-    halvings = max(0, math.frexp(np.abs(F).sum(axis=1).max(initial=0))[1])
-    block = np.zeros((2 * n + r, 2 * n + r))
-    block[:n], block[n : 2 * n, n : 2 * n] = np.hstack([F, W, B / effort]), -F.T
-    top = expm(block / 2**halvings)[:n]
-    A, B, Q = top[:, :n], top[:, 2 * n :], top[:, n : 2 * n] @ top[:, :n].T
-    for _ in range(halvings):
-        A, B, Q = A @ A, B + A @ B, Q + A @ Q @ A.T
-    root = factor(symmetric(Q)) * scale[:, None]
-    return rescaled(A, 1 / scale, 1 / scale), B * effort * scale[:, None], root @ root.T
+class Noise:
+    """W = G noise_density G', where each is constant, per phase, or a function of t."""
+
+    def __init__(self, G: Varying | None, density: Varying, states: list[str]) -> None:
+        self.states, self._given = states, {"G": 1.0 if G is None else G, "noise_density": density}
+        self._sources = states if G is None else None
+        self.varies = callable(G) or callable(density)
+        self.first: dict[str, Array] = {}
+        for key, value in self._given.items():
+            if key == "noise_density" and (axes := axes_of(G)) and len(axes) == 2:
+                self._sources = axes[1]
+            self.first[key] = self._call(key, np.zeros(1)) if callable(value) else self._read(key, value)
+
+    def _read(self, key: str, value: Any) -> Array:
+        if key == "G":
+            across = [None] * (len(axes_of(value) or "12") - 1)
+            return read.matrices(
+                aligned(value, key, self.states, *across), key, len(self.states), None, identity=True
+            )
+        return read.covariances(
+            aligned(value, key, self._sources, self._sources), key, self.first["G"].shape[2]
+        )
+
+    def _call(self, key: str, times: Array) -> Array:
+        function: Any = self._given[key]
+        values = [self._read(key, function(t)) for t in times.tolist()]
+        shape = (1, *self.first.get(key, values[0]).shape[1:])
+        if wrong := [M.shape for M in values if M.shape != shape]:
+            raise ModelError(f"{key}(t) must return one matrix of size {shape[1:]}, not {wrong[0]}.")
+        return np.concatenate(values)
+
+    def at(self, phases: NDArray[np.intp], times: Array) -> Array:
+        G, density = (
+            self._call(key, times) if callable(self._given[key]) else M[phases % len(M)]
+            for key, M in self.first.items()
+        )
+        return G @ density @ G.mT
+
+
+@np.errstate(all="ignore")
+def _piecewise(F: Array, B: Array, W: Array, steps: Array) -> Matrices:
+    """Each distinct interval is sampled once."""
+    keys = np.hstack([M.reshape(len(steps), -1) for M in (steps, F, B, W)])
+    _, distinct, each = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    sampled = [transition.constant(F[k], B[k], W[k], steps[k]) for k in distinct]
+    return tuple(np.array(M)[each.ravel()] for M in zip(*sampled, strict=True))
+
+
+def _varying(
+    function: PlantFunction | None, first: control.StateSpace, fixed: Matrices, noise: Noise, steps: Array
+) -> tuple[Matrices, Matrices]:
+    """The sampled A, B and Q, and the plant's matrices at the samples: `fixed`, without a function."""
+    starts, every = sample_times(steps), np.arange(len(steps))
+
+    def plant(phases: NDArray[np.intp], times: Array) -> Matrices:
+        if function is None:
+            return tuple(M[phases % len(M)] for M in fixed)
+        if isinstance(function, FourierPlant):
+            return function.matrices(times)
+        return matrices_of(map(function, times.tolist()), lambda k: f"plant({times[k]:.6g})", first)
+
+    def named(times: Array) -> dict[str, Array]:
+        phases, names = np.zeros(len(times), np.intp), ("its A", "its B", "its C", "its D", "the noise")
+        return dict(zip(names, (*plant(phases, times), noise.at(phases, times)), strict=True))
+
+    def coefficients(phases: NDArray[np.intp], times: Array) -> transition.Matrices:
+        F, B, _, _ = plant(phases, times)
+        return F, B, noise.at(phases, times)
+
+    if fault := repeat_fault(named, PROBES * steps.sum(), steps.sum(), 1e-6):
+        warnings.warn(f"{fault} Make sum(intervals) the plant's period.", stacklevel=3)
+    inside = starts + transition.inset(steps)
+    at, after = plant(every, starts), plant(every, inside)
+    matrices = tuple(np.where(alike(M, N, 1e-7)[:, None, None], M, N) for M, N in zip(at, after, strict=True))
+    return transition.varying(
+        coefficients, starts, steps, (after[0], after[1], noise.at(every, inside))
+    ), matrices

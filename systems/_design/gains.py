@@ -11,6 +11,7 @@ from .._equations.riccati import Problem
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.arguments import check_model
+from .._support.columns import aligned
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array, cleared, preceding, symmetric
 from .results import ErrorCovariance, Regulator, SteadyState
@@ -98,10 +99,11 @@ def lqr(
     n, r = check_model(model).nstates, model.ninputs
     if r == 0:
         raise ModelError("model has no inputs to feed back to; give it a B matrix.")
+    states, inputs = model.state_labels, model.input_labels
     weights = {
-        "Q": read.covariances(Q, "Q", n),
-        "R": read.covariances(R, "R", r),
-        "N": read.matrices(0 if N is None else N, "N", n, r),
+        "Q": read.covariances(aligned(Q, "Q", states, states), "Q", n),
+        "R": read.covariances(aligned(R, "R", inputs, inputs), "R", r),
+        "N": read.matrices(0 if N is None else aligned(N, "N", states, inputs), "N", n, r),
     }
     period = read.common_period(weights)
     if period % model.period:
@@ -115,6 +117,55 @@ def lqr(
     solution, _ = solver.solve(dual, method, _REGULATOR)
     gain = solution.gains[1, ::-1].mT.copy()
     return Regulator(gain, preceding(solution.P[::-1]), product_eigenvalues(A - B @ gain), model)
+
+
+def lqg(
+    model: PeriodicSystem, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, predictor: bool = False
+) -> PeriodicSystem:
+    """The steady filter and the regulator of `model` as one system, from z - offset to u::
+
+        u[k] = -gain[k] x[k|k]
+
+    The minus sign is inside, so the closed loop is ``model.feedback(controller, sign=1)``. Its
+    multipliers are those of `lqr` and of `steady_state`. The filter takes u to reach the plant
+    unchanged; with a reference or a limit on u, build the loop from `SteadyState.estimator`.
+
+    Parameters
+    ----------
+    model : PeriodicSystem
+        Its noise sets the filter.
+    Q, R, N : (n, n), (r, r), (n, r)
+        The weights of the cost, as for `lqr`.
+    predictor : bool
+        Feed back x[k|k-1], which leaves a whole step for computing u.
+
+    Returns
+    -------
+    PeriodicSystem
+        Without noise. Its state is x[k|k-1].
+    """
+    gain, estimator = lqr(model, Q, R, N).gain, steady_state(model).estimator(predictor)
+    A, B, C, D = (read.repeated(getattr(estimator, key), len(gain)) for key in "ABCD")
+    m = model.noutputs
+    # Where the plant has a D, x[k|k] depends on the u that is computed from it.
+    loop = np.eye(model.ninputs) + gain @ D[:, :, m:]
+    if (singular := np.abs(np.linalg.eigvals(loop)).min(axis=1) < 1e-12).any():
+        raise ModelError(
+            f"In phase {singular.argmax()}, the model's D makes u = -gain x[k|k] a loop with no solution. "
+            "Pass predictor=True."
+        )
+    feedback = -np.linalg.solve(loop, gain)
+    C, D = feedback @ C, feedback @ D[:, :, :m]
+    return PeriodicSystem(
+        A + B[:, :, m:] @ C,
+        B[:, :, :m] + B[:, :, m:] @ D,
+        C,
+        D,
+        inputs=model.output_labels,
+        outputs=model.input_labels,
+        states=estimator.state_labels,
+        **model._timing(len(gain)),
+    )
 
 
 def error_covariance(true_model: PeriodicSystem, design: SteadyState) -> ErrorCovariance:

@@ -45,6 +45,31 @@ class SteadyState:
     method: str
     _model: PeriodicSystem = field(repr=False)
 
+    def estimator(self, predictor: bool = False) -> PeriodicSystem:
+        """The steady filter as a noise-free model, from (z - offset, u) to the estimate x[k|k].
+
+        Its state is x[k|k-1]. Its inputs carry the model's labels, and its outputs are ``xhat[i]``.
+
+        Parameters
+        ----------
+        predictor : bool
+            Give x[k|k-1] instead, which does not depend on this step's z and u.
+        """
+        model, K = self._model, self.predictor_gain
+        (p, m, r), n = model.D.shape, model.nstates
+        L = np.zeros_like(K) if read.flag(predictor, "predictor") else self.filter_gain
+        error = np.concatenate([np.broadcast_to(np.eye(m), (p, m, m)), -model.D], axis=2)  # of (z, u)
+        return PeriodicSystem(
+            model.A - K @ model.C,
+            K @ error + model.B @ np.eye(r, m + r, m),
+            np.eye(n) - L @ model.C,
+            L @ error,
+            inputs=read.distinct(model.output_labels + model.input_labels),
+            outputs=[f"xhat[{i}]" for i in range(n)],
+            states=[f"predicted {label}" for label in model.state_labels],
+            **model._timing(),
+        )
+
     def plot(self, ax: Any = None, kind: str = "gain") -> Any:
         """Draw the design, and return the axes.
 

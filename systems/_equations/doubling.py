@@ -8,7 +8,7 @@ import numpy as np
 from .._support.linalg import Array, symmetric
 from .riccati import Problem
 
-Map = tuple[Array, Array, Array]
+Map = Array  # F, G and H on a first axis, then the phase
 
 
 def _then(first: Map, second: Map) -> Map:
@@ -16,28 +16,60 @@ def _then(first: Map, second: Map) -> Map:
     n = F1.shape[-1]
     solved = np.linalg.solve(np.eye(n) + H1 @ G2, np.concatenate([F1, H1], axis=-1))
     F, H = solved[..., :n], solved[..., n:]
-    return F2 @ F, symmetric(G1 + F1.mT @ G2 @ F), symmetric(H2 + F2 @ H @ F2.mT)
+    return np.array([F2 @ F, symmetric(G1 + F1.mT @ G2 @ F), symmetric(H2 + F2 @ H @ F2.mT)])
 
 
-def _fixed_point(F: Array, G: Array, H: Array) -> Array:
-    if len(F) == 1:
+def _pairs(maps: Map) -> tuple[Map, Map, Map]:
+    """The first and the second of each pair of phases, and the one left over, if any."""
+    even = maps.shape[1] // 2 * 2
+    return maps[:, :even:2], maps[:, 1:even:2], maps[:, even:]
+
+
+def _forgotten(maps: Map) -> bool:
+    return not np.abs(maps[0]).max() > 1e-9
+
+
+def _fixed_point(maps: Map) -> Array:
+    if maps.shape[1] == 1:
         for _ in range(60):
-            F, G, H = _then((F, G, H), (F, G, H))
-            if not np.abs(F).max() > 1e-9:
+            if _forgotten(maps := _then(maps, maps)):
                 break
-        return H
-    even = len(F) // 2 * 2
-    F0, G0, H0 = F[:even:2], G[:even:2], H[:even:2]
-    joined = _then((F0, G0, H0), (F[1:even:2], G[1:even:2], H[1:even:2]))
-    P = np.empty_like(H)
-    P[::2] = _fixed_point(*(np.concatenate([J, M[even:]]) for J, M in zip(joined, (F, G, H), strict=True)))
-    before = P[:even:2]
-    P[1::2] = symmetric(H0 + F0 @ np.linalg.solve(np.eye(F.shape[1]) + before @ G0, before) @ F0.mT)
+        return maps[2]
+    first, second, rest = _pairs(maps)
+    P, (F, G, H) = np.empty_like(maps[2]), first
+    P[::2] = _fixed_point(np.concatenate([_then(first, second), rest], axis=1))
+    before = P[: 2 * len(F) : 2]
+    P[1::2] = symmetric(H + F @ np.linalg.solve(np.eye(F.shape[1]) + before @ G, before) @ F.mT)
     return P
+
+
+def _steps(problem: Problem) -> Map:
+    A, C, W, R, S = problem
+    weighted = np.linalg.solve(R, C)
+    return np.array([A - S @ weighted, C.mT @ weighted, symmetric(W - S @ np.linalg.solve(R, S.mT))])
 
 
 def by_doubling(problem: Problem) -> Array:
     """P for a problem with invertible R whose noise reaches every unstable mode."""
-    A, C, W, R, S = problem
-    weighted = np.linalg.solve(R, C)
-    return _fixed_point(A - S @ weighted, C.mT @ weighted, symmetric(W - S @ np.linalg.solve(R, S.mT)))
+    return _fixed_point(_steps(problem))
+
+
+def stays_finite(problem: Problem) -> bool:
+    """For a negative definite R: does the recursion from P = 0 keep C P C' + R negative for ever?
+
+    G is then negative semidefinite, and two runs that pass make one that does if I + H1 G2 is positive.
+    """
+    maps = _steps(problem)
+    for _ in range(100):
+        whole = maps.shape[1] == 1
+        first, second, rest = (maps, maps, maps[:, :0]) if whole else _pairs(maps)
+        loop = -first[2] @ second[1]
+        if not np.isfinite(loop).all():
+            return False
+        doubtful = loop[np.einsum("kii->k", loop) >= 1]  # no eigenvalue is negative, so the trace bounds them
+        if len(doubtful) and np.linalg.eigvals(doubtful).real.max() >= 1:
+            return False
+        maps = np.concatenate([_then(first, second), rest], axis=1)
+        if whole and _forgotten(maps):
+            return True
+    return False

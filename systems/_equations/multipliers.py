@@ -1,10 +1,11 @@
 """Eigenvalues of a product of matrices."""
 
-from itertools import pairwise
+from itertools import pairwise, starmap
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import lapack, matrix_balance
+from scipy.linalg import lapack
 
 from .._support.linalg import EPS, Array
 from .scaling import rescaled
@@ -55,39 +56,71 @@ def stable(A: Array) -> bool:
     return log_radius(A) < -margin(len(A))
 
 
-def product_eigenvalues(A: Array) -> NDArray[np.complex128]:
-    """Eigenvalues of A[p-1] ... A[0], largest first, small ones to high relative accuracy.
+class Block(NamedTuple):
+    """Multipliers of like size: the eigenvalues of ``matrix * 2**exponent``."""
+
+    rows: slice
+    matrix: Array
+    exponent: int
+    values: NDArray[np.complex128]  # of matrix
+
+
+class Split(NamedTuple):
+    """A[k] U[k] = U[k+1] T[k] for the states x / scale, with U orthogonal and T block upper triangular."""
+
+    scale: Array
+    U: Array
+    T: Array
+    blocks: list[Block]
+
+    def multipliers(self) -> NDArray[np.complex128]:
+        values = np.concatenate([block.values for block in self.blocks]).astype(complex)
+        exponents = np.concatenate([[block.exponent] * len(block.values) for block in self.blocks])
+        with np.errstate(over="ignore"):
+            values.real, values.imag = np.ldexp(values.real, exponents), np.ldexp(values.imag, exponents)
+        return values
+
+    def logarithms(self) -> NDArray[np.complex128]:
+        """Of the multipliers, in the same order. They neither overflow nor underflow."""
+        with np.errstate(divide="ignore"):
+            return np.concatenate([np.log(b.values + 0j) + b.exponent * np.log(2) for b in self.blocks])
+
+
+def split(A: Array) -> Split:
+    """Separate the multipliers of A[p-1] ... A[0] by size, without forming the product.
 
     Orthogonal iteration round the period makes every factor triangular. Multipliers of different
     size then split into diagonal blocks, and only blocks of like size are multiplied out.
     """
     n = A.shape[1]
-    if len(A) == 1 or n == 0:
-        return _largest_first(np.linalg.eigvals(A[0]))
-    scale = matrix_balance(np.abs(A).mean(axis=0), permute=False, separate=True)[1][0]
+    scale = lapack.dgebal(np.abs(A).mean(axis=0), scale=1)[3]
     A = rescaled(A, scale, scale)
-    basis, factors = np.eye(n), np.empty_like(A)
+    if len(A) == 1:
+        return Split(scale, np.eye(n)[None], A, [Block(slice(0, n), A[0], 0, np.linalg.eigvals(A[0]))])
+    basis, U, T = np.eye(n), np.empty_like(A), np.empty_like(A)
     for sweep in range(_SWEEPS):
-        start = basis
         for k, step in enumerate(A):
-            factors[k], reflectors = lapack.dgeqrf(step @ basis)[:2]
-            basis = lapack.dorgqr(factors[k], reflectors)[0]
-        turn, triangles = start.T @ basis, np.triu(factors)
+            U[k] = basis
+            T[k], reflectors = lapack.dgeqrf(step @ basis)[:2]
+            basis = lapack.dorgqr(T[k], reflectors)[0]
+        turn, T = U[0].T @ basis, np.triu(T)
         # Round-off can keep an ill-conditioned split from closing fully, so later sweeps ask for less.
         tolerance = 4 * n * EPS * 1.2**sweep
         edges = [0, *(j for j in range(1, n) if np.abs(turn[j:, :j]).max() <= tolerance), n]
-        values, settled = [], True
-        for low, high in pairwise(edges):
-            M, exponent, _ = _product(triangles[:, low:high, low:high])
-            block = np.linalg.eigvals(turn[low:high, low:high] @ M)
-            settled &= bool(np.abs(block).max() <= 1e3 * np.abs(block).min())
-            scaled = np.empty(len(block), complex)
-            with np.errstate(over="ignore"):
-                scaled.real, scaled.imag = np.ldexp(block.real, exponent), np.ldexp(block.imag, exponent)
-            values.append(scaled)
-        if settled:
+        blocks = []
+        for rows in starmap(slice, pairwise(edges)):
+            M, exponent, _ = _product(T[:, rows, rows])
+            M, turn[rows.stop :, rows] = turn[rows, rows] @ M, 0
+            blocks.append(Block(rows, M, exponent, np.linalg.eigvals(M)))
+        if all(np.abs(block.values).max() <= 1e3 * np.abs(block.values).min() for block in blocks):
             break
-    return _largest_first(np.concatenate(values))
+    T[-1] = turn @ T[-1]
+    return Split(scale, U, T, blocks)
+
+
+def product_eigenvalues(A: Array) -> NDArray[np.complex128]:
+    """Eigenvalues of A[p-1] ... A[0], largest first, small ones to high relative accuracy."""
+    return _largest_first(np.linalg.eigvals(A[0]) if len(A) == 1 or not A.size else split(A).multipliers())
 
 
 def _largest_first(values: NDArray) -> NDArray[np.complex128]:

@@ -39,3 +39,15 @@ def _power_of_two(variance: Array) -> Array:
 def rescaled(M: Array, rows: Array, columns: Array) -> Array:
     """A map from signals measured in units of `columns` to signals in units of `rows`."""
     return M / rows[:, None] * columns
+
+
+def in_natural_units(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
+    """The same system in units that give its states, outputs and inputs a size of about one."""
+    for _ in range(3):  # the strongest input sets the states' sizes, and the others are then raised to match
+        state, channel = natural_scales(A, C, B @ B.mT, D @ D.mT)
+        A, B = rescaled(A, state, state), B / state[:, None]
+        C, D = rescaled(C, channel, state), D / channel[:, None]
+        effect = np.abs(np.concatenate([B, D], axis=1)).max(axis=(0, 1), initial=0)
+        effect = _power_of_two(nonzero(effect) ** 2)
+        B, D = B / effect, D / effect
+    return A, B, C, D

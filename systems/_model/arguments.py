@@ -35,11 +35,11 @@ def in_label_order(given: dict[str, Any], states: Any, inputs: Any, outputs: Any
     return given
 
 
-def read_intervals(intervals: Any) -> Array:
-    steps = np.atleast_1d(read.finite(intervals, "intervals"))
+def read_intervals(intervals: Any, name: str = "intervals") -> Array:
+    steps = np.atleast_1d(read.finite(intervals, name))
     if steps.ndim != 1 or not steps.size or (steps < 0).any() or not steps.any():
         raise ModelError(
-            f"intervals must be a list of times, none negative and not all zero; got {intervals!r}."
+            f"{name} must be a list of times, none negative and not all zero; got {intervals!r}."
         )
     return steps
 

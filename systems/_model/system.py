@@ -14,7 +14,7 @@ from .._equations.riccati import Problem
 from .._equations.scaling import natural_scales
 from .._support import arguments as read
 from .._support import notebook
-from .._support.calendars import Calendar, CalendarLike, read_calendar
+from .._support.calendars import Calendar, CalendarLike, common_calendar, read_calendar
 from .._support.columns import Labels, read_labels
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
@@ -22,6 +22,7 @@ from .._support.stamps import read_stamps
 from .arguments import in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
+from .hooks import ConstantHooks
 from .simulation import Simulation, simulate
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ class _Default(int):
 _ONE = _Default(1)
 
 
-class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
+class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     """A linear model whose matrices repeat every p steps. Index k means phase k mod p::
 
         x[k+1] = A[k] x[k] + B[k] u[k] + G[k] w[k]       cov w = Q[k], E[w v'] = N[k]
@@ -121,7 +122,8 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         self.__dict__.update({key: frozen(read.repeated(array, period)) for key, array in arrays.items()})
         if self.N.any():
             cure = "N is too large for these Q and R: no correlation can exceed 1."
-            read.covariance(joint(self.Q, self.N, self.R), "The joint covariance [[Q, N], [N', R]]", cure)
+            whole, eps = "The joint covariance [[Q, N], [N', R]]", read.precision(Q, N, R)
+            self.Q, self.N, self.R = map(frozen, read.correlated(self.Q, self.N, self.R, whole, cure, eps))
         if dt is _ONE:
             dt = 1 if self.intervals is None else float(self.intervals.mean())
         elif dt is not True:
@@ -226,6 +228,12 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
         `other` is a gain or a discrete system of any period; `params` goes to a nonlinear one.
         """
         closed = _connect("feedback", self, other, read.number(sign, "sign", -np.inf))
+        if closed is NotImplemented and not isinstance(other, control.NonlinearIOSystem):
+            raise ModelError(
+                f"other must be a system or a gain, not a {type(other).__name__}. For a filter in the "
+                "loop use systems.lqg(model, Q, R) with sign=1, or systems.steady_state(model).estimator(). "
+                "A block joins python-control through its to_iosystem()."
+            )
         return super().feedback(other, sign, params) if closed is NotImplemented else closed
 
     def __mul__(self, other: Any) -> Any:
@@ -286,9 +294,16 @@ class PeriodicSystem(control.NonlinearIOSystem, read.Periodic):
     def _arguments(self) -> dict[str, Any]:
         return {key: getattr(self, key) for key in _ARRAYS} | self._timing() | self._labels()
 
-    def _timing(self) -> dict[str, Any]:
-        """What a model with the same phases takes over from this one."""
-        return {"dt": self.dt, "calendar": self.calendar, "intervals": self.intervals}
+    def _timing(self, period: int | None = None) -> dict[str, Any]:
+        """What a model with the same phases, or with a `period` of several rounds of them, takes over."""
+        if period is None or period == self.period:
+            return {"dt": self.dt, "calendar": self.calendar, "intervals": self.intervals}
+        intervals = None if self.intervals is None else read.repeated(self.intervals, period)
+        return {
+            "dt": self.dt,
+            "calendar": common_calendar(self.calendar, None, period),
+            "intervals": intervals,
+        }
 
     def _once(self, compute: Callable[[PeriodicSystem], T]) -> T:
         """Compute something from this model and keep it, which immutability makes safe."""

@@ -36,6 +36,12 @@ def choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def probabilities(value: Any, each: str) -> Array:
     values = finite(value, "probability")
     if values.ndim > 1 or not values.size or (values < 0).any() or (values > 1).any():
@@ -259,6 +265,16 @@ def correlated(Q: Array, N: Array, R: Array, name: str, cure: str, eps: float) -
         return Q, N, R
     whole, g = covariance(joint(Q, N, R), name, cure, eps), Q.shape[1]
     return (Q, N, R) if eps == EPS else (whole[:, :g, :g], whole[:, :g, g:], whole[:, g:, g:])
+
+
+def distinct(labels: list[str]) -> list[str]:
+    """The labels, with a prime added to each that repeats an earlier one."""
+    found: dict[str, None] = {}
+    for label in labels:
+        while label in found:
+            label += "'"
+        found[label] = None
+    return list(found)
 
 
 def common_dt(first: Any, second: Any) -> Any:
