@@ -2,16 +2,17 @@
 
 import sys
 
+import control
 import numpy as np
 import pytest
 from loops import DT, X0, Observer, Summer, by_hand, cart, sensor_noise
 from oracle import Dense, close, random_model, record
 
 from pkf_blocks import Dropout, Gain, KalmanFilter, Select, simulate_loop, to_pathsim
-from systems import ModelError, lqr
+from systems import ModelError, discretize, lqr
 
 pathsim = pytest.importorskip("pathsim")
-from pathsim import Connection, Simulation, blocks, solvers  # noqa: E402
+from pathsim import Connection, Interface, Simulation, Subsystem, blocks, solvers  # noqa: E402
 
 STEPS = 25
 V = sensor_noise(STEPS + 1)
@@ -124,6 +125,44 @@ def test_late_and_dropped_ticks_are_reported():
 def test_the_first_tick_can_be_later():
     z = np.arange(1.0, 6)[:, None]
     close(open_loop(to_pathsim(Select([0]), inputs=1, dt=2, start=1), z)[:, 0], [0, 2, 2, 4, 4], 0)
+
+
+@pytest.mark.parametrize("options", [{"dt": 0.05}, ADAPTIVE])
+@pytest.mark.parametrize("intervals, taken", [([0.1, 0.1, 0.7], 0), ([0.1, 0.1, 0.7], 2), ([0.2, 0, 0.7], 0)])
+def test_ticks_follow_an_uneven_schedule(intervals, taken, options):
+    model = discretize(
+        control.ss([[0, 1], [0, 0]], [[0], [1]], [1, 0], 0), intervals, noise_density=1, R=1e-6
+    )
+    past = np.cumsum([0, *intervals])[: taken + 1]
+    block = KalmanFilter(model, [-past[-1], 1], 100)  # only a sample off its time can move the speed from 1
+    block.run(past[:-1] - past[-1], 0)
+    source, host, scope = blocks.Source(lambda t: t), to_pathsim(block), blocks.Scope()
+    wires = [Connection(source, host[0]), Connection(host[1], scope)]
+    Simulation([source, host, scope], wires, log=False, **options).run(9)
+    time, (speed,) = scope.read()
+    close(speed, np.ones(len(time)), 1e-8)
+
+
+def nested(block, inputs, depth):
+    for _ in range(depth):
+        port = Interface()
+        block = Subsystem(
+            [port, block], [Connection(port[0:inputs], block[0:inputs]), Connection(block[0], port[0])]
+        )
+    return block
+
+
+@pytest.mark.parametrize("depth", [1, 3])
+def test_a_subsystem_samples_on_time(depth):
+    def response(depth):
+        model = discretize(control.ss(0, 1, 1, 0), [0.1, 0.3], noise_density=1, R=1)
+        host = nested(to_pathsim(KalmanFilter(model, P0=1)), 2, depth)
+        plant, law, scope = blocks.Integrator(1.0), blocks.Amplifier(-2.0), blocks.Scope()
+        wires = [Connection(plant, host[0]), Connection(host[0], law, scope), Connection(law, plant, host[1])]
+        Simulation([host, plant, law, scope], wires, dt=0.05, log=False).run(2)
+        return scope.read()[1]
+
+    close(response(depth), response(0), 1e-12)
 
 
 def test_a_long_run_keeps_time():

@@ -11,6 +11,7 @@ from systems._support.linalg import Array
 
 from .._core.block import Block
 from .._core.wires import Wires
+from .schedule import warn_if_uneven
 from .ticks import Ticks
 
 
@@ -29,7 +30,7 @@ def to_bdsim(
 
     bdsim has no tick at t = 0, so sample k is taken at t = (k + 1) dt + the clock's offset. The output is
     held until the next tick, and is zero before the first. Two sampled blocks in a row delay a signal by
-    one sample, so convert a whole pipeline as one block.
+    one sample, so convert a whole pipeline as one block. A model on uneven intervals gives a warning.
 
     The input ports are z, then u if the block takes one, then the flags. Each port carries a vector, or a
     float if it has one channel. Every run starts from the state that the block has now, and the block's
@@ -53,6 +54,7 @@ def to_bdsim(
     if clock.time(1) <= 0:
         raise ModelError("clock would tick first at t <= 0, so bdsim never starts it. Raise its offset.")
     ticks = Ticks(Wires(block, clock.T, inputs, None, validity, output_validity, predictor), u)
+    warn_if_uneven(block, "bdsim")
     return _block_class(require("bdsim.block").SampledBlock)(ticks, clock, name)
 
 

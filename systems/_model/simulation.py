@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .._support import arguments as read
 from .._support import display
-from .._support.columns import aligned, by_label
+from .._support.columns import aligned
+from .._support.dating import Phases, record_phases
 from .._support.errors import check_length
 from .._support.jit import kernel
 from .._support.linalg import Array
+from .._support.tables import read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,19 +59,20 @@ def _recur(system: Array, phase: int, drive: Array, x: Array, out: Array) -> Non
 def simulate(model: Any, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
     steps, n = read.integer(steps, "steps"), model.nstates
     check_length(steps * (n + model.noutputs))
-    if read.is_pandas(u):
-        u = by_label(u, "u", model.input_labels, [])
-    u = read.signal(u, "u", steps, model.ninputs)
+    table = read_table(u, "u", model.input_labels)
+    first, each, _ = record_phases(table, model.calendar, {model.period}) if model.calendar else Phases()
+    u = read.signal(table.values, "u", steps, model.ninputs)
     state = read.vector(0 if x0 is None else aligned(x0, "x0", model.state_labels), "x0", n)
     rng = read.generator(rng)
     F = model._noise_factor
     system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]))
     offset = np.where(model.sampled, model.offset, np.nan)
     x, z = np.empty((steps, n)), np.empty((steps, model.noutputs))
-    for start in range(0, steps, 16384):
-        rows = np.arange(start, min(start + 16384, steps))
+    jumps = [] if each is None else (np.flatnonzero((np.diff(each) - 1) % model.period) + 1).tolist()
+    for start, stop in pairwise(sorted({*range(0, steps, 16384), *jumps, steps})):
+        rows, phase = np.arange(start, stop), first + start if each is None else int(each[start])
         drive = np.hstack([u[rows], rng.standard_normal((len(rows), F.shape[2]))])
         out = np.empty((len(rows), system.shape[1]))
-        _recur(system, start, np.ascontiguousarray(drive), state, out)
-        x[rows], z[rows] = out[:, :n], out[:, n:] + offset[rows % model.period]
+        _recur(system, phase, np.ascontiguousarray(drive), state, out)
+        x[rows], z[rows] = out[:, :n], out[:, n:] + offset[(rows + (phase - start)) % model.period]
     return Simulation(x, z, model)

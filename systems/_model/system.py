@@ -206,7 +206,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     def simulate(
         self, steps: int, u: ArrayLike | None = None, x0: ArrayLike | None = None, rng: Any = None
     ) -> Simulation:
-        """Draw a record with Gaussian noise, from phase 0.
+        """Draw a record with Gaussian noise, from phase 0, or in the phases of a dated `u`.
 
         Parameters
         ----------

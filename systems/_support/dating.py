@@ -51,7 +51,7 @@ def record_phases(
             if calendar is not None and is_date_name(table.time_label):
                 warn(
                     f"{table.time_label!r} of {table.name} holds numbers and not dates, so the rows are "
-                    "counted from phase 0. Convert it, as with pandas.to_datetime(column, unit=..., origin=...)."
+                    "counted from phase 0. Convert it, as with pandas.to_datetime and its unit and origin."
                 )
         return Phases()
     problem = spacing.disorder(stamps, table.name)
