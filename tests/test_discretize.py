@@ -219,3 +219,34 @@ def test_builders_and_conversions_keep_the_calendar_and_the_intervals():
         assert np.array_equal(each.intervals, steps)
     assert model.dt == steps.mean()
     assert systems.multirate(plant, 3, Q=1, R=1, calendar="month").sampled.sum() == 4
+
+
+def test_a_function_may_reuse_its_arrays_or_compute_in_single_precision():
+    one, G, calls = wavy(0), np.zeros((3, 2)), []
+
+    def reusing(t):
+        one.A[:], one.B[:] = wavy(t).A, wavy(t).B
+        return one
+
+    def entry(t):
+        G[:] = wavy(t).B
+        return G
+
+    def single(t):
+        calls.append(t)
+        return control.ss(*(np.float32(M) for M in control.ssdata(wavy(t))))
+
+    wanted = systems.discretize(wavy, even(2 * pi, 8), G=lambda t: wavy(t).B, noise_density=1)
+    model = systems.discretize(reusing, even(2 * pi, 8), G=entry, noise_density=1)
+    close(model.Q, wanted.Q)
+    close(systems.discretize(single, even(2 * pi, 8)).A, wanted.A, 1e-6)
+    assert len(calls) < 1000
+
+
+def test_entries_that_vanish_at_every_sample():
+    def plant(t):
+        return control.ss([[-1 - (t % (2 * pi) > 1), 0], [sin(t), -1]], [[1], [0]], [[sin(t), 0]], 0)
+
+    model = systems.discretize(plant, [2 * pi], noise_density=np.diag([1, 0]))
+    close(model.A[0], monodromy(systems.discretize(plant, [1, 2 * pi - 1]).A), 1e-9)
+    assert not model.C.any()

@@ -41,7 +41,9 @@ def matrices_of(
         for key in ("state_index", "input_index", "output_index"):
             if getattr(plant, key) != getattr(first, key):
                 check_order(list(getattr(plant, key)), list(getattr(first, key)))
-        rows.append((plant.A, plant.B, plant.C, plant.D))
+        rows.append(
+            [M.copy() for M in (plant.A, plant.B, plant.C, plant.D)]
+        )  # a function may reuse one plant
     stacks = tuple(np.array(M, float) for M in zip(*rows, strict=True))
     for key, M in zip("ABCD", stacks, strict=True):
         if (faulty := ~np.isfinite(M).all(axis=(1, 2))).any():

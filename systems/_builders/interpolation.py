@@ -1,6 +1,5 @@
 """A plant that varies smoothly, from its linearisations at several times."""
 
-import warnings
 from collections.abc import Sequence
 
 import control
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._model.system import state_space
 from .._support import arguments as read
-from .._support.errors import MAX_ELEMENTS, ModelError, check_limit
+from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, warn
 from .._support.linalg import Array
 from .continuous import Matrices, PlantFunction, matrices_of
 from .plants import labels_of
@@ -96,9 +95,8 @@ def interpolate(
         raise ModelError(f"times[{same[0]}] and times[{same[1]}] are the same point of the period; drop one.")
     plant = FourierPlant(plants, period, given)
     if not (swing := plant.swing(given[order] + gaps / 2)) <= _MAX_SWING:
-        warnings.warn(
+        warn(
             f"times are so uneven that the series can magnify errors in the plants {swing:.0e} times between "
-            "them. Check that they are in the unit of period, and fill the widest gap.",
-            stacklevel=2,
+            "them. Check that they are in the unit of period, and fill the widest gap."
         )
     return plant

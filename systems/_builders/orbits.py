@@ -1,6 +1,5 @@
 """Linearising a nonlinear plant round a periodic orbit."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,12 +13,13 @@ from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.columns import aligned
-from .._support.errors import ModelError, check_size
+from .._support.errors import ModelError, check_size, warn
 from .._support.linalg import Array, following, nonzero
 from .continuous import PROBES, Matrices, repeat_fault
 from .jacobians import Function, Jacobian
+from .noise import Noise, Varying
 from .plants import check_options, labels_of
-from .sampling import Noise, Varying, check_finite, sample_times
+from .sampling import check_finite, sample_times
 
 _STRAY = 1e-3  # of a state's swing: how far the plant may leave the orbit in one period
 
@@ -106,7 +106,7 @@ def linearize(
 
     moments = times[(PROBES * p).astype(int)] if discrete else PROBES * steps.sum()
     if fault := repeat_fault(named, moments, steps.sum(), 1e-4):
-        warnings.warn(f"{fault} Give x for one whole period of the plant.", stacklevel=2)
+        warn(f"{fault} Give x for one whole period of the plant.")
     # What round-off and the orbit's own last digits can do to a state that should stay at zero.
     faint = 1e-5 * np.abs(np.concatenate([A, B], axis=2)).max(axis=0) @ np.abs(points).max(axis=0)
     _check_orbit(points[:, :n], ends, faint + 1e-3 * dynamics.steps.max(axis=0)[:n], plant.state_labels)
@@ -204,9 +204,8 @@ def _check_orbit(orbit: Array, ends: Array, faint: Array, labels: list[str]) -> 
     if stray.max() > _STRAY:
         i = int(stray.argmax())
         k = int(np.abs(miss[:, i]).argmax())
-        warnings.warn(
+        warn(
             f"plant does not follow the orbit x: from row {k} it takes {labels[i]} to {ends[k, i]:.6g}, "
             f"where the next row has {following(orbit)[k, i]:.6g}. Check u and dt, and give one whole period "
-            "without a repeat of its first row.",
-            stacklevel=3,
+            "without a repeat of its first row."
         )

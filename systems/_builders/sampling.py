@@ -1,7 +1,6 @@
 """Sampling a continuous plant, constant, switched or varying, on an even or uneven schedule."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import control
@@ -12,14 +11,13 @@ from .._equations import transition
 from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
-from .._support.columns import aligned, axes_of
-from .._support.errors import ModelError, check_size
+from .._support.columns import aligned
+from .._support.errors import ModelError, check_size, warn
 from .._support.linalg import Array
 from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
 from .interpolation import FourierPlant
+from .noise import Noise, Varying
 from .plants import as_state_space, check_options, labels_of
-
-Varying = ArrayLike | Callable[[float], ArrayLike]
 
 
 def discretize(
@@ -67,26 +65,26 @@ def discretize(
     """
     check_options(options, "B", "D", "G", "intervals")
     steps = read_intervals(intervals)
-    if callable(plant) and not isinstance(plant, control.InputOutputSystem):
-        plants = [plant(0.0)]
-        matrices = matrices_of(plants, lambda _: "plant(0)")
+    function = plant if callable(plant) and not isinstance(plant, control.InputOutputSystem) else None
+    if function is not None:
+        plants, name = [function(0.0)], "plant(0)"
+    elif isinstance(plant, list | tuple):
+        plants, name = list(plant), "plant[{}]"
     else:
-        listed = isinstance(plant, list | tuple)
-        plants, plant = list(plant) if listed else [plant], None  # type: ignore[arg-type]
-        if not plants:
-            raise ModelError("plant is an empty list; give one StateSpace, or one for each interval.")
-        plants = plants if len(plants) > 1 else [as_state_space(plants[0])]
-        matrices = matrices_of(plants, ("plant[{}]" if listed else "plant").format)
+        plants, name = [as_state_space(plant)], "plant"
+    if not plants:
+        raise ModelError("plant is an empty list; give one StateSpace, or one for each interval.")
+    matrices = matrices_of(plants, name.format)
     labels, n = labels_of(plants[0]), plants[0].nstates
     noise = Noise(G, noise_density, _names(options.get("states"), labels["states"]))
     period = read.common_period({"intervals": steps, "plant": plants, **noise.first})
     check_size(period, n * n)
     steps = read.repeated(steps, period)
-    if plant is None and not noise.varies:
+    if function is None and not noise.varies:
         W = noise.at(np.arange(period), np.zeros(period))
         A, B, Q = _piecewise(read.repeated(matrices[0], period), read.repeated(matrices[1], period), W, steps)
     else:
-        (A, B, Q), matrices = _varying(plant, plants[0], matrices, noise, steps)
+        (A, B, Q), matrices = _varying(function, plants[0], matrices, noise, steps)
     check_finite(A, B, Q)
 
     C = matrices[2] if C is None else C
@@ -111,45 +109,6 @@ def sample_times(steps: Array) -> Array:
     return np.append(0.0, np.cumsum(steps[:-1], dtype=np.longdouble)).astype(float)
 
 
-class Noise:
-    """W = G noise_density G', where each is constant, per phase, or a function of t."""
-
-    def __init__(self, G: Varying | None, density: Varying, states: list[str]) -> None:
-        self.states, self._given = states, {"G": 1.0 if G is None else G, "noise_density": density}
-        self._sources = states if G is None else None
-        self.varies = callable(G) or callable(density)
-        self.first: dict[str, Array] = {}
-        for key, value in self._given.items():
-            if key == "noise_density" and (axes := axes_of(G)) and len(axes) == 2:
-                self._sources = axes[1]
-            self.first[key] = self._call(key, np.zeros(1)) if callable(value) else self._read(key, value)
-
-    def _read(self, key: str, value: Any) -> Array:
-        if key == "G":
-            across = [None] * (len(axes_of(value) or "12") - 1)
-            return read.matrices(
-                aligned(value, key, self.states, *across), key, len(self.states), None, identity=True
-            )
-        return read.covariances(
-            aligned(value, key, self._sources, self._sources), key, self.first["G"].shape[2]
-        )
-
-    def _call(self, key: str, times: Array) -> Array:
-        function: Any = self._given[key]
-        values = [self._read(key, function(t)) for t in times.tolist()]
-        shape = (1, *self.first.get(key, values[0]).shape[1:])
-        if wrong := [M.shape for M in values if M.shape != shape]:
-            raise ModelError(f"{key}(t) must return one matrix of size {shape[1:]}, not {wrong[0]}.")
-        return np.concatenate(values)
-
-    def at(self, phases: NDArray[np.intp], times: Array) -> Array:
-        G, density = (
-            self._call(key, times) if callable(self._given[key]) else M[phases % len(M)]
-            for key, M in self.first.items()
-        )
-        return G @ density @ G.mT
-
-
 @np.errstate(all="ignore")
 def _piecewise(F: Array, B: Array, W: Array, steps: Array) -> Matrices:
     """Each distinct interval is sampled once."""
@@ -163,7 +122,7 @@ def _varying(
     function: PlantFunction | None, first: control.StateSpace, fixed: Matrices, noise: Noise, steps: Array
 ) -> tuple[Matrices, Matrices]:
     """The sampled A, B and Q, and the plant's matrices at the samples: `fixed`, without a function."""
-    starts, every = sample_times(steps), np.arange(len(steps))
+    starts = sample_times(steps)
 
     def plant(phases: NDArray[np.intp], times: Array) -> Matrices:
         if function is None:
@@ -180,11 +139,23 @@ def _varying(
         F, B, _, _ = plant(phases, times)
         return F, B, noise.at(phases, times)
 
-    if fault := repeat_fault(named, PROBES * steps.sum(), steps.sum(), 1e-6):
-        warnings.warn(f"{fault} Make sum(intervals) the plant's period.", stacklevel=3)
-    inside = starts + transition.inset(steps)
-    at, after = plant(every, starts), plant(every, inside)
-    matrices = tuple(np.where(alike(M, N, 1e-7)[:, None, None], M, N) for M, N in zip(at, after, strict=True))
-    return transition.varying(
-        coefficients, starts, steps, (after[0], after[1], noise.at(every, inside))
-    ), matrices
+    # The samples may all fall where an entry is zero, so the sizes of the entries come from other times too.
+    others, p = PROBES * steps.sum(), len(steps)
+    if fault := repeat_fault(named, others, steps.sum(), 1e-6):
+        warn(f"{fault} Make sum(intervals) the plant's period.")
+    phases = np.append(np.arange(p), np.searchsorted(starts, others) - 1)
+    inside = np.append(starts + transition.inset(steps), others)
+    at, after = plant(phases, np.append(starts, others)), plant(phases, inside)
+    tolerance = 1e-6 if any(_single_precision(M[p:]) for M in at[:2]) else 1e-10
+    typical = after[0], after[1], noise.at(phases, inside)
+    read_out = (np.where(alike(M, N, 1e-7)[:, None, None], M, N)[:p] for M, N in zip(at, after, strict=True))
+    return transition.varying(coefficients, starts, steps, typical, tolerance), tuple(read_out)
+
+
+@np.errstate(over="ignore")
+def _single_precision(values: Array) -> bool:
+    """Whether an entry takes a new float32 value at each time. Shorter steps cannot smooth that."""
+    changing = np.diff(np.sort(values, axis=0), axis=0).all(axis=0) & (
+        values != values.astype(np.float16)
+    ).any(axis=0)
+    return bool((changing & (values == values.astype(np.float32)).all(axis=0)).any())

@@ -82,16 +82,18 @@ def inset(steps: Array) -> Array:
 
 
 def varying(
-    coefficients: Coefficients, starts: Array, steps: Array, typical: Matrices, tolerance: float = 1e-10
+    coefficients: Coefficients, starts: Array, steps: Array, typical: Matrices, tolerance: float
 ) -> Matrices:
-    """The matrices of every interval, by adaptive collocation. `typical` holds F, B and W in each.
+    """The matrices of every interval, by adaptive collocation.
 
+    `typical` holds F, B and W at one time in each interval, and then at any other times.
     Phi(h, t) is followed from the end of the interval to its start, which makes B and Q quadratures.
     The method is L-stable, so a fast mode costs steps only until it has decayed.
     """
-    (p, n, r), hidden = typical[1].shape, inset(steps)
+    p, (n, r), hidden = len(steps), typical[1].shape[1:], inset(steps)
+    state = np.tile(np.eye(n), (p, 1, 1)), np.zeros((p, n, r)), np.zeros((p, n, n))
     if not n:
-        return typical
+        return state
     cure = "Reduce the plant, or give one constant StateSpace for each interval."
     check_limit("The number of states of a plant that varies", n, MAX_DENSE_ORDER // 16, cure)
     scale = _state_scale(typical[0] * steps.mean(), typical[2] * steps.mean())
@@ -103,8 +105,7 @@ def varying(
         F, B, W = (M.reshape(times.shape + M.shape[1:]) for M in found)
         return rescaled(F, scale, scale), B / scale[:, None], W / outer(scale)
 
-    speeds = np.abs(rescaled(typical[0], scale, scale)).sum(axis=2).max(axis=1)
-    state = np.tile(np.eye(n), (p, 1, 1)), np.zeros((p, n, r)), np.zeros((p, n, n))
+    speeds = np.abs(rescaled(typical[0][:p], scale, scale)).sum(axis=2).max(axis=1)
     phases, count = np.flatnonzero(steps), 1  # one interval goes first, so that a refusal comes early
     while len(phases):
         _march(scaled, phases[:count], steps, 4 / nonzero(speeds), state, tolerance)
