@@ -5,7 +5,7 @@ from timing import Row, best_time, show  # isort: skip
 import numpy as np
 
 from pkf_blocks import ChandrasekharFilter, KalmanFilter, SteadyStateFilter
-from pkf_blocks._filters.kalman import FullRecursion
+from pkf_blocks._filters.exact import ExactFilter
 from systems import PeriodicSystem
 
 STEPS = 1200
@@ -35,7 +35,7 @@ def per_sample(block, z):
 def race(n, p, variant="updated", target=None):
     model = slow_model(n, p)
     z = model.simulate(STEPS, rng=1).z
-    block, full = ChandrasekharFilter(model, variant=variant), FullRecursion(model)
+    block, full = ChandrasekharFilter(model, variant=variant), ExactFilter(model, hands_over=False)
     assert difference(block.run(z), full.run(z)) < 1e-9
     assert not block.is_steady
     ours, theirs = per_sample(block, z), per_sample(full, z)

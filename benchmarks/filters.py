@@ -14,7 +14,7 @@ import numpy as np
 import peers
 
 from pkf_blocks import FIRFilter, KalmanFilter, RandomDelayFilter, SteadyStateFilter, loglikelihood, smooth
-from pkf_blocks._filters.kalman import FullRecursion
+from pkf_blocks._filters.exact import ExactFilter
 from systems import with_random_delay
 
 SMALL = (4, 2, 12)
@@ -83,7 +83,7 @@ def more_peers(work, model, z, modes):
 
 def single_steps():
     model, z = peers.problem(*SMALL, 10_000)
-    settling, unsettled = KalmanFilter(model, P0=1), FullRecursion(model, P0=1)
+    settling, unsettled = KalmanFilter(model, P0=1), ExactFilter(model, P0=1, hands_over=False)
 
     def steps(block):
         block.reset()

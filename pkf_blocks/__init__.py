@@ -5,7 +5,7 @@ from . import _shadowing  # noqa: F401
 # isort: split
 from systems._support.moves import moved
 
-from ._core.block import Block
+from ._core.block import Block, Series
 from ._core.iosystem import to_iosystem
 from ._filters.chandrasekhar import ChandrasekharFilter
 from ._filters.delay import RandomDelayFilter
@@ -22,16 +22,17 @@ from ._hosts.c import to_c
 from ._hosts.loop import Loop, simulate_loop
 from ._hosts.pathsim import to_pathsim
 from ._pipeline.channels import Dropout, Noise, RandomDelay
-from ._pipeline.compose import Parallel, Series
 from ._pipeline.gains import Gain, Output, Predictor
 from ._pipeline.linear import Linear
-from ._pipeline.signals import Delay, Function, Select
+from ._pipeline.parallel import Parallel
+from ._pipeline.signals import Delay, Function, Select, Unwrap
 from ._records.estimate import estimate
 from ._records.forecast import forecast
 from ._records.likelihood import loglikelihood
 from ._records.results import Estimate, Forecast, Smoothed
 from ._records.smooth import smooth
 from ._records.whiteness import Whiteness
+from ._warming import warm_up
 
 __version__ = "0.1.0"
 
@@ -55,6 +56,7 @@ __all__ = [  # noqa: RUF022
     "Output",
     "Select",
     "Delay",
+    "Unwrap",
     "Function",
     # Channels
     "Noise",
@@ -73,6 +75,8 @@ __all__ = [  # noqa: RUF022
     "to_pathsim",
     "to_bdsim",
     "to_c",
+    # Compilation
+    "warm_up",
     # Results
     "Estimate",
     "Smoothed",

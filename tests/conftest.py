@@ -4,7 +4,32 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import pytest
 from hypothesis import settings
+
+from systems._support import levels
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=15)
 settings.load_profile("seeded")
+
+
+LEVELS = {"interpreted": levels.INTERPRETED, "general": levels.GENERAL, "fixed": levels.FIXED, "auto": None}
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--level", choices=LEVELS, default="general", help="how kernels run, unless a test chooses"
+    )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def usual_level(request):
+    """One level throughout, so that no result depends on which tests ran before, or on the cache."""
+    with levels.pinned(LEVELS[request.config.getoption("--level")]):
+        yield
+
+
+@pytest.fixture(params=["interpreted", "general", "fixed"])
+def level(request):
+    with levels.pinned(LEVELS[request.param]):
+        yield request.param

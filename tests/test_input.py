@@ -140,7 +140,7 @@ def test_bad_inputs_and_starts_are_refused():
         (lambda: KalmanFilter(MODEL, P0=-np.eye(3)), "P0 is not positive semidefinite"),
         (lambda: KalmanFilter(MODEL, P0=[1, 2, 3]), "np.diag"),
         (lambda: KalmanFilter(MODEL, P0=MODEL.Q), r"P0\[0\]"),
-        (lambda: KalmanFilter(MODEL, P0="diffuse"), "'stationary', 'steady'"),
+        (lambda: KalmanFilter(MODEL, P0="vague"), "'stationary', 'steady'"),
         (lambda: KalmanFilter(MODEL, form="ud"), "form must be"),
         (lambda: KalmanFilter(MODEL[0]), "from_control"),
         (lambda: smooth(MODEL[0], Z), "from_control"),

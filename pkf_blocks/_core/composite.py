@@ -9,26 +9,30 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.arguments import common_dt
 from systems._support.columns import check_order
 from systems._support.linalg import Array
 
 from .._running import samples
-from .binding import Flexible, parts, tentative
-from .block import Block
+from .._running.known import Known
+from .base import BlockBase
+from .binding import Flexible
 
 Labels = list[str] | None
 
 _LONG_SERIES = 2**18  # values; a longer series gains nothing from company
+_DEEPEST = 250  # Python's own limit on nested calls is not far beyond
 
 
 class Composite(Flexible):
-    """Members that share u and the sample time. The state is theirs, end to end: none is kept here."""
+    """Members that share u and the sample time. The state is theirs, end to end: none is kept here.
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self._members = tuple(blocks)
-        _check_members(self._members)
-        takers = [block for block in blocks if block.ncontrols]
+    It is worked out from `units`, which may be members or stand for several, so that adding a block to a
+    long series does not visit the others again.
+    """
+
+    def __init__(self, units: Sequence[BlockBase], members: tuple[BlockBase, ...]) -> None:
+        self._members = members
+        takers = [block for block in units if block.ncontrols]
         for block in takers:
             if block.ncontrols != takers[0].ncontrols:
                 raise ModelError(
@@ -36,18 +40,25 @@ class Composite(Flexible):
                     f"{block.ncontrols}, but one u goes to both. Give them the same inputs."
                 )
         dt = None
-        for block in blocks:
-            dt = common_dt(dt, block.dt)
+        for block in units:
+            dt = read.common_dt(dt, block.dt)
         super().__init__(ncontrols=takers[0].ncontrols if takers else 0, dt=dt)
-        self._needs_u = any(block._needs_u for block in blocks)
-        self._feeds_u = any(block._feeds_u for block in blocks)
-        with tentative(*blocks):
-            self._connect(None)
-            self._settle()
-        self._built_slices = self._slices
+        self._needs_u = any(block._needs_u for block in units)
+        self._feeds_u = any(block._feeds_u for block in units)
+        self._depth: int = max(getattr(b, "_depth", 0) + (not self._absorbs(b)) for b in units)
+        if self._depth > _DEEPEST:
+            raise ModelError(
+                f"blocks are nested {self._depth} deep, above the limit of {_DEEPEST}. Give them all to one "
+                "Parallel or Series, as in Parallel(*blocks)."
+            )
+        with self._tentative():
+            self._settle(units, None)
+        self._built_sizes = self._sizes
+        for block in units:
+            vars(block)["_joined"] = True
 
     @property
-    def blocks(self) -> tuple[Block, ...]:
+    def blocks(self) -> tuple[Any, ...]:
         """The members themselves, not copies: they move when the whole does."""
         return self._members
 
@@ -61,13 +72,8 @@ class Composite(Flexible):
         return f"{super().__repr__()[:-1]}{members}>"
 
     @property
-    def _state(self) -> Array:
+    def _state(self) -> Array:  # type: ignore[override]
         return np.concatenate([block._state for block in self._members])
-
-    @_state.setter
-    def _state(self, state: Array) -> None:
-        for block, part in self._split(state):
-            block._state = part.copy()
 
     @property
     def _initial(self) -> Array:  # type: ignore[override]
@@ -76,51 +82,101 @@ class Composite(Flexible):
     def _start(self, state: Array) -> None:
         """The members have started already."""
 
-    def _connect(self, width: int | None) -> None:
-        """Give the members, and the whole, every width that follows from theirs and that of z."""
+    def _commit(self, state: Array) -> None:
+        for block, part in self._split(state):
+            block._commit(part)
+
+    def _absorbs(self, unit: BlockBase) -> bool:
+        """Whether `unit` gives its members, and is not one itself."""
+        return False
+
+    def _connect(self, units: Sequence[BlockBase], width: int | None) -> None:
+        """Give the units, and the whole, every width that follows from theirs and that of z."""
         raise NotImplementedError
 
-    def _input_labels(self) -> Labels:
+    def _end_labels(self, units: Sequence[BlockBase]) -> tuple[Labels, Labels]:
+        """Those of the input and of the output."""
         raise NotImplementedError
+
+    def _share_keywords(self, units: Sequence[BlockBase]) -> None:
+        """Work out whether the whole can take a sample's own phase and noise."""
+        periodic = [block for block in units if block._period > 1]
+        self._period = max(block._period for block in units)
+        self._takes_phase = any(block._takes_phase for block in units) and all(
+            block._takes_phase and block._period == self._period for block in periodic
+        )
+        widths = {block._noise_width for block in units} - {0}
+        self._noise_width = widths.pop() if len(widths) == 1 else 0
 
     def _bind(self, width: int) -> None:
-        with tentative(self):
-            self._connect(width)
-            self._settle()
+        with self._tentative():
+            self._settle(self._members, width)
 
-    def _settle(self) -> None:
-        members = self._members
-        self._slices = self._cut()
-        self._flops = sum(block._flops for block in members)
-        self._values = (self.ninputs or 0) + self.ncontrols + sum(block.noutputs or 0 for block in members)
-        inputs, outputs = self._input_labels(), self._labels_after(None)
+    def _settle(self, units: Sequence[BlockBase], width: int | None) -> None:
+        self._connect(units, width)
+        self._share_keywords(units)
+        sizes: list[int] = []
+        inner = 0
+        for block in units:
+            whole: Any = self._absorbs(block) and block
+            sizes += whole._sizes if whole else [block._state.size]
+            inner += whole._inner if whole else block.noutputs or 0
+        self._sizes, self._inner, self._slices = sizes, inner, list[slice]()
+        self._flops = sum(block._flops for block in units)
+        inputs, outputs = self._end_labels(units)
+        self._bare_labels = outputs
         if inputs and outputs:  # a host that connects by name would feed such an output back in
             outputs = [
                 re.sub(r"(?=(\[\d+\])?$)", "_hat" * (name in inputs), name, count=1) for name in outputs
             ]
-        self._labels = (inputs, shared_labels(members, 1), outputs)
+        self._labels = (inputs, shared_labels(units, 1), outputs)
 
-    def _cut(self) -> list[slice]:
-        edges = accumulate((block._state.size for block in self._members), initial=0)
-        return [slice(*pair) for pair in pairwise(edges)]
-
-    def _split(self, state: Array) -> list[tuple[Block, Array]]:
-        slices = self._cut() if self.ninputs is None else self._slices
-        return [(block, state[where]) for block, where in zip(self._members, slices, strict=True)]
+    def _split(self, state: Array) -> list[tuple[Any, Array]]:
+        if self.ninputs is None or not self._slices:
+            self._slices = _cut([block._state.size for block in self._members])
+        return [(block, state[where]) for block, where in zip(self._members, self._slices, strict=True)]
 
     def _checked(self, value: Any) -> Array:
-        state, slices = read.real(value, "state"), self._cut()
-        if state.shape != (slices[-1].stop,):
-            slices = self._built_slices  # read before the first sample gave the members their widths
-            if state.shape != (slices[-1].stop,):
-                return Block._checked(self, value)
-        pairs = zip(self._members, slices, strict=True)
+        state, sizes = read.real(value, "state"), [block._state.size for block in self._members]
+        if state.shape != (sum(sizes),):
+            sizes = self._built_sizes  # read before the first sample gave the members their widths
+            if state.shape != (sum(sizes),):
+                return BlockBase._checked(self, value)
+        pairs = zip(self._members, _cut(sizes), strict=True)
         return np.concatenate([block._checked(state[where]) for block, where in pairs])
+
+    def _refusal(self, keyword: str) -> Exception:
+        if keyword == "R":
+            return ModelError(
+                "This pipeline cannot take R=. It needs one KalmanFilter of its samples, on a model without "
+                "N, with no delay before it. Run the filter by itself."
+            )
+        return ModelError(
+            "This pipeline cannot take phase=. It needs a KalmanFilter, Gain, Output, Predictor or Linear, "
+            "no other periodic block, one period for all, and no delay before any of them. Run the filter "
+            "by itself."
+        )
+
+    def _noise_labels(self) -> list[str]:
+        return next(block._noise_labels() for block in self._members if block._noise_width)
+
+    def _enter(self, state: Array, phase: int) -> None:
+        for block, part in self._split(state):
+            if block._takes_phase:
+                block._enter(part, phase % block._period)
+
+    def _holds_sample(self, state: Array) -> bool:
+        return any(block._holds_sample(part) for block, part in self._split(state))
+
+    def _warm_up(self) -> None:
+        for block in self._members:
+            block._warm_up()
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
         if len(z) == 1:
             return self._through(state, z, u, out)
-        for rows in samples.spans(len(z), self._values, self._flops):  # inner signals stay in the cache
+        values = self.ninputs + u.shape[1] + self._inner
+        for rows in samples.spans(len(z), values, self._flops):  # inner signals stay in the cache
             try:
                 self._through(state, z[rows], u[rows], out[rows])
             except samples.SampleError as error:
@@ -128,8 +184,8 @@ class Composite(Flexible):
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
         # Each member takes many short series at once, since a filter can share its gains among them.
-        values = z.shape[1] * self._values
-        if values > _LONG_SERIES:
+        values = z.shape[1] * (self.ninputs + self.ncontrols + self._inner)
+        if values > _LONG_SERIES or isinstance(u, Known):
             return super()._sweep_many(state, z, u, out, first)
         for some in samples.spans(len(z), values // 16, 0, least=1):
             self._through(state, z[some], u[some], out[some], first + some.start)
@@ -137,6 +193,14 @@ class Composite(Flexible):
     def _through(self, state: Array, z: Any, u: Any, out: Array, first: int | None = None) -> None:
         """Pass one chunk through the members; or some whole series, if they count from `first`."""
         raise NotImplementedError
+
+    def _feed(self, block: BlockBase, state: Array, z: Any, u: Any, out: Array, first: int | None) -> None:
+        """Run a member, on the columns of u that it takes."""
+        r, width = self.ncontrols, u.shape[-1]
+        start, stop = 0 if block.ncontrols else r, width if block._takes_phase or block._noise_width else r
+        if first is not None:
+            return block._sweep_many(state, z, u[..., start:stop], out, first)
+        block._advance(state, z, u if stop - start == width else u[:, start:stop].copy(), out)
 
     def _jump(self, state: Array, steps: int) -> Array:
         return np.concatenate([block._jump(part, steps) for block, part in self._split(state)])
@@ -146,26 +210,27 @@ class Composite(Flexible):
         return all(block._agrees(mine, theirs) for (block, mine), (_, theirs) in pairs)
 
     def _memories(self) -> list[int] | None:
-        found = [memory(block) for block in self._members]
-        return None if None in found else [steps or 0 for steps in found]
+        found = [block._memory() for block in self._members]
+        return None if None in found else found
 
 
-def memory(block: Block) -> int | None:
-    """The block's `_memory`. One without a state has none, whoever wrote it."""
-    return block._memory() if block._state.size else 0
+def _cut(sizes: Sequence[int]) -> list[slice]:
+    return [slice(*pair) for pair in pairwise(accumulate(sizes, initial=0))]
 
 
-def _check_members(blocks: tuple[Block, ...]) -> None:
-    if not blocks:
+def check_units(units: Sequence[Any]) -> None:
+    if not units:
         raise ModelError("blocks is empty. Give at least one block.")
-    for block in blocks:
-        if not isinstance(block, Block):
+    for block in units:
+        if not isinstance(block, BlockBase):
             raise ModelError(
                 f"Only blocks can be composed, not a {type(block).__name__}. Wrap a function in Function, "
                 "a matrix in Gain and a system in Linear, and unpack a list with *."
             )
+    # A block that has never been joined to another can be inside no other unit.
+    used = [block for block in units if block._members or "_joined" in vars(block)]
     seen: set[int] = set()
-    for part in (part for block in blocks for part in parts(block)):
+    for part in (part for unit in units for part in (unit._parts() if len(used) > 1 else [unit])):
         if id(part) in seen:
             raise ModelError(
                 f"The same {part!r} is used twice, and one state cannot serve two places. "
@@ -174,7 +239,26 @@ def _check_members(blocks: tuple[Block, ...]) -> None:
         seen.add(id(part))
 
 
-def shared_labels(blocks: tuple[Block, ...], which: int) -> Labels:
+def give_width(block: BlockBase, width: int, source: Any) -> None:
+    """`source` is what feeds it, in words or as a block."""
+    if block.ninputs is None:
+        block._fix_width(width)
+    elif block.ninputs != width:
+        source = source if isinstance(source, str) else f"the output of {source!r}"
+        raise ModelError(
+            f"{block!r} takes {block.ninputs} channels, but {source} has {width}. "
+            "Make the widths match, with Select, Gain or Output."
+        )
+
+
+def labels_after(block: BlockBase, labels: Labels) -> Labels:
+    check_order(labels, block._labels[0])
+    if labels is None and isinstance(block, Composite):
+        return block._bare_labels
+    return block._labels_after(labels)
+
+
+def shared_labels(blocks: Sequence[BlockBase], which: int) -> Labels:
     """The labels of a signal that all the blocks get."""
     given = [labels for block in blocks if (labels := block._labels[which])]
     for labels in given:

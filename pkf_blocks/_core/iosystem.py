@@ -10,14 +10,12 @@ from systems import ModelError
 from systems._support.columns import Labels
 from systems._support.linalg import Array
 
-from .._filters.kalman import KalmanFilter
-from .binding import parts
-from .block import Block
+from .base import BlockBase
 from .wires import Wires
 
 
 def to_iosystem(
-    block: Block,
+    block: BlockBase,
     *,
     predictor: bool = False,
     validity: bool = False,
@@ -62,8 +60,8 @@ class BlockSystem(control.NonlinearIOSystem):
         self._wires, self._guest = wires, wires.guest
         # Process noise keeps the exact filter's P from zero, so zeros give the default X0 away at any t.
         self._never_zero = any(
-            isinstance(part, KalmanFilter) and part.model._noise()[0][-1].any()
-            for part in parts(self._guest.block)
+            part._recursive and part._takes_phase and part.model._noise()[0][-1].any()
+            for part in self._guest.block._parts()
         )
         inputs, outputs = wires.labels()
         super().__init__(

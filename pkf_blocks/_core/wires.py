@@ -10,7 +10,7 @@ from systems._support import arguments as read
 from systems._support.columns import Labels, read_labels
 from systems._support.linalg import Array
 
-from .block import Block
+from .base import BlockBase
 from .guest import Guest
 
 
@@ -19,7 +19,7 @@ class Wires:
 
     def __init__(
         self,
-        block: Block,
+        block: BlockBase,
         dt: Any,
         inputs: Labels,
         outputs: Labels,
@@ -28,7 +28,7 @@ class Wires:
         predictor: bool,
     ) -> None:
         width = _width(inputs)
-        names_u = isinstance(block, Block) and block.ninputs and width == block.ninputs + block.ncontrols
+        names_u = isinstance(block, BlockBase) and block.ninputs and width == block.ninputs + block.ncontrols
         self.guest = Guest(block, None if names_u else width, dt, predictor)
         self.validity, self.output_validity = bool(validity), bool(output_validity)
         block = self.guest.block

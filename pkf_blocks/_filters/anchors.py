@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from systems import PeriodicSystem, is_detectable
+from systems._support.levels import planned
 from systems._support.linalg import EPS, Array, apply, deviations, diagonal, nonzero, outer, symmetric
 
 from .._kernels import layout
 from .._kernels.chandrasekhar import LARGEST_FALL
 from .._kernels.increments import gain_row
 from .._kernels.kalman import WARNING_STRAIN
+from . import tables
 from .base import silence
-from .kalman import KalmanFilter
+from .exact import FOREVER, ExactFilter
 
 _REMEMBERED = 32  # states of the shadow filter
 
@@ -25,6 +27,17 @@ class Anchor(NamedTuple):
     Y: Array
     signs: Array
     gains: Array
+
+
+class Steps(NamedTuple):
+    """What the exact filter finds in some steps. T whitens the innovations, of covariance S."""
+
+    P: Array
+    Pf: Array
+    S: Array
+    T: Array
+    U: Array  # T C P
+    K: Array  # T (A P C' + G N)'
 
 
 def noise_floor(model: PeriodicSystem) -> Array:
@@ -62,7 +75,7 @@ class Shadow:
     """
 
     def __init__(self, model: PeriodicSystem, P0: Any) -> None:
-        self._filter = KalmanFilter(model, None, P0, form="sqrt")
+        self._filter = ExactFilter(model, None, P0, root_steps=FOREVER)
         self._start = "stationary" if P0 is None else P0 if isinstance(P0, str) else "given"
         self._known: dict[int, Array] = {}
 
@@ -70,11 +83,13 @@ class Shadow:
         """P[step | step - 1]."""
         return self._filter._covariance(self._state(step))
 
-    def trace(self, step: int, count: int) -> tuple[layout.Trace, Array]:
+    def trace(self, step: int, count: int) -> tuple[Steps, Array]:
         """What the filter finds in `count` steps from `step`, and its state after them."""
         block, state = self._filter, self._state(step)
-        rows = block._traced(state, *silence(block.model, step, count))
-        return layout.trace_row(rows, block.noutputs, block.ninputs), state
+        model, traced = block.model, block._traced(state, *silence(block.model, step, count)[:2])
+        found, k = traced.found, traced.phases
+        S, T = traced.seen(model.C[k]) + model.R[k], tables.whiteners(model, found, k)
+        return Steps(traced.step.P, found.P, S, T, found.U, found.U @ model.A[k].mT + found.V), state
 
     @np.errstate(over="ignore", invalid="ignore")
     def anchor(self, periods: int) -> Anchor | None:
@@ -85,7 +100,7 @@ class Shadow:
         if not (np.isfinite(after).all() and np.isfinite(step.P).all()):
             return None
         n, variances = model.nstates, diagonal(step.P[0]).copy()
-        gains = self._gains(step, peak=state[-n:])
+        gains = self._gains(step, peak=self._filter._spread(state).peak)
         if self._start == "steady":
             return Anchor(variances, np.zeros((n, 0)), np.zeros(0), gains)
 
@@ -103,8 +118,10 @@ class Shadow:
                 stacklevel=2,
             )
         if periods or strain > LARGEST_FALL:
-            old = self._filter._stored(self._state(periods * model.period))
-            return Anchor(variances, *_difference(self._filter._stored(state), old, scale, tolerance), gains)
+            old = self._filter._spread(self._state(periods * model.period)).P
+            return Anchor(
+                variances, *_difference(self._filter._spread(state).P, old, scale, tolerance), gains
+            )
 
         # P0 is itself rounded, and an increment below that level would only add to the rank. Leaving it
         # out is an error of the size of the terms, which the kernel must know of.
@@ -120,7 +137,7 @@ class Shadow:
         kept = ((Y / nonzero(scale)[:, None]) ** 2).sum(axis=0) > tolerance
         return Anchor(variances, Y[:, kept], signs[kept], gains)
 
-    def _stationary(self, step: layout.Trace, change: Array, scale: Array) -> tuple[Array, Array]:
+    def _stationary(self, step: Steps, change: Array, scale: Array) -> tuple[Array, Array]:
         """Aknouche and Hamdi's (13) or (14), with M scaled into Y so that it can be inverted."""
         model = self._filter.model
         if model.sampled.sum() < model.nstates:
@@ -136,7 +153,7 @@ class Shadow:
         Y, signs = _signed_factor(step.Pf[-1] - X, deviations(X))
         return model.A[-1] @ Y, signs
 
-    def _gains(self, step: layout.Trace, peak: Array) -> Array:
+    def _gains(self, step: Steps, peak: Array) -> Array:
         model = self._filter.model
         n, m = model.nstates, model.noutputs
         table = np.zeros((model.period, layout.width(gain_row, n, m)))
@@ -155,7 +172,8 @@ class Shadow:
         state = known.get(done, self._filter._initial).copy()
         while done < step:
             count = min(step - done, 4096)
-            self._filter._sweep(state, *silence(self._filter.model, done, count))
+            with planned((step - done) / count):
+                self._filter._sweep(state, *silence(self._filter.model, done, count))
             done += count
         kept = [item for item in known.items() if item[0] != step][1 - _REMEMBERED :]
         self._known = dict([*kept, (step, state.copy())])

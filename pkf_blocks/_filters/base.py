@@ -6,49 +6,39 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
+from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
+from systems._support.columns import aligned
 from systems._support.linalg import Array
 
+from .._core.base import counts, foreign_state, half_done, numbered
 from .._core.block import Block
-from .._kernels import layout
+from .._kernels import codes, layout
 from .._kernels.layout import HELD, PHASE
 from .._running import samples
+from .._running.samples import Sample
 from . import tables
 
 _PROBLEMS = {
-    layout.OVERFLOW: "makes the filter overflow: an unstable mode has gone unmeasured for too long. "
+    codes.OVERFLOW: "makes the filter overflow: an unstable mode has gone unmeasured for too long. "
     "Measure that mode, or remove it from the model.",
-    layout.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. ",
-    layout.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already "
+    codes.INDEFINITE: "finds that round-off has made the covariance lose its definiteness. ",
+    codes.CONTRADICTION: "contradicts the model, in which that channel has no noise and is already "
     "determined by P0, the past or the other channels. Give it some noise in R. "
-    "(If the data are right, round-off has grown; another order of the channels may stop that.)",
+    "(If the data are right, round-off has grown; a smaller P0 or another order of the channels may stop "
+    "that.)",
+    codes.UNSTABLE: "finds the filter unstable: channels without noise fix the state exactly, and round-off "
+    "in it grows at each step. Give them some noise in R, or start from a P0 that is not singular.",
+    codes.BAD_NOISE: "is not a covariance at the channels that are present. Variances must be finite and not "
+    "negative, and a matrix symmetric and positive semidefinite.",
 }
-
-
-def prior(model: PeriodicSystem, P0: Any) -> Array:
-    """The covariance of x[0] before z[0] is seen."""
-    if P0 is None or isinstance(P0, str):
-        if P0 is not None and read.choice(P0, "P0 (unless an array)", ("stationary", "steady")) == "steady":
-            return tables.design(model).P_pred[0]
-        if not model._once(is_stable):
-            raise ModelError(
-                'model is not stable, so it has no "stationary" covariance to start from. '
-                'Pass P0="steady", or P0 as an (n, n) array: the covariance of the first state.'
-            )
-        return model._once(stationary_covariance)[0]
-    P = read.covariances(P0, "P0", model.nstates)
-    if len(P) != 1:
-        raise ModelError(
-            f"P0 must be one matrix of shape {P.shape[1:]}, not {len(P)}; for a table by phase, pass P0[0]."
-        )
-    return P[0]
 
 
 class Filter(Block):
     """A block that turns the samples of a model into estimates of its state. The phase leads the state."""
 
+    _built_in = _estimates = True
     _gap_cure = "Use KalmanFilter, which takes gaps."
     _round_off_cure = 'Use form="sqrt", or a smaller P0.'
 
@@ -59,7 +49,7 @@ class Filter(Block):
         if not n or not m:
             raise ModelError(f"model has {n} states and {m} outputs; a filter needs both. Give it A and C.")
         super().__init__(m, n if noutputs is None else noutputs, ncontrols=r, dt=model.dt)
-        self._feeds_u = bool(model._seen()[1].any())
+        self._period, self._feeds_u = model.period, bool(r and model.D[model.sampled].any())
         self._needs_u = self._feeds_u or bool(model.B.any())
         self._labels = (model.output_labels, model.input_labels, numbered("xhat", self.noutputs))
 
@@ -70,6 +60,9 @@ class Filter(Block):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, period {self.model.period}>"
+
+    def _phase(self, state: Array) -> int:
+        return int(state[PHASE])
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -84,23 +77,28 @@ class Filter(Block):
 
     def _report(self, code: int, z: Array, phase: int) -> None:
         """Turn a kernel's fault into an error or a warning. `phase` is that of the first row of z."""
-        place, kind = divmod(code, layout.FAULTS)
+        place, kind = divmod(code, codes.FAULTS)
         row, channel = divmod(place, self.ninputs)
-        if kind == layout.INACCURATE:
+        if kind == codes.INACCURATE:
             message = "Variances have shrunk by over 1e10, so round-off may spoil the covariance form. "
             warnings.warn(message + self._round_off_cure, RuntimeWarning, stacklevel=2)
             return
-        if kind in (layout.GAP, layout.NOT_FINITE):
-            taken = np.where(self.model.sampled[(phase + row) % self.model.period], z[row], 0.0)
+        if kind == codes.ORDER:
+            raise half_done()
+        if kind == codes.BAD_NOISE:
+            raise samples.SampleError("R", (row,), _PROBLEMS[kind])
+        if kind in (codes.GAP, codes.NOT_FINITE):
+            due = self.model.sampled[(phase + row) % self.model.period]
+            taken = np.where(due if kind == codes.GAP else np.arange(self.ninputs) == channel, z[row], 0.0)
             if np.isinf(taken).any():
                 problem = "is infinite. Mark a bad reading as a gap, with NaN."
                 raise samples.SampleError("z", (row, np.isinf(taken).argmax()), problem)
-            if kind == layout.GAP and self._gap_cure and np.isnan(taken).any():
+            if kind == codes.GAP and self._gap_cure and np.isnan(taken).any():
                 problem = f"is a gap (NaN), which {type(self).__name__} cannot take. {self._gap_cure}"
                 raise samples.SampleError("z", (row, np.isnan(taken).argmax()), problem)
-            kind = layout.OVERFLOW
-        problem = _PROBLEMS[kind] + self._round_off_cure * (kind == layout.INDEFINITE)
-        raise samples.SampleError("z", (row,) if kind == layout.OVERFLOW else (row, channel), problem)
+            kind = codes.OVERFLOW
+        problem = _PROBLEMS[kind] + self._round_off_cure * (kind == codes.INDEFINITE)
+        raise samples.SampleError("z", (row,) if kind == codes.OVERFLOW else (row, channel), problem)
 
 
 def silence(model: PeriodicSystem, start: int, steps: int) -> tuple[Array, Array, Array]:
@@ -120,64 +118,62 @@ def unstowed(rows: Array, m: int) -> tuple[Array, Array]:
     return np.where(rows[:, m : 2 * m], rows[:, :m], np.nan), rows[:, 2 * m :].copy()
 
 
-def numbered(stem: str, count: int) -> list[str]:
-    return [f"{stem}[{i}]" for i in range(count)]
-
-
-def counts(value: Any, largest: int) -> bool:
-    """Whether entries of a state vector are whole numbers from 0 to `largest`."""
-    return bool(np.all((value >= 0) & (value <= largest) & (value == np.floor(value))))
-
-
-def foreign_state() -> ModelError:
-    return ModelError(
-        "state is not one that this block can be in. Assign a vector that was read from its state."
-    )
-
-
 class RecursiveFilter(Filter):
     """A filter whose step has two halves.
 
-    `correct` only holds the sample, and `predict` takes the whole step, so the halves cannot disagree
-    with `step`, and cost about one step each.
+    Here `correct` holds the sample and tries the step on a copy, and `predict` takes it. That serves the
+    filters that have no correction of their own to stop at.
     """
+
+    _recursive = True
+    _always_forgets = False
 
     def __init__(self, model: PeriodicSystem, noutputs: int | None = None) -> None:
         super().__init__(model, noutputs)
-        end, (_, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
-        self._held_part, self._driven = slice(end - 2 * m - r, end), bool(model.B.any())
+        end, (n, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
+        self._held_part, self._driven = slice(end - 2 * m - r, end), bool(r and model.B.any())
+        self._filtered_part = slice(end - 2 * m - r - n, end - 2 * m - r)
 
-    def correct(self, z: ArrayLike | None, u: ArrayLike | None = None) -> Array:
+    def correct(
+        self,
+        z: Sample,
+        u: Sample = None,
+        *,
+        phase: int | None = None,
+        R: ArrayLike | None = None,
+        C: ArrayLike | None = None,
+    ) -> Array:
         """Take the sample `z` and return the output, without moving on. `u` is needed only if D is not zero.
 
-        A second call in the same step may add channels that the first lacked.
+        A second call in the same step may add channels that the first lacked. Only `KalmanFilter` takes
+        `phase`, `R` and `C`.
         """
-        row, held = self._sample(z), self._state.item(HELD)
-        if held:
-            earlier, known, state = self._held(self._state)
-            if (~np.isnan(earlier) & ~np.isnan(row) & self.model.sampled[self.phase]).any():
-                raise ModelError("z repeats a channel that correct has already taken. Call predict first.")
-            row = np.where(np.isnan(row), earlier, row)
-        else:
-            state = self._state.copy()
-        if u is not None or not held:
-            known = self._control(u, self._feeds_u)
+        self._refuse(phase=phase, R=R, C=C)
+        given = 2 if u is not None else self._state.item(HELD) or 1  # 2 if predict may take u from here
+        row, known, state = self._merged(self._sample(z), u)
         out = np.empty((1, self.noutputs))
         self._recur(state.copy(), row, known, out)
-        state[HELD] = 2 if u is not None else held or 1  # 2 if predict may take u from here
-        state[self._held_part] = stowed(row, known)
-        self._state = state
+        state[HELD], state[self._held_part] = given, stowed(row, known)
+        self._commit(state)
         return out[0]
 
-    def predict(self, u: ArrayLike | None = None) -> None:
+    def predict(
+        self,
+        u: Sample = None,
+        *,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        Q: ArrayLike | None = None,
+    ) -> None:
         """Move on to the next step with the input `u`, by default the one given to `correct`.
 
-        Without `correct` before it, the step is a gap.
+        Without `correct` before it, the step is a gap. Only `KalmanFilter` takes `A`, `B` and `Q`.
         """
+        self._refuse(A=A, B=B, Q=Q)
         known = None
         if u is not None or self._state[HELD] < 2:
-            known = self._control(u, self._driven)
-        self._state = self._completed(self._state, known)[0]
+            known = self._control(u, self._driven)[None]
+        self._commit(self._completed(self._state, known)[0])
 
     @property
     def x(self) -> Array:
@@ -195,22 +191,44 @@ class RecursiveFilter(Filter):
         s = self._latest()
         return np.where(s.status == layout.ABSENT, np.nan, s.e)
 
-    def _parts(self, state: Array) -> layout.State:
+    def _refuse(self, **keywords: Any) -> None:
+        for keyword, value in keywords.items():
+            if value is not None:
+                raise self._refusal(keyword)
+
+    def _holds_sample(self, state: Array) -> bool:
+        return bool(state[HELD])
+
+    def _merged(self, z: Array, u: Any) -> tuple[Array, Array, Array]:
+        """Rows of z and u joined with any that are held, and a copy of the state that holds none."""
+        if not self._state[HELD]:
+            return z[None].copy(), self._control(u, self._feeds_u)[None], self.state
+        earlier, known, state = self._held(self._state)
+        self._check_new(z, earlier[0])
+        return np.where(np.isnan(z), earlier, z), known if u is None else self._control(u, True)[None], state
+
+    def _check_new(self, z: Array, earlier: Array) -> None:
+        if (~np.isnan(earlier) & ~np.isnan(z) & self.model.sampled[self.phase]).any():
+            raise ModelError("z repeats a channel that correct has already taken. Call predict first.")
+
+    def _common(self, state: Array) -> layout.State:
         return layout.filter_state(state, *self._sizes)
 
     def _latest(self) -> layout.State:
-        return self._parts(self._completed(self._state)[0] if self._state[HELD] else self._state)
+        return self._common(self._completed(self._state)[0] if self._state[HELD] else self._state)
 
     def _begin(self, x0: Any, *rest: Array) -> None:
         """Start from the common part of the state, followed by the subclass's own."""
         common = np.zeros(layout.width(layout.filter_state, *self._sizes))
-        self._parts(common).x[:] = read.vector(0 if x0 is None else x0, "x0", self._sizes[0])
+        self._common(common).x[:] = read.vector(
+            0 if x0 is None else aligned(x0, "x0", self.model.state_labels), "x0", self._sizes[0]
+        )
         self._start(np.concatenate([common, *(part.ravel() for part in rest)]))
 
     def _held(self, state: Array) -> tuple[Array, Array, Array]:
         """The held z and u as rows, and a copy of the state without them."""
         released = state.copy()
-        released[HELD] = released[self._held_part] = 0.0
+        released[HELD] = released[self._held_part] = released[self._filtered_part] = 0.0
         return *unstowed(state[None, self._held_part], self._sizes[1]), released
 
     def _completed(self, state: Array, u: Array | None = None) -> tuple[Array, Array]:
@@ -235,7 +253,7 @@ class RecursiveFilter(Filter):
 
     def _prediction(self, state: Array) -> Array:
         """x[k|k-1], before the next sample."""
-        return self._parts(state).x[: self.noutputs]
+        return self._common(state).x[: self.noutputs]
 
     def _mean(self, state: Array) -> Array:
         return self._prediction(state)
@@ -251,7 +269,3 @@ class RecursiveFilter(Filter):
     def _held_covariance(self, state: Array) -> Array:
         """The covariance of the output that the held sample gives."""
         raise NotImplementedError
-
-
-def half_done() -> ModelError:
-    return ModelError("correct has begun this step. Finish it with predict before the next step or run.")

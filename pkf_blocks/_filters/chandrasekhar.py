@@ -7,16 +7,19 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
 from systems._support import arguments as read
+from systems._support.levels import GENERAL
 from systems._support.linalg import EPS, Array, apply, diagonal, preceding
 
+from .._core.base import counts, foreign_state
 from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
+from .._kernels.codes import FAULTS, OVERFLOW, SCORE, WHOLE
 from .._kernels.increments import HEAD, PERIODS, RANK, SPOILED, Increments, increments
 from .._kernels.layout import PHASE, STEADY
-from .._kernels.primitives import tokens
 from . import tables
 from .anchors import Anchor, Shadow, noise_floor
-from .base import RecursiveFilter, counts, foreign_state
+from .base import RecursiveFilter
+from .start import finite_only
 
 _VARIANTS = {"updated": kernels.UPDATED, "lagged": kernels.LAGGED, "inverse": kernels.INVERSE}
 _SPARE_RANK = 12  # a later anchor may find increments that round-off hid from the first
@@ -64,7 +67,8 @@ class ChandrasekharFilter(RecursiveFilter):
         super().__init__(model)
         n, m, r = self._sizes
         self._variant = _VARIANTS[read.choice(variant, "variant", tuple(_VARIANTS))]
-        self._phases, self._shadow = model._once(tables.phase_table), Shadow(model, P0)
+        self._table = model._once(tables.full_table)
+        self._shadow = Shadow(model, finite_only(model, P0, "ChandrasekharFilter", "KalmanFilter"))
         anchor = self._anchor(0)
         if anchor is None:
             raise ModelError(
@@ -76,7 +80,7 @@ class ChandrasekharFilter(RecursiveFilter):
         self._begin(x0, np.zeros(layout.width(increments, 0, n, m, model.period, self._room, 0)))
         self._increments(self._state).floor[:] = model._once(noise_floor)
         self._restart(self._state, anchor)
-        self._start(self._state)
+        self._initial[:] = self._state
 
     @property
     def rank(self) -> int:
@@ -88,20 +92,24 @@ class ChandrasekharFilter(RecursiveFilter):
         """Whether the gains have stopped changing."""
         return bool(self._latest().head[STEADY])
 
-    def _recur(self, state: Array, z: Array, u: Array, out: Array, scoring: bool = False) -> None:
-        """With `scoring`, the log-likelihood is added to the state, and `out` is left unwritten."""
+    def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
+        """If it is to score, the log-likelihood is added to the state, and `out` is left unwritten."""
         (n, m, _), phase, first = self._sizes, state[PHASE], 0
-        (N, M), work = tokens(len(z), n, m), np.empty(self._work)
+        scoring, work = bool(mode & SCORE), np.empty(self._work)
         while code := kernels.chandrasekhar(
-            N, M, self._phases, self._room, self._variant, state, z, u, out, first, work, scoring
+            n, m, self._table, self._room, self._variant, state, z, u, out, first, work, scoring
         ):
             if code < 0:
                 first = -1 - code
                 if anchor := self._anchor(int(state[self._offset + PERIODS])):
                     self._restart(state, anchor)
                     continue
-                code = first * m * layout.FAULTS + layout.OVERFLOW
+                code = first * m * FAULTS + OVERFLOW
             self._report(code, z, int(phase))
+
+    def _warm_up(self) -> None:
+        kernels.chandrasekhar.at(*self._sizes[:2]).warm_up()
+        self._shadow._filter._form(True).warm_up(GENERAL)
 
     def _anchor(self, periods: int) -> Anchor | None:
         try:

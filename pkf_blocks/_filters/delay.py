@@ -9,8 +9,7 @@ from systems import PeriodicSystem, with_random_delay
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
-from .._kernels.glue import leading_columns
-from .._kernels.primitives import tokens
+from .._running.samples import copy_columns
 from .base import RecursiveFilter
 from .kalman import KalmanFilter
 from .smoothers import FixedLagSmoother
@@ -40,14 +39,19 @@ class RandomDelayFilter(RecursiveFilter):
         augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
         super().__init__(augmented, model.nstates)
         self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
-        self._inner._round_off_cure = 'Use KalmanFilter(with_random_delay(...), form="sqrt").'
+        getattr(self._inner, "_filter", self._inner)._round_off_cure = (
+            "Use smooth(systems.with_random_delay(model, probability), z) on the whole record."
+            if lag
+            else 'Use KalmanFilter(systems.with_random_delay(model, probability), form="sqrt").'
+        )
+        self._lead = -self.lag
         self._flops = self._inner._flops
         self._start(self._inner.state)
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         whole = np.empty((len(z), self._inner.noutputs))
         self._inner._recur(state, z, u, whole)
-        leading_columns(*tokens(len(z), self.noutputs), whole, out)
+        copy_columns(out, whole[:, : self.noutputs])
 
     def _prediction(self, state: Array) -> Array:
         return self._inner._prediction(state)[: self.noutputs]
@@ -60,6 +64,9 @@ class RandomDelayFilter(RecursiveFilter):
 
     def _checked(self, value: Any) -> Array:
         return self._inner._checked(value)
+
+    def _warm_up(self) -> None:
+        self._inner._warm_up()
 
     def _memory(self) -> int | None:
         return self._inner._memory()

@@ -12,11 +12,11 @@ from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
 from .._kernels import layout
-from .._kernels.fir import fir, impulse_responses
+from .._kernels.fir import fir, impulse_responses, window_table
 from .._kernels.layout import PHASE
-from .._kernels.primitives import tokens
 from .._running import samples
-from .._running.run import arrays
+from .._running.reading import read_record
+from .._running.stages import Stage
 from . import forgetting, tables
 from .base import Filter
 
@@ -56,13 +56,17 @@ class FIRFilter(Filter):
             f"The number of taps for a window of {self.window:,}", p * self._flops, MAX_ELEMENTS, cure
         )
 
-        g = layout.gain_row(model._once(tables.steady_table), n, m, r)
+        g = layout.gain_row(model._once(tables.steady_rows), n, m, r)
         drive = np.concatenate([g.Kt, g.Bt - g.Dt @ g.Kt], axis=1)
         direct = np.concatenate([g.Lt, -g.Dt @ g.Lt], axis=1)
         maps = (np.array(M, order="C") for M in (g.At - g.Ct @ g.Kt, drive, np.eye(n) - g.Ct @ g.Lt, direct))
-        self._taps = np.empty((p, self.window, m + r, n))
-        impulse_responses(*maps, np.empty((2, m + r, n)), self._taps)
-        self._schedule = np.array(model.offset), np.array(model.sampled)
+        self._table = layout.rows(1, layout.width(window_table, n, m, p, self.window * (m + r)))[0]
+        self._table[:3], given = (
+            (p, self.window, r),
+            window_table(self._table, n, m, p, self.window * (m + r)),
+        )
+        given.offset[:], given.sampled[:] = model.offset, model.sampled
+        impulse_responses(*maps, np.empty((2, m + r, n)), self._taps.reshape(-1, m + r, n), self.window)
         self._start(np.zeros(1 + (self.window - 1) * (m + r)))
 
     @property
@@ -89,7 +93,7 @@ class FIRFilter(Filter):
         -------
         (len(times), n), or (n,) for one time
         """
-        record, known = arrays(self, z, u)
+        record, known = read_record(self, z, u)[:2]
         wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
         out = np.empty((wanted.size, n))
         for some in samples.spans(wanted.size, int(self._flops), self._flops, least=1):
@@ -116,15 +120,23 @@ class FIRFilter(Filter):
         taps = self.taps[read.integer(phase, "phase", None) % self.model.period]
         return display.counted(ax, taps, labels, "tap", "age of the sample")
 
+    @property
+    def _taps(self) -> Array:
+        (n, m, r), p = self._sizes, self._period
+        return window_table(self._table, n, m, p, self.window * (m + r)).taps.reshape(p, -1, m + r, n)
+
     def _newest_first(self) -> Array:
         view = self._taps[:, ::-1].mT
         view.flags.writeable = False
         return view
 
+    def _stage(self, state: Array, steps: int) -> Stage:
+        n, m, r = self._sizes
+        return Stage(fir, (n, m, 0), self._table, len(state) + steps * (m + r))
+
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        (n, m, r), phase = self._sizes, int(state[PHASE])
-        line, taps = np.empty(len(state) + len(z) * (m + r)), self._taps.reshape(len(self._taps), -1, n)
-        if code := fir(*tokens(len(z), n), taps, *self._schedule, state, z, u, out, line):
+        phase = int(state[PHASE])
+        if code := self._stage(state, len(z)).run(state, z, u, out):
             self._report(code, z, phase)
 
     def _memory(self) -> int | None:

@@ -5,13 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from systems import PeriodicSystem
+from systems._equations.powers import across, first_count
 from systems._equations.scaling import rescaled
 from systems._support.linalg import EPS, Array, deviations, preceding
 
 from .._kernels.layout import State
 from . import tables
-
-LONGEST = 2**40
 
 
 def transitions(model: PeriodicSystem) -> Array:
@@ -20,16 +19,6 @@ def transitions(model: PeriodicSystem) -> Array:
     if problem.S.any():
         return problem.closed_loop(steady.predictor_gain)
     return (np.eye(model.nstates) - steady.filter_gain @ problem.C) @ preceding(model.A)
-
-
-def across(F: Array, steps: int) -> Array:
-    """Row k is the product of `steps` maps that ends with F[k], by repeated squaring."""
-    total, length, done = np.broadcast_to(np.eye(F.shape[1]), F.shape), 1, 0
-    while done < steps:
-        if steps & length:
-            total, done = total @ np.roll(F, done % len(F), axis=0), done + length
-        F, length = F @ np.roll(F, length % len(F), axis=0), 2 * length
-    return total
 
 
 def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
@@ -46,20 +35,6 @@ def _fades(model: PeriodicSystem, eps: float) -> Callable[[int], bool]:
         return bool(np.abs(M).max() <= eps and np.linalg.norm(M, 2, axis=(1, 2)).max() <= eps)
 
     return small
-
-
-def first_count(holds: Callable[[int], bool], exact: bool) -> int:
-    """The first count at which a decaying quantity is small; with `exact`, even if it decays unevenly."""
-    high = 1
-    while high < LONGEST and not holds(high):
-        high *= 2
-    if exact and high <= 512:
-        return next(count for count in range(1, high + 1) if holds(count))
-    low = high // 2
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
-    return high
 
 
 def periods(model: PeriodicSystem, eps: float) -> int:

@@ -7,20 +7,31 @@ from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
-from systems._support.linalg import Array, deviations, diagonal, factor, outer, whitening
+from systems._support.columns import aligned
+from systems._support.linalg import Array
 
-from .._kernels import kalman, layout, sqrt
-from .._kernels.layout import AGE, HELD, PHASE, STEADY
-from .._kernels.primitives import tokens
-from . import forgetting, tables
-from .base import prior, silence
-from .steady import GainFilter, through_gains
+from .._core.base import SettingError
+from .._kernels import layout
+from .._kernels.codes import CORRECT, GIVEN
+from .._kernels.layout import ABSENT, ABSORBED, AGE, HELD, OWN, PHASE, REJECTED, ROOTED, STARTED, STEADY
+from .._running import known
+from . import tables
+from .exact import FOREVER, ExactFilter
+from .start import Prior, prior
 
-_NO_TRACE = np.zeros((0, 0))
-_LARGEST_SCHEDULE = 2**23  # values in the trace from which run_many takes its shared gains
+_CURES = {
+    **dict.fromkeys(
+        ["x0", "x_prior", "x_post"], "Assign its x, as in kalman.x = 100, or pass x0= when it is built."
+    ),
+    **dict.fromkeys(["P0", "P_prior", "P_post"], "Assign its P, or pass P0= when it is built."),
+    **dict.fromkeys(
+        "AFBQ", "For one step, pass A=, B= or Q= to predict. For all, build a new model and block."
+    ),
+    **dict.fromkeys("CHR", "For one sample, pass C= or R= to correct. For all, build a new model and block."),
+}
 
 
-class KalmanFilter(GainFilter):
+class KalmanFilter(ExactFilter):
     """The exact Kalman filter. With x, P the prediction of x[k], and only the channels that are present::
 
         e = z[k] - C x - D u[k] - offset             S = C P C' + R
@@ -28,14 +39,16 @@ class KalmanFilter(GainFilter):
         x[k+1|k] = A x + B u[k] + K e                P[k+1] = A P A' + G Q G' - K S K'
 
     Once P is within round-off of its periodic limit, the filter moves to the steady gains, which is
-    much faster. A gap sends it back to the full recursion until P settles again.
+    much faster. A gap sends it back to the full recursion until P settles again, and so does a
+    sample with its own phase or matrices. `x`, `P` and `phase` can be assigned.
 
     Parameters
     ----------
     model : PeriodicSystem
     x0 : (n,), zero by default
-    P0 : (n, n), "stationary" (the default) or "steady"
-        Mean and covariance of x[0] before z[0] is seen.
+    P0 : (n, n), "stationary" (the default), "steady" or "diffuse"
+        Mean and covariance of x[0] before z[0] is seen. "diffuse" is the exact limit of an infinite
+        variance, and an infinity on the diagonal makes that state alone diffuse.
     form : "covariance" or "sqrt"
         "sqrt" propagates a factor of P by orthogonal steps. It stays accurate with a huge P0 or very
         precise sensors, is slower, and never moves to the steady gains.
@@ -44,7 +57,7 @@ class KalmanFilter(GainFilter):
         and shows in `rejected` and `rejections`.
     """
 
-    _hands_over = True
+    _assignable = ("state", "x", "P", "phase")
 
     def __init__(
         self,
@@ -55,142 +68,216 @@ class KalmanFilter(GainFilter):
         form: str = "covariance",
         gate: float | None = None,
     ) -> None:
-        super().__init__(model)
-        n, m, _ = self._sizes
-        self._sqrt = read.choice(form, "form", ("covariance", "sqrt")) == "sqrt"
-        self._gate = np.inf if gate is None else read.number(gate, "gate")
-        P = prior(model, P0)
-        self._begin(x0, factor(P).T if self._sqrt else P, np.zeros(n))
-        if P0 is None or isinstance(P0, str) or (diagonal(whitening(P)) > 0).all():
-            self._initial[AGE] = self._state[AGE] = n
-        self._phases, (self._gains, self._targets) = model._once(tables.phase_table), tables.NEVER
-        self._flops = (12 if self._sqrt else 2) * (n + m) ** 3
-        if self._sqrt:
-            self._noise = model._once(tables.noise_table)
-            self._trace_width = layout.width(sqrt.rotation_row, n, m)
-            self._work = self._trace_width + sqrt.work_size(n, m, self._noise.shape[1])
-            return
-        self._trace_width = layout.width(layout.trace_row, n, m)
-        self._work = self._trace_width + kalman.work_size(n, m)
-        if self._hands_over:
-            self._gains, self._targets = model._once(tables.hand_over)
-        if gate is not None and len(self._gains):
-            self._gains = tables.steady_table(model, self._gate)
+        rooted = read.choice(form, "form", ("covariance", "sqrt")) == "sqrt"
+        super().__init__(model, x0, P0, root_steps=FOREVER * rooted, gate=read_gate(gate))
+        n, start = self.noutputs, self._correction_at - 3 * self.noutputs
+        self._P_parts = (
+            slice(start - n * n, start),
+            slice(self._correction_at + n, self._correction_at + n + n * n),
+        )
+        self._P_shape = n, n
+        if self._targets is not None:
+            design = tables.design(tables.equivalent(model))
+            self._steady_P = design.P_pred, design.P_filt
+
+    @property
+    def x(self) -> Array:
+        """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
+        state = self._state
+        return state[self._filtered_part if state.item(HELD) else self._x_part].copy()
+
+    @x.setter
+    def x(self, value: ArrayLike) -> None:
+        self._assign(x=read.vector(aligned(value, "x", self.model.state_labels), "x", self.noutputs))
+
+    @property
+    def P(self) -> Array:
+        """The error covariance (n, n) of `x`. It is infinite where the samples have not yet made it finite.
+
+        Anything that P0 takes can be assigned.
+        """
+        state = self._state
+        held = state.item(HELD) > 0
+        if state.item(STEADY):
+            return self._steady_P[held][int(state.item(PHASE))].copy()
+        if state.item(self._spread_at):  # its square root is stored
+            return self._filtered_covariance(state) if held else self._covariance(state)
+        return state[self._P_parts[held]].reshape(self._P_shape).copy()
+
+    @P.setter
+    def P(self, value: ArrayLike | str) -> None:
+        if value is None:
+            raise ModelError('P must be an (n, n) array, "stationary", "steady" or "diffuse", not None.')
+        self._assign(start=prior(self.model, value, "P"))
+
+    @property
+    def phase(self) -> int:
+        """The phase of the next sample, or after `correct` that of the sample just taken."""
+        return int(self._state[PHASE])
+
+    @phase.setter
+    def phase(self, value: int) -> None:
+        state = self.state
+        self._enter(state, known.one_phase(value, self._period))
+        self._commit(state)
 
     @property
     def is_steady(self) -> bool:
         """Whether the steady gains are in use."""
-        return bool(self._latest().head[STEADY])
+        return bool(self._state[STEADY])
 
     @property
     def rejected(self) -> NDArray[np.bool_]:
         """The channels (m,) of the last sample that the gate rejected."""
-        return self._latest().status == layout.REJECTED
+        return self._latest().status == REJECTED
 
     @property
     def rejections(self) -> NDArray[np.int64]:
         """How many samples of each channel (m,) the gate has rejected since the start."""
         return self._latest().rejections.astype(np.int64)
 
-    def _recur(
-        self, state: Array, z: Array, u: Array, out: Array, trace: Array = _NO_TRACE, scoring: bool = False
+    def _cannot_set(self, name: str) -> Exception:
+        if name not in _CURES:
+            return super()._cannot_set(name)
+        return SettingError(f"{name} of a KalmanFilter cannot be set. {_CURES[name]}")
+
+    def _assign(self, x: Array | None = None, start: Prior | None = None) -> None:
+        state = self.state
+        if held := state[HELD]:
+            before = self._common(self._state)
+            u = self._absorb(state, "x and P cannot be assigned between correct and predict")
+        if x is not None:
+            self._common(state).x[:], self._spread(state).drift[:] = x, 0.0
+        if start is not None:
+            self._place(state, start)
+            state[STARTED] = 1.0
+        if held:  # correct again, with nothing
+            self._recur(state, self._gap[None].copy(), u, np.empty((1, self.noutputs)), CORRECT)
+            self._remember(state, before)
+            state[HELD] = held
+        self._commit(state)
+
+    def _held(self, state: Array) -> tuple[Array, Array, Array]:
+        z, u, released = super()._held(state)
+        s = self._common(released)
+        s.rejections[:] -= s.status == REJECTED
+        released[OWN] = released[self._spread_at + ABSORBED] = 0.0
+        released[self._correction_at : self._unknown_at] = released[self._unknown_at + self.noutputs**2 :] = (
+            0.0
+        )
+        return z, u, released
+
+    def _absorb(self, state: Array, refusal: str) -> Array:
+        """Make the correction that is held the prior of this same step. Returns the row of u."""
+        if self._cross:
+            raise ModelError(f"{refusal}, since the model has a cross covariance N. Call predict first.")
+        n, rooted = self.noutputs, state[self._spread_at + ROOTED]
+        x, rejections = state[self._filtered_part].copy(), self._common(state).rejections.copy()
+        P, Z = self._factors(state) if rooted else (self._filtered_covariance(state), np.zeros((0, n)))
+        P, Z = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > n else P.copy(), Z.copy()
+        _, u, state[:] = self._held(state)
+        s, c = self._common(state), self._spread(state)
+        state[self._correction_at :] = 0.0
+        s.x[:], s.rejections[:], c.P[:], c.head[layout.DIFFUSE] = x, rejections, P, len(Z)
+        self._unknown(state)[:], state[STEADY], state[AGE] = Z, 0.0, 0.0
+        return u
+
+    def _remember(self, state: Array, before: layout.State) -> None:
+        """Keep what an earlier correction in this step found of the channels that the last one lacked."""
+        s, m = self._common(state), self.ninputs
+        earlier = s.status == ABSENT
+        for now, then in (
+            (s.e, before.e),
+            (s.status, before.status),
+            (s.held, before.held),
+            (s.held[m:], before.held[m:]),
+        ):
+            now[:m][earlier] = then[:m][earlier]
+        state[OWN] = 1.0
+
+    def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
+        if phase is not None:
+            self._enter(state, known.one_phase(phase, self._period))
+        held, (n, m, _) = state[HELD], self._sizes
+        if held and R is None and C is None and not state[OWN]:
+            return super()._correct(state, z, u, out, None, None, None)
+        if C is not None:
+            C = _one_matrix(aligned(C, "C", self.input_labels, self.model.state_labels), "C", m, n)
+        if held:
+            before, earlier = self._common(self._state), self._held(state)[0][0]
+            if C is None:
+                self._check_new(z, earlier)
+            noise = self.model.R[self.phase] if R is None else known.one_noise(R, self.input_labels)
+            shared = (
+                noise.size > m
+                and noise.reshape(m, m)[~np.isnan(earlier)][:, ~np.isnan(z) & np.isnan(earlier)]
+            )
+            refusal = "A second correct in one step cannot follow or bring its own R or C"
+            if np.any(np.nan_to_num(shared)):
+                raise ModelError(
+                    f"{refusal} if their noises are correlated. Give all the channels in one call."
+                )
+            inputs = self._absorb(state, refusal)[0]
+        if u is not None or not held:
+            inputs = self._control(u, self._feeds_u)
+        row = inputs if R is None else self._with_own(inputs, None, R)
+        mode = CORRECT | GIVEN * (u is not None or held == 2)
+        self._with_matrices(state, z[None].copy(), row[None], out[None], mode, C=C)
+        if held:
+            self._remember(state, before)
+        state[OWN] = state[OWN] or C is not None
+
+    def _predict(self, state: Array, u: Array, mode: int, A: Any, B: Any, Q: Any) -> None:
+        (n, _, r), states = self._sizes, self.model.state_labels
+        if Q is not None and self._cross:
+            raise ModelError(
+                "Q= cannot replace the noise of a model that has a cross covariance N. Drop N, or Q=."
+            )
+        if B is not None and not r:
+            raise ModelError("B= was given, but the model has no inputs. Give the model a B of that shape.")
+        A = None if A is None else _one_matrix(aligned(A, "A", states, states), "A", n, n)
+        B = None if B is None else _one_matrix(aligned(B, "B", states, self.control_labels), "B", n, r)
+        if Q is not None:
+            Q = _one_matrix(read.covariances(aligned(Q, "Q", states, states), "Q", n), "Q", n, n)
+        out = np.empty((1, n))
+        if state[HELD] and state[STEADY] and not (A is None and B is None and Q is None):
+            given = GIVEN * (state[HELD] == 2)  # the steady gains have left no correction to move on
+            z, before, state[:] = self._held(state)
+            self._leave_steady(state)
+            self._recur(state, z, before, out, CORRECT | given)
+        self._with_matrices(state, self._gap[None].copy(), u, out, mode, A=A, B=B, Q=Q)
+
+    def _with_matrices(
+        self, state: Array, z: Array, u: Array, out: Array, mode: int, **own: Array | None
     ) -> None:
-        """With `scoring`, the log-likelihood is added to the state, and `out` is only room to work in."""
-        (n, m, _), phase = self._sizes, state.item(PHASE)
-        work = np.empty(self._work) if len(z) == 1 else layout.rows(1, self._work)[0]
-        if self._sqrt:
-            code = sqrt.square_root(
-                n, m, self._phases, self._noise, state, z, u, out, work, trace, self._gate, scoring
-            )
-        else:
-            N, M = tokens(len(z), n, m)
-            gains, targets = (self._gains, self._targets) if trace is _NO_TRACE else tables.NEVER
-            code = kalman.kalman(
-                N, M, self._phases, gains, targets, state, z, u, out, work, trace, self._gate, scoring
-            )
-        if code:
-            self._report(code, z, int(phase))
-
-    def _traced(self, state: Array, z: Array, u: Array, out: Array, scoring: bool = False) -> Array:
-        """`_recur` on the full recursion, returning a trace row for each sample."""
-        if state[STEADY]:
-            self._stored(state)[:], state[STEADY] = self._covariance(state), 0.0
-        trace = np.empty((len(z), self._trace_width))
-        self._recur(state, z, u, out, trace, scoring)
-        return trace
-
-    def _stored(self, state: Array) -> Array:
-        """P or its factor. P is out of date while the steady gains are in use."""
-        n, start = self.noutputs, self._parts(state).end
-        return state[start : start + n * n].reshape(n, n)
-
-    def _covariance(self, state: Array) -> Array:
-        if state[STEADY] and len(self._targets):
-            return self._targets[int(state[PHASE]), :-1]
-        stored = self._stored(state)
-        return stored.T @ stored if self._sqrt else stored
-
-    def _held_covariance(self, state: Array) -> Array:
-        z, u, released = self._held(state)
-        trace = self._traced(released, z, u, np.empty((1, self.noutputs)))
-        return layout.trace_row(trace[0], self.noutputs, self.ninputs).Pf
-
-    def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
-        schedule = self._schedule(state, z.shape[1]) if len(z) >= 8 else None
-        rest = (
-            range(len(z)) if schedule is None else through_gains(self, *schedule, 0, state, z, u, out, False)
-        )
-        for i in rest:
-            super()._sweep_many(state, z[i : i + 1], u[i : i + 1], out[i : i + 1], first + i)
-
-    def _schedule(self, state: Array, steps: int) -> tuple[Array, int] | None:
-        """The gains that every series without gaps would find, and the row from which they repeat."""
-        (n, m, _), p, model = self._sizes, self.model.period, self.model
-        if state[HELD] or self._sqrt or not steps:
-            return None
-        gains, targets = self._gains, self._targets
-        quiet, phase, traces, done = state.copy(), int(state[PHASE]), [], 0
-        self._parts(quiet).x[:] = 0.0
-        while done < steps:
-            count = min(max(done, 64), steps - done)
-            if (done + count) * self._trace_width > _LARGEST_SCHEDULE:
-                return None
-            try:
-                traces.append(self._traced(quiet, *silence(model, phase + done, count)))
-            except ModelError:
-                return None  # each series reports it in its own terms
-            done += count
-            if len(gains) and tables.settled(self._stored(quiet), targets[(phase + done) % p]):
-                break
-        step, phases = layout.trace_row(np.concatenate(traces), n, m), (phase + np.arange(done)) % p
-        if ((diagonal(step.T) == 0) & model.sampled[phases]).any():
-            return None
-        L, K = step.U.mT @ step.T, step.K.mT @ step.T
-        table = tables.gain_table(model, phases, L, K, step.T, diagonal(step.S), self._gate)
-        restart = 0 if done == steps else done
-        if restart:
-            table = np.concatenate([table, np.roll(gains[:, : table.shape[1]], -(phase + done), axis=0)])
-        return tables.with_strides(table, restart, model, self._gate), restart
-
-    def _memory(self) -> int | None:
-        if self._gate < np.inf or not len(self._gains):
-            return None
-        return 2 * self.model._once(forgetting.memory)  # gaps, and P itself, take time to settle too
-
-    def _jump(self, state: Array, steps: int) -> Array:
-        moved = super()._jump(state, steps)
-        moved[STEADY] = 1.0
-        return moved
-
-    def _agrees(self, state: Array, other: Array) -> bool:
-        P = self._covariance(state)
-        alike = np.abs(P - self._covariance(other)) <= 1e-13 * outer(deviations(P)) + 2 * outer(
-            self._targets[int(state[PHASE]), -1]
-        )
-        return bool(alike.all()) and forgetting.same_mean(self._parts(state), self._parts(other), P)
+        """Half a step, on a table of one phase in which some matrices are the caller's."""
+        if all(M is None for M in own.values()):
+            return self._recur(state, z, u, out, mode)
+        self._leave_steady(state)
+        stage, k = self._form(self._prepare(state, u) > 0), int(state[PHASE])
+        given = layout.tables(stage.table)
+        row, roots = given.phases[k : k + 1].copy(), given.roots[k : k + 1]
+        model = layout.phase_row(row[0], *self._sizes)
+        places = {"A": [model.At.T], "B": [model.Bt.T], "Q": [model.W], "C": [model.C, model.Ct.T]}
+        for key, M in own.items():
+            for place in places[key] * (M is not None):
+                place[...] = M
+        if (Q := own.get("Q")) is not None and len(roots):
+            roots = tables.noise_roots(np.eye(len(Q))[None], Q[None])
+        model.noisy[:], state[PHASE] = 0.0, 0.0
+        table = layout.packed(given.r, given.gate, phases=row, roots=roots)
+        self._piece(state, stage._replace(table=table), z, u, out, mode)
+        state[PHASE], state[AGE] = k if mode & CORRECT else (k + 1) % self._period, 0.0
 
 
-class FullRecursion(KalmanFilter):
-    """The exact filter without the hand-over, which spares it the Riccati solve."""
+def read_gate(gate: float | None) -> float:
+    return np.inf if gate is None else read.number(gate, "gate")
 
-    _hands_over = False
+
+def _one_matrix(value: Any, name: str, rows: int, columns: int) -> Array:
+    if np.shape(value) == (rows * columns,) and 1 in (rows, columns):
+        value = np.reshape(value, (rows, columns))
+    M = read.finite(value, name)
+    if M.shape not in ((rows, columns), (1, rows, columns)) and not (M.ndim == 0 and rows == columns == 1):
+        raise ModelError(f"{name} must be one matrix of shape ({rows}, {columns}), not of shape {M.shape}.")
+    return M.reshape(rows, columns)

@@ -10,9 +10,10 @@ from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
+from .._core.base import counts, foreign_state
 from .._kernels.layout import HELD, PHASE
 from .._running import samples
-from .base import RecursiveFilter, counts, foreign_state, stowed, unstowed
+from .base import RecursiveFilter, stowed, unstowed
 from .kalman import KalmanFilter
 
 
@@ -58,7 +59,7 @@ class LateMeasurementFilter(RecursiveFilter):
         age : int
             0 is the latest step: the last one given to `step`, `run` or `correct`.
         """
-        row, age, state = self._sample(z), read.integer(age, "age"), self._state.copy()
+        row, age, state = self._sample(z)[None], read.integer(age, "age"), self._state.copy()
         current, behind, filled, _ = self._pieces(state)
         held = int(state[HELD] > 0)
         if age > self.max_age:
@@ -90,7 +91,7 @@ class LateMeasurementFilter(RecursiveFilter):
         current[:] = replayed
         self._keep(state, past, inputs)
         latest = self._completed(state)[1] if held else out[-1].copy()
-        self._state = state
+        self._commit(state)
         return latest
 
     def _pieces(self, state: Array) -> tuple[Array, Array, Array, Array]:
@@ -122,6 +123,9 @@ class LateMeasurementFilter(RecursiveFilter):
 
     def _held_covariance(self, state: Array) -> Array:
         return self._filter._held_covariance(self._pieces(state)[0])
+
+    def _warm_up(self) -> None:
+        self._filter._warm_up()
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)

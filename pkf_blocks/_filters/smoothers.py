@@ -9,15 +9,18 @@ from scipy.linalg import block_diag
 from systems import PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.levels import planned
 from systems._support.linalg import Array, factor
 
+from .._core.base import counts, foreign_state
 from .._kernels import backward, layout
 from .._kernels.layout import AGE, PHASE
-from .._kernels.primitives import tokens
-from .._records.smooth import smooth
 from .._running import samples
-from .base import RecursiveFilter, counts, foreign_state, silence
-from .kalman import FullRecursion, KalmanFilter
+from .._running.reading import read_record
+from . import passes
+from .base import RecursiveFilter, silence
+from .exact import ExactFilter
+from .start import finite_only
 
 
 class _Smoother(RecursiveFilter):
@@ -43,7 +46,7 @@ class FixedLagSmoother(_Smoother):
     model : PeriodicSystem
     lag : int
     x0, P0
-        As for `KalmanFilter`.
+        As for `KalmanFilter`, but not diffuse.
     """
 
     def __init__(
@@ -54,9 +57,11 @@ class FixedLagSmoother(_Smoother):
         link = layout.width(backward.link_row, n, m)
         cure = "Lower lag, or use smooth on the whole record."
         check_limit(f"The state for a lag of {lag:,}", (self.lag + 1) * link, MAX_ELEMENTS, cure)
-        self._filter = FullRecursion(model, x0, P0)
+        self._filter = ExactFilter(
+            model, x0, finite_only(model, P0, "FixedLagSmoother", "smooth"), hands_over=False
+        )
         self._filter._round_off_cure = self._round_off_cure
-        self._flops = self._filter._flops + self.lag * n * n
+        self._flops, self._lead = self._filter._flops + self.lag * n * n, -self.lag
         self._start(np.concatenate([self._filter.state, self._filter.x, np.zeros(2 + (self.lag + 1) * link)]))
 
     def _pieces(self, state: Array) -> tuple[Array, Array, Array, Array]:
@@ -66,16 +71,14 @@ class FixedLagSmoother(_Smoother):
         return state[:start], state[start : start + n], state[start + n : start + n + 2], ring
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        (n, m, r), (own, last, place, ring) = self._sizes, self._pieces(state)
+        (n, m, _), (own, last, place, ring) = self._sizes, self._pieces(state)
         for rows in samples.spans(len(z), self._filter._trace_width, 0):
-            phase = int(own[PHASE])
-            try:
-                trace = self._filter._traced(own, z[rows], u[rows], out[rows])
-            except samples.SampleError as error:
-                raise error.moved(rows.start) from None
-            backward.fixed_lag(
-                *tokens(len(trace), n, m), r, self._filter._phases, phase, trace, place, ring, out[rows]
-            )
+            with planned((len(z) - rows.start) / (rows.stop - rows.start)):
+                try:
+                    trace = self._filter._traced(own, z[rows], u[rows]).rows
+                except samples.SampleError as error:
+                    raise error.moved(rows.start) from None
+                backward.fixed_lag(n, m, self._filter._table(False), trace, place, ring, out[rows])
             last[:] = out[rows.stop - 1]
 
     def _mean(self, state: Array) -> Array:
@@ -90,8 +93,16 @@ class FixedLagSmoother(_Smoother):
         links = backward.link_row(ring[np.arange(slot - filled, slot)], n, m)
         model = self.model.shift(int(own[PHASE]) - filled)
         z = np.where(links.status == layout.USED, silence(model, 0, filled)[0], np.nan)
-        smoothed: Any = smooth(model, z, 0, None, _definite(links.P[0])).P_smooth
-        return smoothed[0]
+
+        def smoothed(block: passes.Pass) -> Array:
+            return passes.both_ways(block, read_record(block, z, 0), True).P[0]
+
+        return passes.carefully(smoothed, model, None, _definite(links.P[0]), "auto", passes.SMOOTHING_STRAIN)
+
+    def _warm_up(self) -> None:
+        self._filter._warm_up()
+        backward.fixed_lag.at(*self._sizes[:2]).warm_up()
+        passes.warm_up(self.model)
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -119,7 +130,7 @@ class FixedPointSmoother(_Smoother):
     point : int
         The step to estimate, counted from the first sample.
     x0, P0
-        As for `KalmanFilter`.
+        As for `KalmanFilter`, but not diffuse.
     """
 
     def __init__(
@@ -131,11 +142,11 @@ class FixedPointSmoother(_Smoother):
     ) -> None:
         super().__init__(model)
         n, self.point = self._sizes[0], read.integer(point, "point")
-        self._before = KalmanFilter(model, x0, P0)
-        self._after = FullRecursion(_with_frozen_copy(model), None, np.zeros((2 * n, 2 * n)))
+        self._before = ExactFilter(model, x0, finite_only(model, P0, "FixedPointSmoother", "smooth"))
+        self._after = ExactFilter(_with_frozen_copy(model), None, np.zeros((2 * n, 2 * n)), hands_over=False)
         self._before._round_off_cure = self._after._round_off_cure = self._round_off_cure
         self._flops = self._after._flops
-        last = [self._before.x, self._before.P.ravel()]
+        last = [self._before.x, self._before._covariance(self._before._state).ravel()]
         self._start(np.concatenate([self._before.state, self._after.state, *last, [0.0]]))
 
     def _pieces(self, state: Array) -> list[Array]:
@@ -144,22 +155,21 @@ class FixedPointSmoother(_Smoother):
         return np.split(state, np.cumsum([len(self._before._state), len(self._after._state), n, n * n]))
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        (n, m, _), (before, after, x, P, taken) = self._sizes, self._pieces(state)
+        n, (before, after, x, P, taken) = self.noutputs, self._pieces(state)
         early = min(len(z), max(self.point - int(taken[0]), 0))
         done = 0
         try:
             if early:
                 self._before._recur(before, z[: early - 1], u[: early - 1], out[: early - 1])
                 done, rows = early - 1, slice(early - 1, early)
-                P[:] = layout.trace_row(
-                    self._before._traced(before, z[rows], u[rows], out[rows])[0], n, m
-                ).Pf.ravel()
+                found = self._before._traced(before, z[rows], u[rows]).found
+                out[rows], P[:] = found.x, found.P.ravel()
             if early < len(z):
-                own, joined = self._parts(before), self._after._parts(after)
+                own, joined = self._common(before), self._after._common(after)
                 if taken[0] <= self.point:
                     joined.head[PHASE], joined.x[:] = own.head[PHASE], np.tile(own.x, 2)
                     joined.head[AGE] = own.head[AGE]
-                    self._after._stored(after)[:] = np.tile(self._before._covariance(before), (2, 2))
+                    self._after._spread(after).P[:] = np.tile(self._before._covariance(before), (2, 2))
                 done, both = early, np.empty((len(z) - early, 2 * n))
                 self._after._recur(after, z[early:], u[early:], both)
                 out[early:], P[:] = both[:, n:], self._after._covariance(after)[n:, n:].ravel()
@@ -173,6 +183,10 @@ class FixedPointSmoother(_Smoother):
 
     def _covariance(self, state: Array) -> Array:
         return self._pieces(state)[3].reshape(self.noutputs, -1)
+
+    def _warm_up(self) -> None:
+        self._before._warm_up()
+        self._after._warm_up()
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)

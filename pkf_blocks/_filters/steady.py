@@ -1,44 +1,29 @@
 """The filter with fixed periodic gains."""
 
-from collections.abc import Iterator
-from typing import Any
+from itertools import combinations
+from math import comb
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
+from systems._equations.multipliers import log_radius
 from systems._support import arguments as read
+from systems._support.errors import warn
 from systems._support.linalg import Array
 
-from .._core.block import Block
+from .._kernels import layout
+from .._kernels.codes import WHOLE
 from .._kernels.layout import HELD, PHASE, STEADY
-from .._kernels.primitives import tokens
-from .._kernels.steady import bank, steady, steady_step
-from .._running import samples
+from .._kernels.steady import steady
+from .._running.stages import Stage
 from . import forgetting, tables
-from .base import RecursiveFilter
+from .halves import HalvedFilter
 
-# Looking a name up in NumPy costs a visible share of one step.
-_ARRAY, _FLOAT, _NO_INPUT, _empty = np.ndarray, np.dtype(np.float64), np.zeros(0), np.empty
-
-
-class GainFilter(RecursiveFilter):
-    """A filter that has steady gains, and a short cut for single steps while it uses them."""
-
-    _gains: Array
-
-    def step(self, z: Any, u: Any = None) -> Array:
-        state, gains, (n, m, r) = self._state, self._gains, self._sizes
-        if state.item(STEADY) and len(gains):
-            plain = type(z) is _ARRAY and z.dtype is _FLOAT and z.ndim == 1 and len(z) == m and z.flags.carray
-            row, out = z if plain else self._sample(z)[0], _empty(n)
-            known = _NO_INPUT if u is None and not r else self._control(u, self._needs_u)[0]
-            if steady_step(gains, state, row, known, out):
-                return out
-        return Block.step(self, z, u)
+_MOST_LOSSES = 64  # sets of several channels that are tried
 
 
-class SteadyStateFilter(GainFilter):
+class SteadyStateFilter(HalvedFilter):
     """The Kalman filter with its periodic steady gains from the first sample on::
 
         e[k]     = z[k] - C x[k|k-1] - D u[k] - offset
@@ -55,7 +40,8 @@ class SteadyStateFilter(GainFilter):
     x0 : (n,), zero by default
         The mean of x[0] before z[0] is seen.
     missing : "raise" or "skip"
-        What a gap does. "skip" sets that channel's innovation to zero, which is not optimal.
+        What a gap does. "skip" sets that channel's innovation to zero, which is not optimal. If the
+        lasting loss of a channel would then make the filter unstable, a warning names it.
 
     Attributes
     ----------
@@ -69,66 +55,70 @@ class SteadyStateFilter(GainFilter):
             "" if self._skip else 'Use KalmanFilter, which is exact with gaps, or missing="skip".'
         )
         self.design = tables.design(model)
-        self._gains = model._once(tables.steady_table)
-        self._flops = sum(self._sizes) ** 2
+        self._table = model._once(_skipping_table if self._skip else _table)
+        self._flops, self._always_forgets = sum(self._sizes) ** 2, not self._skip
         self._begin(x0)
         self._initial[STEADY] = self._state[STEADY] = 1.0
+        self._warn_of_losses()
 
-    def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        (N, M), phase = tokens(len(z), self.noutputs, self.ninputs), state.item(PHASE)
-        if code := steady(N, M, self._gains, state, z, u, out, self._skip):
-            self._report(code, z, int(phase))
+    @property
+    def P(self) -> Array:
+        """The design's error covariance (n, n) of `x`."""
+        state, design = self._state, self.design
+        return (design.P_filt if state.item(HELD) else design.P_pred)[int(state.item(PHASE))].copy()
 
-    def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
-        for i in through_gains(self, self._gains, 0, int(state[PHASE]), state, z, u, out, self._skip):
-            super()._sweep_many(state, z[i : i + 1], u[i : i + 1], out[i : i + 1], first + i)
+    def _warn_of_losses(self) -> None:
+        if self._skip and (losses := self.model._once(_fatal_losses)):
+            names = " or of ".join(
+                " with ".join(repr(self.input_labels[i]) for i in lost) for lost in losses[:8]
+            )
+            warn(
+                f'With missing="skip", a lasting loss of the channel {names} makes these fixed gains '
+                f"unstable: "
+                "the estimate would diverge, and P would not show it. Use KalmanFilter, which is exact with "
+                "gaps."
+            )
 
-    def _covariance(self, state: Array) -> Array:
-        return self.design.P_pred[int(state[PHASE])]
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return Stage(steady, (self.noutputs, self.ninputs, 0), self._table)
 
-    def _held_covariance(self, state: Array) -> Array:
-        return self.design.P_filt[int(state[PHASE])]
+    def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
+        phase = int(state[PHASE])
+        if code := self._stage(state, len(z)).run(state, z, u, out, mode):
+            self._report(code, z, phase)
+
+    def _shared_gains(self, state: Array, series: int, steps: int) -> tuple[Array, int]:
+        return self._table, int(state[PHASE])
 
     def _memory(self) -> int | None:
         return self.model._once(forgetting.memory)
 
     def _agrees(self, state: Array, other: Array) -> bool:
-        return forgetting.same_mean(self._parts(state), self._parts(other), self._covariance(state))
+        P = self.design.P_pred[int(state[PHASE])]
+        return forgetting.same_mean(self._common(state), self._common(other), P)
 
 
-def through_gains(
-    block: RecursiveFilter,
-    gains: Array,
-    restart: int,
-    row: int,
-    state: Array,
-    z: Any,
-    u: Any,
-    out: Array,
-    skip: bool,
-) -> Iterator[int]:
-    """Run many series through one table of gains, and yield those that it cannot finish."""
-    (count, steps, _), values = z.shape, block.ninputs + block.ncontrols + block.noutputs
-    flops = values**2
-    if state[HELD] or len(list(samples.spans(steps, values, flops))) != 1:
-        yield from range(count)  # a long series gains nothing from company
-        return
-    N, M = tokens(count * steps, block.noutputs, block.ninputs)
-    for some in samples.spans(count, steps * values, steps * flops, least=1):
-        known, reached = samples.chunk(u, some, "u"), np.zeros(some.stop - some.start)
-        if np.isfinite(known).all():
-            bank(
-                N,
-                M,
-                gains,
-                restart,
-                row,
-                state,
-                state.copy(),
-                samples.chunk(z, some),
-                known,
-                out[some],
-                skip,
-                reached,
-            )
-        yield from (some.start + np.flatnonzero(reached < steps)).tolist()
+def _table(model: PeriodicSystem, skip: bool = False) -> Array:
+    return layout.packed(model.ninputs, skip=skip, gains=model._once(tables.steady_rows))
+
+
+def _skipping_table(model: PeriodicSystem) -> Array:
+    return _table(model, skip=True)
+
+
+def _fatal_losses(model: PeriodicSystem) -> list[tuple[int, ...]]:
+    """The smallest sets of channels without which the errors of the fixed gains grow exponentially."""
+    problem, K, m = model._problem(), tables.design(model).predictor_gain, model.noutputs
+    # Round-off splits a repeated multiplier on the unit circle, and that is no growth.
+    plant = log_radius(model.A)
+    floor = 1e-9 + (plant if 0 < plant < 1e-4 else 0.0)
+    found: list[tuple[int, ...]] = []
+    for count in range(1, m + 1):
+        if count > 1 and comb(m, count) > _MOST_LOSSES:
+            break
+        for lost in combinations(range(m), count):
+            kept = ~np.isin(np.arange(m), lost)
+            known = any(set(fewer) <= set(lost) for fewer in found)
+            if not known and log_radius(problem.closed_loop(K * kept)) > floor:
+                found.append(lost)
+    return found

@@ -1,7 +1,5 @@
 """Packing a model, and its gains, into the tables that kernels read."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,8 +14,8 @@ from systems._support.linalg import (
     deviations,
     diagonal,
     diagonal_matrix,
+    factor,
     nonzero,
-    outer,
     preceding,
     whitening,
 )
@@ -38,14 +36,17 @@ def _fill(views: tuple, **values: NDArray) -> None:
         getattr(views, name)[...] = value
 
 
-def _first_noisy(problem: Problem, sampled: NDArray, T: Array) -> Array:
+def _first_noisy(problem: Problem, sampled: NDArray, independent: bool) -> Array:
     """For each channel, from which sample after an exactly known state it holds fresh noise; 0 for never.
 
-    Any other start, and any gap, can only add to that noise. T whitens R.
+    Any other start, and any gap, can only add to that noise.
     """
     A, C, W, R, S = problem
-    P, spread = np.zeros_like(W), np.zeros(W.shape[:2])
+    if independent and (diagonal(R)[sampled] > 0).all():
+        return sampled.astype(float)
+    T = whitening(R)
     first = (diagonal(T) > 0).astype(float)
+    P, spread = np.zeros_like(W), np.zeros(W.shape[:2])
     for sample in range(2, min(A.shape[1], _LONGEST_NOISE_DELAY) + 2):
         if (first[sampled] > 0).all():
             break
@@ -57,11 +58,14 @@ def _first_noisy(problem: Problem, sampled: NDArray, T: Array) -> Array:
     return first
 
 
-def phase_table(model: PeriodicSystem) -> Array:
-    problem = model._problem()
+def _correlated(model: PeriodicSystem) -> NDArray[np.bool_]:
+    """The phases whose R is not diagonal."""
+    return np.count_nonzero(model.R, axis=(1, 2)) > np.count_nonzero(diagonal(model.R), axis=1)
+
+
+def phase_rows(model: PeriodicSystem) -> Array:
+    problem, correlated = model._problem(), _correlated(model)
     table = layout.rows(model.period, layout.width(layout.phase_row, *sizes(model)))
-    T = whitening(problem.R)
-    singular = ((diagonal(T) == 0) & model.sampled).any(axis=1)
     _fill(
         layout.phase_row(table, *sizes(model)),
         At=model.A.mT,
@@ -71,27 +75,68 @@ def phase_table(model: PeriodicSystem) -> Array:
         Dt=model.D.mT,
         W=problem.W,
         R=model.R,
+        variances=diagonal(model.R),
         St=problem.S.mT,
         offset=model.offset,
         sampled=model.sampled,
-        noisy=_first_noisy(problem, model.sampled, T),
-        flags=np.stack([problem.S.any(axis=(1, 2)), singular], axis=1),
+        noisy=_first_noisy(problem, model.sampled, not correlated.any()),
+        flags=np.array([problem.S.any(axis=(1, 2)), correlated]).T,
     )
     return table
 
 
-def noise_table(model: PeriodicSystem) -> Array:
-    """For the square-root filter: one row per noise source, with its part in v and then in G w."""
-    return np.ascontiguousarray(np.roll(model._noise_factor, -model.nstates, axis=1).mT)
+def full_table(model: PeriodicSystem) -> Array:
+    """For the covariance form without steady gains, and for the passes back."""
+    return layout.packed(model.ninputs, phases=model._once(phase_rows))
+
+
+def noise_roots(G: Array, Q: Array) -> Array:
+    """Rows that each hold a square F with F' F = G Q G'."""
+    n, roots = G.shape[1], (G @ factor(Q)).mT
+    if roots.shape[1] > n:
+        roots = np.asarray(np.linalg.qr(roots, mode="r"))
+    table = layout.rows(len(roots), n * n)
+    table[:, : roots[0].size] = roots.reshape(len(roots), -1)
+    return table
+
+
+def root_table(model: PeriodicSystem) -> Array:
+    """For the square-root form."""
+    return layout.packed(model.ninputs, phases=model._once(phase_rows), roots=noise_roots(model.G, model.Q))
+
+
+def gated(table: Array, gate: float) -> Array:
+    """A table with another gate."""
+    if gate == np.inf:
+        return table
+    return layout.packed(**layout.tables(table)._replace(gate=gate)._asdict())
+
+
+def whiteners(model: PeriodicSystem, found: layout.Correction, phases: NDArray) -> Array:
+    """T with white = T e, for the corrections of samples without gaps."""
+    m, rest = model.noutputs, model._seen()[2][phases]
+    unmixed, variances = np.broadcast_to(np.eye(m), rest.shape).copy(), diagonal(rest).copy()
+    for i in range(m if _correlated(model).any() else 0):  # as the kernels take R apart
+        pivot = rest[:, i, i]
+        shares = rest[:, i, i + 1 :] * ((pivot > 8 * m * EPS * variances[:, i]) / nonzero(pivot))[:, None]
+        for M in (rest, unmixed):
+            M[:, i + 1 :] -= shares[:, :, None] * M[:, None, i]
+    T, shared = found.weight[:, :, None] * unmixed, found.H @ found.U.mT
+    for i in range(1, m):
+        T[:, i] -= (shared[:, i, None, :i] @ T[:, :i])[:, 0]
+    return T
 
 
 def gain_table(
-    model: PeriodicSystem, phases: NDArray, L: Array, K: Array, T: Array, variances: Array, gate: float
+    model: PeriodicSystem, phases: NDArray, L: Array, K: Array, T: Array | None, variances: Array, gate: float
 ) -> Array:
-    """Rows for `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances."""
+    """Rows for `phases`, from filter gains L, predictor gains K, whiteners T and innovation variances.
+
+    Without T they cannot score.
+    """
     C, D = (M[phases] for M in model._seen()[:2])
     table = layout.rows(len(phases), layout.width(layout.gain_row, *sizes(model)))
-    weights, largest = diagonal(T), np.finfo(float).max
+    weights, largest = np.zeros((1, 1)) if T is None else diagonal(T), np.finfo(float).max
     _fill(
         layout.gain_row(table, *sizes(model)),
         At=model.A[phases].mT,
@@ -100,7 +145,7 @@ def gain_table(
         Bt=model.B[phases].mT,
         Ct=C.mT,
         Dt=D.mT,
-        Tt=T.mT,
+        Tt=np.zeros(1) if T is None else T.mT,
         offset=model.offset[phases],
         sampled=model.sampled[phases],
         limit=np.minimum(gate * np.sqrt(nonzero(variances)), largest),
@@ -141,7 +186,14 @@ def design(model: PeriodicSystem) -> SteadyState:
     return model._once(steady_state)
 
 
-def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
+def is_wide(model: PeriodicSystem) -> bool:
+    """Whether there are so many independent channels that nothing may cost the square of their number."""
+    if model.noutputs <= max(16, 2 * model.nstates):
+        return False
+    return bool((diagonal(model.R) > 0).all() and not _correlated(model).any() and not model.N.any())
+
+
+def steady_rows(model: PeriodicSystem, gate: float = np.inf) -> Array:
     steady = design(model)
     T, variances = (
         model._problem().whitener(steady.P_pred, steady.predictor_gain),
@@ -153,34 +205,56 @@ def steady_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
     return with_strides(table, 0, model, gate)
 
 
-class HandOver(NamedTuple):
-    """The steady gains, and for each phase the steady P above one row of tolerances."""
-
-    gains: Array
-    targets: Array
-
-
-NEVER = HandOver(np.zeros((0, 0)), np.zeros((0, 0, 0)))
+def _narrowed(model: PeriodicSystem) -> tuple[PeriodicSystem, Array]:
+    """A wide model as one with n channels of unit noise and the same P, and the map to those channels."""
+    weights = model.sampled[:, :, None] / deviations(model.R)[:, :, None]
+    basis, C = np.linalg.qr(model.C * weights)
+    return PeriodicSystem(model.A, C=C, G=model.G, Q=model.Q, R=1.0), (basis * weights).mT
 
 
-def hand_over(model: PeriodicSystem) -> HandOver:
-    """When the exact filter may use the steady gains: once P is as near them as its own round-off allows."""
+def _wide_rows(model: PeriodicSystem, gate: float) -> Array:
+    narrow, to_narrow = model._once(_narrowed)
+    steady = design(narrow)
+    variances = (model.C @ steady.P_pred * model.C).sum(axis=2) + diagonal(model.R)
+    L, K = steady.filter_gain @ to_narrow, steady.predictor_gain @ to_narrow
+    return gain_table(model, np.arange(model.period), L, K, None, variances, gate)
+
+
+def equivalent(model: PeriodicSystem) -> PeriodicSystem:
+    """The cheapest model that has the same steady covariances."""
+    return model._once(_narrowed)[0] if model._once(is_wide) else model
+
+
+def targets(model: PeriodicSystem) -> Array | None:
+    """When the exact filter may use the steady gains: once P is as near them as its own round-off allows.
+
+    For each phase, the steady P above one row of tolerances. None if it never may.
+    """
+    model = equivalent(model)
     try:
         steady = design(model)
     except ModelError:
-        return NEVER
+        return None
     problem, P = model._problem(), steady.P_pred
     if ((diagonal(problem.whitener(P, steady.predictor_gain)) == 0) & model.sampled).any():
-        return NEVER  # a redundant channel must still be checked against the others
+        return None  # a redundant channel must still be checked against the others
     # Each step leaves some round-off, and the closed loop sums it. Where a variance tends to zero,
     # so does its round-off, and the state's natural size sets a floor.
     scale = model._scales[0]
     loop = problem.closed_loop(steady.predictor_gain)
     summed = lyapunov.solve(loop, diagonal_matrix(problem.round_off(P) + (EPS * scale) ** 2))
     tolerance = np.sqrt(8 * np.sqrt(model.nstates) * (np.abs(diagonal(summed)) + EPS * np.abs(diagonal(P))))
-    return HandOver(model._once(steady_table), np.concatenate([P, tolerance[:, None]], axis=1))
+    return np.concatenate([P, tolerance[:, None]], axis=1)
 
 
-def settled(P: Array, target: Array) -> bool:
-    """Whether P is within tolerance of one phase's target."""
-    return bool((np.abs(P - target[:-1]) <= outer(target[-1])).all())
+def handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
+    """For the covariance form, with the steady gains if the model has them."""
+    if (aims := model._once(targets)) is None:
+        return gated(model._once(full_table), gate)
+    if model._once(is_wide):
+        gains = _wide_rows(model, gate)
+    else:
+        gains = model._once(steady_rows) if gate == np.inf else steady_rows(model, gate)
+    rows = layout.rows(model.period, aims[0].size)
+    rows[:, : aims[0].size] = aims.reshape(model.period, -1)
+    return layout.packed(model.ninputs, gate, phases=model._once(phase_rows), gains=gains, targets=rows)

@@ -12,9 +12,9 @@ from systems._support.arguments import check_model
 from systems._support.errors import check_limit
 from systems._support.linalg import Array, diagonal, nonzero
 
-from .._records import forward
+from .._filters.passes import Pass
 from .._records.likelihood import loglikelihood
-from .._running.run import arrays
+from .._running.reading import read_record
 from .result import Fit
 from .search import Progress, maximise
 from .surface import Surface, moved
@@ -71,7 +71,7 @@ def fit(
 
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
-    record, known = arrays(forward.Pass(model, x0, P0, steady=False, tolerated=np.inf), z, u)
+    record, known = read_record(Pass(model, x0, P0, hands_over=False), z, u)[:2]
     record, known = read.real(record, "z"), None if u is None else read.real(known, "u")
 
     def likelihood(model: PeriodicSystem) -> float:

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from systems import ModelError
 from systems._support import arguments as read
 
-from .._core.block import Block
-from .._pipeline.compose import Series
+from .._core.block import Block, Series
 from . import c_source as source
 from .c_parts import Parts, check_count, parts_of
 from .c_tables import TYPES, harmless, table, wide

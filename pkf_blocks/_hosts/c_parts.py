@@ -13,8 +13,9 @@ from systems._support import arguments as read
 from systems._support.errors import check_limit
 from systems._support.linalg import Array, apply, deviations, factor, nonzero
 
+from .._core.base import half_done
 from .._core.block import Block
-from .._filters.base import half_done
+from .._filters import tables
 from .._filters.fir import FIRFilter
 from .._filters.kalman import KalmanFilter
 from .._filters.steady import SteadyStateFilter
@@ -136,10 +137,15 @@ def _exact(block: KalmanFilter) -> Parts:
         periodic["V"] = _sources(factor(np.block([[model.R, S.mT], [S, W]])))
     else:
         periodic |= {"V": _sources(factor(model.R)), "W": _sources(factor(W))}
-    row = layout.phase_row(block._phases, n, m, model.ninputs)
+    row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
     periodic["noisy"] = row.noisy.astype(int)
-    root = block._stored(block._state).T if block._sqrt else factor(block.P)
-    fixed = {"start": block.x, "prior": _sources(root), "peak": block._state[-n:]}
+    F, Z = block._factors(block._state)
+    if Z.any():
+        raise ModelError(
+            "filter has an infinite variance. Give it samples until its P is finite, or a finite P0."
+        )
+    root = F.T
+    fixed = {"start": block.x, "prior": _sources(root), "peak": block._spread(block._state).peak}
     conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
     if block._gate < np.inf:
         fixed["gate"] = np.array([block._gate])
@@ -183,7 +189,9 @@ def _affine(block: Block) -> tuple[Array, Array, Array, int]:
     elif isinstance(block, Gain) and block._K.ndim == 0:
         K = block._K * np.eye(columns)[None]
     elif isinstance(block, Affine):
-        offset, Kt, Dt = np.split(block._table, [rows, rows * (1 + columns)], axis=1)
+        offset, Kt, Dt = np.split(
+            block._table[2:].reshape(block._period, -1), [rows, rows * (1 + columns)], axis=1
+        )
         p = len(offset)
         phase = int(block._state[0]) if p > 1 else 0
         return Kt.reshape(p, columns, rows).mT, Dt.reshape(p, block.ncontrols, rows).mT, offset, phase

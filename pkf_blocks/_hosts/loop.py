@@ -1,6 +1,7 @@
 """A noisy plant, an estimator and a controller in one loop."""
 
 import inspect
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,15 +13,22 @@ from systems import ModelError, PeriodicSystem, Regulator
 from systems._support import arguments as read
 from systems._support import display
 from systems._support.arguments import check_model
-from systems._support.columns import check_order
+from systems._support.columns import aligned, check_order
 from systems._support.errors import check_length
+from systems._support.levels import planned
 from systems._support.linalg import Array
 
+from .._core.base import numbered
 from .._core.block import Block
 from .._core.guest import Guest
 from .._core.phases import check_start
-from .._filters.base import numbered
-from .._running import samples
+from .._filters.halves import HalvedFilter
+from .._kernels.chain import loop
+from .._kernels.codes import CORRECT, GIVEN, LOOK, PREDICT, WHOLE
+from .._pipeline.gains import Gain
+from .._running import samples, stages
+
+_FEWEST, _MOST = 128, 8192  # steps that are taken at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +82,7 @@ def simulate_loop(
     estimator: Block,
     controller: Block | Regulator | Callable[..., ArrayLike],
     steps: int,
-    rng: Any = None,
+    rng: int | np.random.Generator | None = None,
     *,
     x0: ArrayLike | None = None,
     predictor: bool = False,
@@ -86,7 +94,8 @@ def simulate_loop(
         u[k]    = controller(xhat[k])
         x[k+1]  = A x[k] + B u[k] + G w[k]
 
-    Blocks start from the state that they have now, and do not change.
+    Blocks start from the state that they have now, and do not change. A loop of built-in blocks runs as
+    compiled code, unless one is a `Function`, a smoother, or a Chandrasekhar, late or random-delay filter.
 
     Parameters
     ----------
@@ -118,67 +127,131 @@ def simulate_loop(
             "plant has a D that is not zero, so z[k] depends on the u[k] that it decides: an algebraic loop. "
             "Pass predictor=True, to control from x[k|k-1]."
         )
-    observer = _Member("estimator", estimator, m, plant, predictor)
-    width = observer.guest.block.noutputs
-    regulator = _Member("controller", _as_block(controller, width, r), width, plant)
-    if regulator.guest.block.noutputs != r:
-        raise ModelError(f"controller has {regulator.guest.block.noutputs} outputs, and plant {r} inputs.")
-    steps, state = read.integer(steps, "steps"), read.vector(0 if x0 is None else x0, "x0", n)
+    observer = _guest("estimator", estimator, m, plant, predictor)
+    width = observer.block.noutputs
+    regulator = _guest("controller", _as_block(controller, width, r), width, plant)
+    if regulator.block.noutputs != r:
+        raise ModelError(f"controller has {regulator.block.noutputs} outputs, and plant {r} inputs.")
+    steps, signals = read.integer(steps, "steps"), np.zeros(n + m + r + width)
+    signals[:n] = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
     check_length(steps * (2 * (n + m) + r + width))
 
-    w, v = _noise(plant, steps, rng)
-    x, z, u, xhat = (np.empty((steps, size)) for size in (n, m, r, width))
-    offset = np.where(plant.sampled, plant.offset, np.nan)
-    for k in range(steps):
-        phase, x[k] = k % plant.period, state
-        try:
-            if not np.isfinite(state).all():
-                raise ModelError("the plant's state has overflowed: the loop is unstable.")
-            with np.errstate(over="ignore", invalid="ignore"):
-                z[k] = plant.C[phase] @ state + offset[phase] + v[k]
-                xhat[k] = observer.begin(z[k])
-                u[k] = regulator.begin(xhat[k])
-                if not np.isfinite(u[k]).all():
-                    raise ModelError("u is NaN or infinite: a gap has reached it, or the loop is unstable.")
-                z[k] += plant.D[phase] @ u[k]
-                state = plant.A[phase] @ state + plant.B[phase] @ u[k] + w[k]
-            observer.finish(z[k], u[k], xhat[k])
-            regulator.finish(xhat[k], u[k], u[k])
-        except ModelError as error:
-            raise ModelError(f"In step {k} of the loop, {error}") from None
-    return Loop(x, z, u, xhat, w, v, plant, observer.guest.block.output_labels)
+    noise, record = _noise(plant, steps, rng), np.empty((steps, len(signals)))
+    z, u, xhat = slice(n, n + m), slice(n + m, n + m + r), slice(n + m + r, len(signals))
+    members = [_Member("estimator", observer, z, xhat), _Member("controller", regulator, xhat, u)]
+    done, count, table = 0, _FEWEST, plant._once(_plant_table)
+    while done < steps:
+        rows = slice(done, min(done + count, steps))
+        arguments = table, done, noise[rows], record[rows], n, r
+        if _compiled(members, signals, arguments):
+            count = min(4 * count, _MOST)
+        else:
+            rows = slice(done, min(done + _FEWEST, steps))
+            _interpreted(members, signals, (table, done, noise[rows], record[rows], n, r), steps - done)
+            count = _FEWEST
+        done = rows.stop
+    x, w, v = record[:, :n].copy(), noise[:, :n].copy(), noise[:, n:].copy()
+    labels = observer.block.output_labels
+    return Loop(x, record[:, z].copy(), record[:, u].copy(), record[:, xhat].copy(), w, v, plant, labels)
+
+
+def _guest(name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False) -> Guest:
+    guest = Guest(block, width, plant.dt, predictor, name)
+    if block.ncontrols not in (0, plant.ninputs):
+        raise ModelError(f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}.")
+    check_start(name, block, plant)
+    check_order(plant.output_labels, block._labels[0])
+    check_order(plant.input_labels, block._labels[1])
+    return guest
+
+
+def _plant_table(plant: PeriodicSystem) -> Array:
+    parts = plant.A.mT, plant.B.mT, plant.C.mT, plant.D.mT, np.where(plant.sampled, plant.offset, np.nan)
+    return np.ascontiguousarray(np.hstack([part.reshape(plant.period, -1) for part in parts]))
 
 
 class _Member:
-    """A block in the loop. It gives its output before u[k] is known, and moves on once it is."""
+    """A guest's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
 
-    def __init__(self, name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False):
-        self.name, self.guest = name, Guest(block, width, plant.dt, predictor, name)
-        self.state, self.unknown = self.guest.start, np.zeros(block.ncontrols)
-        if block.ncontrols not in (0, plant.ninputs):
-            raise ModelError(
-                f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}."
-            )
-        check_start(name, block, plant)
-        check_order(plant.output_labels, block._labels[0])
-        check_order(plant.input_labels, block._labels[1])
-        self.waits = predictor or block.ncontrols > 0
+    def __init__(self, name: str, guest: Guest, source: slice, target: slice) -> None:
+        self.guest, self.source, self.target, self.state = guest, source, target, guest.start.copy()
+        self.error: ModelError | None = None
+        self._name, self._unknown = name, np.zeros(guest.block.ncontrols)
+        self._loop = (
+            f"the output of {name} depends on the u[k] that it decides: an algebraic loop. "
+            "For a filter whose D is not zero, pass predictor=True."
+        )
 
-    def begin(self, z: Array) -> Array:
-        if self.waits:
-            return self.guest.peek(self.state, z, self.unknown)
-        self.state, out = self.guest.advance(self.state, z, self.unknown)
-        return out
+    def __call__(self, z: Array, u: Array, out: Array, mode: int) -> int:
+        try:
+            if mode == CORRECT:
+                self.state, out[:] = self.guest.begin(self.state, z, self._unknown)
+            else:
+                self.state = self.guest.finish(self.state, z, u, self._unknown, self._loop)
+        except ModelError as error:
+            self.error = error
+        return self.error is not None
 
-    def finish(self, z: Array, u: Array, given: Array) -> None:
-        if not self.waits:
-            return
-        self.state, out = self.guest.advance(self.state, z, u[: len(self.unknown)])
-        if self.guest.feeds_u and not np.array_equal(out, given, equal_nan=True):
-            raise ModelError(
-                f"the output of {self.name} depends on the u[k] that it decides: an algebraic loop. "
-                "For a filter whose D is not zero, pass predictor=True."
-            )
+    def row(self) -> tuple[Any, ...]:
+        ends = self.source.start, self.source.stop, self.target.start, self.target.stop
+        return self, *ends, self.guest.block.ncontrols > 0, False, CORRECT, PREDICT * self.guest.waits
+
+    def modes(self, places: list[stages.Place]) -> list[tuple[int, int]] | None:
+        """What each block inside does before u is known, and after. None if only Python can tell."""
+        guest, found = self.guest, list[tuple[int, int]]()
+        predicting = None if guest.predicting is None else guest.stages[guest.predicting][0]
+        for block, _, _ in places:
+            if predicting is not None:
+                found.append((LOOK if block is predicting else 0, WHOLE))
+                predicting = None if block is predicting else predicting
+            elif not block._needs_u or not block._estimates:
+                found.append((WHOLE, 0))
+            elif isinstance(block, HalvedFilter):
+                found.append((CORRECT, PREDICT | GIVEN))
+            elif guest.predicting is None and self._name == "estimator":
+                found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on
+            else:
+                return None  # its input may be gone when u is known
+        return None if guest.feeds_u else found
+
+
+def _compiled(members: list[_Member], signals: Array, arguments: tuple[Any, ...]) -> bool:
+    """Take some steps in machine code. False, with nothing changed, if there is none or it meets a fault."""
+    places, modes, states, free = list[stages.Place](), list[tuple[int, int]](), [], len(signals)
+    copies, steps = [member.state.copy() for member in members], len(arguments[2])
+    for member, state in zip(members, copies, strict=True):
+        own = list[stages.Place]()
+        free = member.guest.block._lay_out(own, member.source.start, member.target.start, free)
+        if (found := member.modes(own)) is None:
+            return False
+        places, modes = places + own, modes + found
+        states += np.split(state, np.cumsum([place.block._state.size for place in own[:-1]], dtype=int))
+    plan = stages.plan(places, states, steps, modes)
+    if plan is None or loop.at().code() is None:
+        return False
+    room = np.concatenate([signals, np.zeros(free - len(signals))])
+    if loop(plan.rows, room, *arguments) < steps:
+        return False
+    signals[:] = room[: len(signals)]
+    for member, state in zip(members, copies, strict=True):
+        member.state = state
+    return True
+
+
+def _interpreted(members: list[_Member], signals: Array, arguments: tuple[Any, ...], left: int) -> None:
+    """Take some of the `left` steps in Python, which can run any block and can say what went wrong."""
+    _, first, noise, _, n, _ = arguments
+    start = time.perf_counter()
+    with np.errstate(over="ignore", invalid="ignore"), planned(left):
+        taken = loop.function([member.row() for member in members], signals, *arguments)
+    with planned(left / len(noise)):
+        loop.at().spend(time.perf_counter() - start)
+    if taken < len(noise):
+        problem: Any = next((member.error for member in members if member.error), None)
+        if not np.isfinite(signals[:n]).all():
+            problem = "the plant's state has overflowed: the loop is unstable."
+        problem = problem or "u is NaN or infinite: a gap has reached it, or the loop is unstable."
+        raise ModelError(f"In step {first + taken} of the loop, {problem}")
 
 
 class _Law(Block):
@@ -203,7 +276,7 @@ def _as_block(controller: Any, width: int, r: int) -> Block:
             raise ModelError(
                 f"controller has gains of shape {gain.shape[1:]}, and the loop needs {r, width}."
             )
-        return _Law(lambda k, xhat: -gain[k % len(gain)] @ xhat, width, r)
+        return Gain(-gain)
     if not callable(controller) or hasattr(controller, "ninputs"):
         raise ModelError(
             f"controller must be a Block, lqr's result or a function, not a {type(controller).__name__}. "
@@ -218,11 +291,11 @@ def _as_block(controller: Any, width: int, r: int) -> Block:
     return _Law(lambda k, xhat: controller(xhat), width, r)
 
 
-def _noise(plant: PeriodicSystem, steps: int, rng: Any) -> tuple[Array, Array]:
-    """G w and v, from the draws that `plant.simulate` would make."""
+def _noise(plant: PeriodicSystem, steps: int, rng: Any) -> Array:
+    """G w beside v, from the draws that `plant.simulate` would make."""
     rng = read.generator(rng)
     F, p = plant._noise_factor, plant.period
     draws, noise = rng.standard_normal((steps, F.shape[2])), np.empty((steps, F.shape[1]))
     for k in range(min(p, steps)):
         noise[k::p] = draws[k::p] @ F[k].T
-    return noise[:, : plant.nstates].copy(), noise[:, plant.nstates :].copy()
+    return noise

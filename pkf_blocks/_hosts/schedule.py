@@ -8,7 +8,6 @@ from systems import PeriodicSystem
 from systems._support.errors import warn
 from systems._support.linalg import Array
 
-from .._core.binding import parts
 from .._core.block import Block
 
 
@@ -16,7 +15,7 @@ def intervals_of(block: Block, dt: Any) -> Array | None:
     """The times from each of the block's next samples to the one after, which repeat; None if unknown."""
     known = [
         np.roll(model.intervals, -getattr(part, "phase", 0))
-        for part in parts(block)
+        for part in block._parts()
         if isinstance(model := getattr(part, "model", None), PeriodicSystem) and model.intervals is not None
     ]
     if uneven := [each for each in known if np.ptp(each) > 1e-9 * each.max()]:

@@ -1,14 +1,12 @@
 """A block that a clock samples, inside a continuous simulation.
 
-In a loop, u[k] is known only after output[k] has gone round. So a tick gives the output alone, and the
-block takes its step afterwards, with the u that is then held.
+A tick gives the output alone, and the block takes its step afterwards, with the u that is then held.
 """
 
 from typing import Any
 
 import numpy as np
 
-from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
@@ -17,13 +15,20 @@ from .._filters.base import Filter
 from .._kernels.layout import PHASE
 from .._pipeline.channels import Dropout, Noise
 
+_ALGEBRAIC = (
+    "The block's output depends on u, and u changed after the tick. If u does not depend on that output, "
+    'pass u="sampled". If it does, the loop is algebraic: only a filter at the head of the pipeline may '
+    "have a D."
+)
+
 
 class Ticks:
     """Pure functions of one flat state: the held output, a flag, the tick's inputs and the block's state."""
 
     def __init__(self, wires: Wires, u: str) -> None:
         self.wires, self._guest = wires, wires.guest
-        self._waits = read.choice(u, "u", ("held", "sampled")) == "held" and self._guest.block.ncontrols > 0
+        held = read.choice(u, "u", ("held", "sampled")) == "held"
+        self._guest.waits = held and self._guest.block.ncontrols > 0
         self._flag = len(wires.outputs)
         self._own = self._flag + 1 + len(wires.inputs)
         self.start = np.concatenate([np.zeros(self._own), self._guest.start])
@@ -32,7 +37,7 @@ class Ticks:
         self._filter: Any = None
         if stages and isinstance(stages[0][0], Filter) and stages[0][0]._feeds_u:
             self._filter = stages.pop(0)
-        self._feeds_u = any(part._feeds_u for part, _ in stages)
+        self._loop = _ALGEBRAIC * any(part._feeds_u for part, _ in stages)
 
     def output(self, state: Array) -> Array:
         return state[: self._flag].copy()
@@ -40,11 +45,8 @@ class Ticks:
     def tick(self, state: Array, values: Array) -> Array:
         """The state after a tick at which the inputs are `values`."""
         own = self.settle(state, values)[self._own :]
-        if self._waits:
-            out = self._guest.peek(own, *self.wires.split(values))
-        else:
-            own, out = self._guest.advance(own, *self.wires.split(values))
-        return np.concatenate([self.wires.join(out), [self._waits], values, own])
+        own, out = self._guest.begin(own, *self.wires.split(values))
+        return np.concatenate([self.wires.join(out), [self._guest.waits], values, own])
 
     def settle(self, state: Array, values: Array) -> Array:
         """Finish the last tick's step, if it waits, with the u among `values`."""
@@ -56,16 +58,6 @@ class Ticks:
             # The plant was sampled under the old u, and the model's z[k] is under the new one.
             part, place = self._filter
             z = z + part.model.D[int(own[place][PHASE])] @ (u - before)
-        if self._feeds_u and (u != before).any():
-            self._check_independent(own, z, u, before)
         settled = state.copy()
-        settled[self._flag], settled[self._own :] = 0.0, self._guest.advance(own, z, u)[0]
+        settled[self._flag], settled[self._own :] = 0.0, self._guest.finish(own, z, u, before, self._loop)
         return settled
-
-    def _check_independent(self, own: Array, z: Array, u: Array, before: Array) -> None:
-        if not np.array_equal(self._guest.peek(own, z, u), self._guest.peek(own, z, before), equal_nan=True):
-            raise ModelError(
-                "The block's output depends on u, and u changed after the tick. If u does not depend on "
-                'that output, pass u="sampled". If it does, the loop is algebraic: only a filter at the head '
-                "of the pipeline may have a D."
-            )

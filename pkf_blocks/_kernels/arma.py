@@ -10,14 +10,14 @@ In `forward`, x and P have one more row than the model has states. It stays zero
 
 import math
 
-from systems._support.jit import kernel
-from systems._support.linalg import Array
+from systems._support.jit import Matrix, Stack, Vector
+from systems._support.levels import kernel
 
 _LOG_2PI = math.log(2 * math.pi)
 
 
-@kernel
-def forward(a: Array, g: Array, q: Array, d: Array, x: Array, P: Array, trace: Array) -> float:
+@kernel(seconds=1.0, pace=lambda trace: 2e-6 * trace.size * trace.shape[1])
+def forward(a: Matrix, g: Matrix, q: Vector, d: Vector, x: Vector, P: Matrix, trace: Matrix) -> float:
     """Filter d = y - mean from x and P. Row t of `trace` gets the first column of P, then the innovation
     or, at a gap, the prediction. The result is NaN if round-off has destroyed a variance."""
     p, n = a.shape
@@ -50,9 +50,9 @@ def forward(a: Array, g: Array, q: Array, d: Array, x: Array, P: Array, trace: A
     return total
 
 
-@kernel
+@kernel(seconds=1.0, pace=lambda trace: 3e-6 * trace.size * trace.shape[1])
 def backward(
-    a: Array, d: Array, trace: Array, r: Array, M: Array, work: Array, da: Array, dW: Array, dd: Array
+    a: Matrix, d: Vector, trace: Matrix, r: Vector, M: Matrix, work: Vector, da: Matrix, dW: Stack, dd: Vector
 ) -> None:
     """Add the gradients with respect to a, W = q g g' and d to da, dW and dd, by phase. r and M start at
     zero, and M ends as the gradient with respect to the first P."""

@@ -1,6 +1,7 @@
 """Smoothing from the filter's trace. No covariance is inverted, so a singular one is no special case.
 
-The covariance form is Bryson and Frazier's. With H = T C and F = A - K' H::
+The covariance form is Bryson and Frazier's. With white = H (error in x[k|k-1]) + noise, and F the map from
+that error to the next::
 
     r[k] = H' white + F' r[k+1]          x[k|all] = x[k|k] + P F' r[k+1]
     Y[k] = H' H + F' Y[k+1] F            P[k|all] = P[k|k] - P F' Y[k+1] F P
@@ -8,13 +9,14 @@ The covariance form is Bryson and Frazier's. With H = T C and F = A - K' H::
 
 from typing import NamedTuple
 
-from systems._support.jit import inline, kernel
+from systems._support.jit import Matrix, Size, Stack, Vector, inline
+from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .layout import Phase, Trace, phase_row, position, trace_row
-from .measurement import clear, mirror
-from .primitives import Size, copy, count, scratch, take
-from .product import add, subtract
+from .layout import CROSS, Correction, Phase, correction_row, phase_row, position, tables, trace_row
+from .primitives import accumulate, clear, copy, count, dot, mirror, row, scratch, take, transpose, view, zero
+from .product import add, subtract, subtract_outer
+from .roots import multiply_exactly
 from .sqrt import rotation_row
 
 
@@ -44,102 +46,123 @@ def link_row(row: Array, n: int, m: int) -> Link:
 
 
 @inline
-def _connect(N: Size, model: Phase, step: Trace, link: Link) -> None:
-    add(N, link.H, None, step.T, model.C)
-    for i in range(count(N)):
-        for j in range(count(N)):
-            link.F[i, j] = model.At[j, i]
-    subtract(N, link.F, link.F, step.K.T, link.H)
-    add(N, link.FP, None, link.F, step.P)
-    add(N, link.x, step.x, step.white, step.U)
-    add(N, link.news, None, step.white, link.H)
+def connect(N: Size, model: Phase, found: Correction, link: Link, A: Array) -> None:
+    """Fill all of `link` but P and status. A is room for that matrix."""
+    n, m, kept = count(N), len(found.white), link.FP  # what the channels so far have left of the error
+    copy(link.H, found.H)
+    if m > n:
+        zero(kept)
+        for j in range(n):
+            kept[j, j] = 1.0
+    for i in range(m):
+        if m > n:
+            add(N, row(link.H, i), None, row(found.H, i), kept)
+            subtract_outer(N, kept, row(found.U, i), row(link.H, i))
+        else:
+            for j in range(i):
+                accumulate(row(link.H, i), -dot(row(found.H, i), row(found.U, j)), row(link.H, j))
+    transpose(A, model.At)
+    if m > n:
+        add(N, link.F, None, A, kept)
+    else:
+        gains = view(kept, 0, (m, n))
+        add(N, gains, None, found.U, model.At)
+        subtract(N, link.F, A, gains.T, link.H)
+    add(N, link.FP, None, A, found.P)
+    if model.flags[CROSS]:
+        subtract(N, link.F, link.F, found.V.T, link.H)
+        subtract(N, link.FP, link.FP, found.V.T, found.U)
+    copy(link.x, found.x)
+    add(N, link.news, None, found.white, link.H)
 
 
-@kernel
+@kernel(seconds=3.0, pace=lambda trace, M: len(trace) * (7e-5 + 1e-5 * M))
 def backward(
-    N: Size,
-    M: Size,
-    r: int,
-    phases: Array,
-    first: int,
-    trace: Array,
-    carried: Array,
-    work: Array,
-    x: Array,
-    P: Array,
+    N: Size, M: Size, table: Vector, trace: Matrix, carried: Vector, work: Vector, x: Matrix, P: Stack
 ) -> None:
-    """Go back through a chunk whose first phase is `first`. `carried` is (Y, r). P may be empty."""
-    n, m = count(N), count(M)
+    """Go back through a chunk. `carried` is (Y, r). P may be empty."""
+    n, m, given = count(N), count(M), tables(table)
     Y, at = take(carried, 0, (n, n))
     later, at = take(carried, at, (n,))
     square, at = take(work, 0, (n, n))
     link, earlier = link_row(work[at:], n, m), scratch(N)
-    k = (first + len(trace)) % len(phases)
     for t in range(len(trace) - 1, -1, -1):
-        k = k - 1 if k else len(phases) - 1
-        step = trace_row(trace[t], n, m)
-        _connect(N, phase_row(phases[k], n, m, r), step, link)
-        add(N, x[t], link.x, later, link.FP)
+        found, k = correction_row(row(trace, t), 0, n, m), trace_row(row(trace, t), n, m).phase[0]
+        connect(
+            N,
+            phase_row(row(given.phases, position(k, len(given.phases))), n, m, given.r),
+            found,
+            link,
+            square,
+        )
+        add(N, view(x, t * n, (n,)), link.x, later, link.FP)
         add(N, earlier, link.news, later, link.F)
         copy(later, earlier)
         if len(P):
-            smoothed = take(P[t], 0, (n, n))[0]
+            smoothed = view(P, t * n * n, (n, n))
             add(N, square, None, Y, link.FP)
-            subtract(N, smoothed, step.Pf, link.FP.T, square)
+            subtract(N, smoothed, found.P, link.FP.T, square)
             add(N, square, None, Y, link.F)
             add(N, Y, None, link.F.T, square)
             add(N, Y, Y, link.H.T, link.H)
             mirror(smoothed)
             for j in range(n):
-                if smoothed[j, j] < 0 or step.Pf[j, j] == 0:
+                if smoothed[j, j] < 0 or found.P[j, j] == 0:
                     clear(smoothed, j)
 
 
-@kernel
-def backward_sqrt(n: int, m: int, trace: Array, carried: Array, work: Array, x: Array, P: Array) -> None:
-    """The same for the square-root filter. `carried` is the covariance and mean of the sources of F.
+@kernel(seconds=2.0, pace=lambda trace: len(trace) * 6e-5)
+def backward_sqrt(
+    n: int, m: int, trace: Matrix, V: Matrix, later: Vector, unknown: Matrix, work: Vector, x: Matrix,
+    P: Stack, Z: Stack,
+) -> None:  # fmt: skip
+    """The same for the square-root filter, in which every covariance is a sum of positive terms.
 
-    Every covariance here is a sum of positive terms, so a diffuse prior costs no digits.
+    V and `later` are the covariance and mean of the sources. A row of `unknown` is a combination of them
+    that no sample determines, and Z gets its weights on x. P and Z may be empty.
     """
-    V, at = take(carried, 0, (n, n))
-    later, at = take(carried, at, (n,))
-    square, mean = take(work, 0, (n, n))[0], scratch(n)
+    sources = len(later)
+    square, mean = view(work, 0, (sources, sources)), scratch(sources)
     for t in range(len(trace) - 1, -1, -1):
-        step, turn = trace_row(trace[t], n, m), rotation_row(trace[t], n, m)
-        add(n, mean, None, step.white, turn.E)
-        add(n, mean, mean, later, turn.J)
+        found, turn = correction_row(trace[t], 0, n, m), rotation_row(trace[t], n, m, sources)
+        add(sources, mean, None, found.white, turn.E)
+        add(sources, mean, mean, later, turn.J)
         copy(later, mean)
-        add(n, x[t], step.x, mean, turn.F)
+        add(n, x[t], trace_row(trace[t], n, m).x, mean, turn.F)
         if len(P):
-            add(n, square, None, V, turn.J)
-            add(n, V, turn.V, turn.J.T, square)
-            add(n, square, None, V, turn.F)
-            add(n, P[t], None, turn.F.T, square)
+            add(sources, square, None, V, turn.J)
+            add(sources, V, turn.V, turn.J.T, square)
+            add(n, view(square, 0, (sources, n)), None, V, turn.F)
+            add(n, P[t], None, turn.F.T, view(square, 0, (sources, n)))
             mirror(P[t])
+        if len(Z):
+            multiply_exactly(view(square, 0, unknown.shape), unknown, turn.J)
+            copy(unknown, square)
+            multiply_exactly(Z[t], unknown, turn.F)
 
 
-@kernel
+@kernel(seconds=3.0, pace=lambda trace, ring: len(trace) * (7e-5 + 1.2e-5 * len(ring)))
 def fixed_lag(
-    N: Size, M: Size, r: int, phases: Array, k: int, trace: Array, place: Array, ring: Array, out: Array
+    N: Size, M: Size, table: Vector, trace: Matrix, place: Vector, ring: Matrix, out: Matrix
 ) -> None:
     """For each step, go back through a ring of links. `place` is the next slot, and the number filled."""
-    n, m, slots = count(N), count(M), len(ring)
+    n, m, slots, given = count(N), count(M), len(ring), tables(table)
     later, earlier = scratch(N), scratch(N)
     slot, filled = position(place[0], slots), position(place[1], slots + 1)
     for t in range(len(trace)):
         step, link = trace_row(trace[t], n, m), link_row(ring[slot], n, m)
-        _connect(N, phase_row(phases[k], n, m, r), step, link)
+        model = phase_row(given.phases[position(step.phase[0], len(given.phases))], n, m, given.r)
+        connect(N, model, correction_row(trace[t], 0, n, m), link, link.P)
         copy(link.P, step.P)
         copy(link.status, step.status)
         filled, j = min(filled + 1, slots), slot
-        for i in range(n):
-            later[i] = 0.0
+        zero(later)
         for _ in range(filled - 1):
-            link = link_row(ring[j], n, m)
+            link = link_row(row(ring, j), n, m)
             add(N, earlier, link.news, later, link.F)
             copy(later, earlier)
             j = j - 1 if j else slots - 1
         link = link_row(ring[j], n, m)
         add(N, out[t], link.x, later, link.FP)
-        slot, k = slot + 1 if slot + 1 < slots else 0, k + 1 if k + 1 < len(phases) else 0
+        slot = slot + 1 if slot + 1 < slots else 0
     place[0], place[1] = slot, filled

@@ -7,24 +7,17 @@ for that, and stops at a period's start to ask for a fresh anchor.
 
 import math
 
-from systems._support.jit import inline, kernel
+import numpy as np
+
+from systems._support.jit import Matrix, Size, Vector, inline, pasted
+from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
+from .codes import CONTRADICTION, FAULTS, GAP
 from .increments import AGE, MOVING, PERIODS, RANK, SPOILED, Gains, Increments, gain_row, increments
-from .layout import (
-    CONTRADICTION,
-    FAULTS,
-    GAP,
-    LOGLIK,
-    PHASE,
-    STEADY,
-    Phase,
-    filter_state,
-    phase_row,
-    position,
-)
-from .measurement import ROUND_OFF, contradicts, eliminate, innovate, mirror, score
-from .primitives import Size, copy, count, scratch, take
+from .layout import LOGLIK, PHASE, STARTED, STEADY, Phase, filter_state, phase_row, position, tables
+from .measurement import LOG_ROOT_TWO_PI, ROUND_OFF, innovate
+from .primitives import copy, count, mirror, scratch, take, transpose
 from .product import add, subtract
 
 UPDATED, LAGGED, INVERSE = range(3)
@@ -37,6 +30,35 @@ _NEGLIGIBLE = EPS / 64
 
 def work_size(n: int, m: int, room: int) -> int:
     return room * (n + 4 * m + 2 * room) + m * m
+
+
+@pasted
+def eliminate(S: Array, T: Array, i: int) -> float:
+    """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
+
+    Dividing the row by the root of that gives the inverse Cholesky factor of S.
+    """
+    pivot = S[i, i]
+    for j in range(len(T)):
+        T[i, j] = 1.0 if i == j else 0.0
+    for j in range(i):
+        shared = 0.0
+        for k in range(j + 1):
+            shared += T[j, k] * S[i, k]
+        pivot -= shared * shared
+        for k in range(j + 1):
+            T[i, k] -= shared * T[j, k]
+    return pivot
+
+
+@pasted
+def score(T: Array, white: Array) -> float:
+    """The log density of one sample."""
+    total = 0.0
+    for i in range(len(white)):
+        if T[i, i] > 0:
+            total += np.log(T[i, i]) - LOG_ROOT_TWO_PI - white[i] * white[i] / 2
+    return total
 
 
 @inline
@@ -97,12 +119,12 @@ def _whiten(model: Phase, g: Gains, fall: float) -> bool:
         before = g.T[i, i] * g.T[i, i]
         pivot, weight = eliminate(g.S, g.T, i), 0.0
         if before > 0:
-            signal = g.S[i, i] - model.R[i, i]
+            signal = g.S[i, i] - model.variances[i]
             g.highest[i], g.signal[i] = max(g.highest[i], pivot), max(g.signal[i], signal)
             fallen = g.highest[i] > fall * pivot or g.signal[i] > fall * (signal + _FAINT * g.S[i, i])
             if fallen or not g.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
                 return False
-            weight = 1 / math.sqrt(pivot)
+            weight = 1 / np.sqrt(pivot)
         elif model.sampled[i] and (0 < model.noisy[i] <= 2 or not abs(pivot) <= ROUND_OFF * g.size[i]):
             return False
         for j in range(i + 1):
@@ -124,9 +146,7 @@ def _update(
     change, at = take(work, at, (m, m))
     add(N, AY, None, d.Yt, model.At)
     add(C, YC, None, d.Yt, model.Ct)
-    for i in range(m):
-        for a in range(rank):
-            CY[i, a] = YC[a, i]
+    transpose(CY, YC)
     add(rank, CYM, None, CY, M)
     add(C, change, None, CYM, YC)
     for i in range(m):
@@ -157,22 +177,26 @@ def _update(
 
 
 @inline
-def _contradicted(g: Gains, i: int, z: float, e: Array, T: Array) -> bool:
+def _contradicted(g: Gains, i: int, z: float, e: Array, c: Array, x: Array, T: Array) -> bool:
     """Does channel i, which has no variance of its own, differ from what determines it?"""
     copy(T, g.T)
     eliminate(g.S, T, i)
     surprise = size = 0.0
     for j in range(i + 1):
         surprise, size = surprise + T[i, j] * e[j], size + T[i, j] * T[i, j] * g.size[j]
-    return contradicts(surprise, size, z, e[i])
+    level = abs(z) + abs(z - e[i])
+    for j in range(len(x)):
+        level += abs(c[j] * x[j])
+    return abs(surprise) > 1e-6 * min(np.sqrt(size), level) + 1e-10 * level  # a huge prior excuses nothing
 
 
-@kernel
+@kernel(seconds=6.0, pace=lambda z, first, N, room: (len(z) - first) * (1e-4 + 1e-6 * N * room))
 def chandrasekhar(
-    N: Size, C: Size, phases: Array, room: int, variant: int, state: Array,
-    z: Array, u: Array, out: Array, first: int, work: Array, scoring: bool,
+    N: Size, C: Size, table: Vector, room: int, variant: int, state: Vector,
+    z: Matrix, u: Matrix, out: Matrix, first: int, work: Vector, scoring: bool,
 ) -> int:  # fmt: skip
     """Filter a chunk from row `first`. Return 0, a fault, or -1 - t if row t needs an anchor."""
+    phases = tables(table).phases
     n, m, r, p = count(N), count(C), u.shape[1], len(phases)
     s = filter_state(state, n, m, r)
     rank = position(state[s.end + RANK], room + 1)
@@ -202,7 +226,7 @@ def chandrasekhar(
             )
 
         model, g = phase_row(phases[k], n, m, r), gain_row(d.gains[k], n, m)
-        if innovate(C, model, s, z[t], u[t]) >= 0:
+        if innovate(C, model, s, z[t], u[t]):
             return t * m * FAULTS + GAP
         for i in range(m):
             total = 0.0
@@ -212,7 +236,9 @@ def chandrasekhar(
             if model.sampled[i]:
                 if z[t, i] != z[t, i]:
                     return (t * m + i) * FAULTS + GAP
-                if g.T[i, i] == 0 and _contradicted(g, i, z[t, i], s.e, take(rest, 0, (m, m))[0]):
+                if g.T[i, i] == 0 and _contradicted(
+                    g, i, z[t, i], s.e, model.C[i], s.x, take(rest, 0, (m, m))[0]
+                ):
                     return (t * m + i) * FAULTS + CONTRADICTION
         if scoring:
             s.head[LOGLIK] += score(g.T, white)
@@ -230,5 +256,5 @@ def chandrasekhar(
         if k == 0 and not s.head[STEADY]:
             d.head[PERIODS] += 1
             d.head[AGE] += 1
-    s.head[PHASE] = k
+    s.head[PHASE], s.head[STARTED] = k, 1.0
     return 0

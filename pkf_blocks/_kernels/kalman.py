@@ -2,139 +2,197 @@
 
 import math
 
-from systems._support.jit import inline, kernel, pasted
+import numpy as np
+
+from systems._support.jit import Size, Vector, compiled_as, inline
+from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .layout import (
-    AGE,
+from .codes import (
     CONTRADICTION,
+    CORRECT,
     FAULTS,
     INACCURATE,
     INDEFINITE,
-    LOGLIK,
-    NOT_FINITE,
     OVERFLOW,
+    PAUSE,
+    PREDICT,
+    SCORE,
+    WHOLE,
+)
+from .halves import begin, finish
+from .layout import (
+    CROSS,
+    EXACT,
+    LOGLIK,
     PHASE,
+    ROOTED,
+    STARTED,
     STEADY,
     STRAIN,
+    TOLERATED,
     USED,
+    Correction,
     Phase,
+    Spread,
     State,
-    Trace,
+    correction_row,
     filter_state,
     phase_row,
     position,
+    spread_state,
+    tables,
     trace_row,
+    width,
 )
 from .measurement import (
     ROUND_OFF,
-    clear,
+    channel_room,
     contradicts,
-    eliminate,
+    independent,
     innovate,
     is_noisy,
-    mirror,
+    noise_variance,
+    note,
+    own_phase,
+    predict_mean,
     score,
     screen,
-    summed,
+    weigh,
 )
-from .primitives import Size, copy, count, scratch, take
-from .product import add, subtract
-from .steady import follow, overflow
+from .primitives import (
+    accumulate,
+    clear,
+    copy,
+    count,
+    dot,
+    mirror,
+    row,
+    scale,
+    scratch,
+    summed,
+    take,
+    view,
+    zero,
+)
+from .product import add, subtract, subtract_outer
+from .steady import follow
 
 WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain
 
 
 def work_size(n: int, m: int) -> int:
-    """What `kalman` needs after one trace row."""
-    return n * n + 3 * m * n
+    return width(trace_row, n, m) + n * n + channel_room(n, m)
 
 
 @inline
-def _whiten(
-    N: Size, M: Size, model: Phase, s: State, P: Array, peak: Array, step: Trace, z: Array, gate: float
-) -> int:
-    """Fill step.T and step.white from step.S. Return a fault, or 0.
+def correct(
+    N: Size, M: Size, model: Phase, s: State, c: Spread, z: Array, u: Array, own: Array, gate: float,
+    found: Correction, work: Array,
+) -> int:  # fmt: skip
+    """Condition x and the process noise on a sample. Return a fault, or 0. For each channel in turn::
 
-    `peak` holds each state's largest variance so far: round-off of that size may still be in P.
+    pivot = c P c' + r          x += P c' e / pivot          P -= P c' c P / pivot
     """
-    n, m, T, fault = count(N), count(M), step.T, 0
-    sizes = scratch(M)
+    n, m, P = count(N), count(M), found.P
+    moved, level, shared, gain, rest = scratch(N), scratch(N), scratch(N), scratch(N), scratch(N)
+    fault = innovate(M, model, s, z, u)
+    if fault:
+        return fault
+    if gate < math.inf:
+        for i in range(m):
+            add(N, shared, None, row(model.C, i), c.P)
+            screen(s, i, dot(shared, row(model.C, i)) + noise_variance(model, own, i), gate)
+    X, at = take(work, 0, (n, n))  # the covariance of the error in x with the process noise
+    seen, fault = independent(N, M, model, s, own, view(work, at, (channel_room(n, m),)))
+    if fault:
+        return fault
     for j in range(n):
-        if P[j, j] > peak[j]:
-            peak[j] = P[j, j]
+        level[j] = c.peak[j] = max(c.peak[j], c.P[j, j])
+    copy(P, c.P)
+    zero(found.by_channel)
+    zero(moved)
+    if model.flags[CROSS]:
+        zero(X)
+    exact = 0.0
     for i in range(m):
-        screen(s, i, step.S[i, i], gate)
-        sizes[i] = summed(model, i, peak)
-        pivot, size, surprise, weight = eliminate(step.S, T, i), 0.0, 0.0, 0.0
-        for j in range(i + 1):
-            size += T[i, j] * T[i, j] * sizes[j]
-            surprise += T[i, j] * s.e[j]
-        if s.status[i] == USED:
-            if pivot > ROUND_OFF * size or (is_noisy(model, s, i) and pivot > ROUND_OFF * step.S[i, i]):
-                weight = 1 / math.sqrt(pivot)
-                strain = size * weight * weight
-                if strain > s.head[STRAIN]:
-                    if strain > WARNING_STRAIN >= s.head[STRAIN]:
-                        fault = i * FAULTS + INACCURATE
-                    s.head[STRAIN] = strain if strain < 1e300 else 1e300
-            elif is_noisy(model, s, i):
-                if step.S[i, i] != 0:
-                    return i * FAULTS + INDEFINITE
+        if s.status[i] != USED:
+            continue
+        reads, noise = row(seen.C, i), seen.variances[i]
+        add(N, shared, None, reads, P)
+        pivot, size = dot(shared, reads) + noise, summed(reads, level) + noise
+        surprise = seen.e[i] - dot(reads, moved)
+        if noise == 0:
+            exact = c.head[EXACT] = 1.0
+        if not pivot > ROUND_OFF * size:
+            if not (noise > 0 or is_noisy(model, s, own, i)):
+                if contradicts(model, s, c, own, i, z[i], moved, surprise):
+                    return i * FAULTS + CONTRADICTION
+                continue
+            if not pivot >= 0:
+                return i * FAULTS + INDEFINITE
+            if pivot == 0:
                 fault = i * FAULTS + INACCURATE  # its whole variance was lost, so the sample is too
-            elif contradicts(surprise, size, z[i], s.e[i]):
-                return i * FAULTS + CONTRADICTION
-        for j in range(i + 1):
-            T[i, j] *= weight
-        step.white[i] = surprise * weight
+                continue
+        inverse = 1 / pivot
+        scale(gain, inverse, shared)
+        subtract_outer(N, P, shared, gain)
+        if 0 < 1e3 * noise < pivot:
+            # That subtraction cancelled. Joseph's form, as a correction, restores the lost digits: it
+            # removes the error d = c P - r L' from both sides.
+            mirror(P)
+            add(N, rest, None, reads, P)
+            accumulate(rest, -noise, gain)
+            accumulate(rest, -dot(reads, rest) / 2, gain)
+            subtract_outer(N, P, gain, rest)
+            subtract_outer(N, P, rest, gain)
+        weight, strain = np.sqrt(inverse), size * inverse
+        scale(row(found.U, i), weight, shared)
+        weigh(found, i, reads, weight, surprise, moved)
+        if model.flags[CROSS]:
+            add(N, rest, row(seen.St, i), reads, X)
+            scale(row(found.V, i), weight, rest)
+            subtract_outer(N, X, gain, rest)
+        for j in range(n):  # the error in this pivot is now in P too
+            level[j] += strain * shared[j] * gain[j]
+        if strain > s.head[STRAIN]:
+            if strain > c.head[TOLERATED] >= s.head[STRAIN]:
+                fault = i * FAULTS + INACCURATE
+            s.head[STRAIN] = min(strain, 1e300)
+    mirror(P)
+    for j in range(n):
+        found.x[j] = s.x[j] + moved[j]
+        if P[j, j] <= exact * ROUND_OFF * c.P[j, j]:
+            clear(P, j)
     return fault
 
 
 @inline
-def _correct(N: Size, M: Size, model: Phase, P: Array, step: Trace, Lt: Array, Z: Array) -> None:
-    """step.Pf = P - U' U."""
-    n, m, Pf = count(N), count(M), step.Pf
-    subtract(N, Pf, P, step.U.T, step.U)
-    precise = False
-    for i in range(m):
-        precise |= 0 < 1e3 * model.R[i, i] < step.S[i, i]
-    if precise:
-        # That subtraction cancelled. Joseph's form, written as a correction, restores the lost digits:
-        # Pf -= L (C Pf' - R L').
-        add(N, Lt, None, step.T.T, step.U)
-        add(N, Z, None, model.C, Pf)
-        subtract(N, Z, Z, model.R, Lt)
-        subtract(N, Pf, Pf, Lt.T, Z)
-        mirror(Pf)
-    for j in range(n):
-        if Pf[j, j] <= model.flags[1] * ROUND_OFF * P[j, j]:
-            clear(Pf, j)
+def predict(N: Size, model: Phase, s: State, c: Spread, u: Array, found: Correction, work: Array) -> int:
+    """Move a correction on to the next step. Return a fault, or 0. With K = U A' + V::
 
-
-@inline
-def _predict(N: Size, model: Phase, P: Array, step: Trace, PA: Array, AU: Array, V: Array) -> bool:
-    """Set step.K and the next P. Return whether P is finite."""
-    add(N, PA, None, step.Pf, model.At)
+    P[k+1] = A P[k|k] A' + W - K' V - V' U A'
+    """
+    n, m, P = count(N), len(found.white), c.P
+    PA, at = take(work, 0, (n, n))
+    add(N, PA, None, found.P, model.At)
     add(N, P, model.W, model.At.T, PA)
-    add(N, step.K, None, step.U, model.At)
-    if model.flags[0]:
-        copy(AU, step.K)
-        add(N, V, None, step.T, model.St)
-        add(N, step.K, step.K, step.T, model.St)
-        subtract(N, P, P, step.K.T, V)
-        subtract(N, P, P, V.T, AU)
+    if model.flags[CROSS]:
+        K = view(work, at, (m, n))
+        add(N, K, None, found.U, model.At)
+        subtract(N, P, P, found.V.T, K)
+        add(N, K, found.V, found.U, model.At)
+        subtract(N, P, P, K.T, found.V)
     mirror(P)
     finite = True
-    for j in range(count(N)):
+    for j in range(n):
         finite &= P[j, j] < math.inf
         if P[j, j] < 0:
             clear(P, j)
-    return finite
+    return predict_mean(N, model, s, c, found, u) if finite else OVERFLOW
 
 
-@pasted
 def _settled(P: Array, target: Array) -> bool:
-    """`target` is the steady P, and in its last row the round-off of each standard deviation."""
     n = len(P)
     for i in range(n):
         for j in range(i + 1):
@@ -143,69 +201,68 @@ def _settled(P: Array, target: Array) -> bool:
     return True
 
 
-@kernel
+@compiled_as(_settled)
+def settled(P: Array, target: Array) -> bool:
+    """Whether P is within round-off of one phase's target."""
+    return bool((np.abs(P - target[:-1]) <= target[-1, :, None] * target[-1]).all())
+
+
+@kernel(seconds=5.0)
 def kalman(
-    N: Size, M: Size, phases: Array, gains: Array, targets: Array, state: Array,
-    z: Array, u: Array, out: Array, work: Array, trace: Array, gate: float, scoring: bool,
+    N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
+    steps: int, mode: int,
 ) -> int:  # fmt: skip
-    """Filter a chunk. `gains` and `targets` may be empty, for no hand-over, and `trace`, for no record."""
-    n, m, r = count(N), count(M), u.shape[1]
+    """A stage. If the rows of `out` are wider than x, they get a correction and a trace."""
+    n, m, given = count(N), count(M), tables(table)
+    r, period, stride = given.r, len(given.phases), len(out) // steps
     s = filter_state(state, n, m, r)
-    P, at = take(state, s.end, (n, n))
-    peak, at = take(state, at, (n,))
-    step = trace_row(work, n, m)
-    square, at = take(work, step.end, (n, n))
-    CP, at = take(work, at, (m, n))
-    first, at = take(work, at, (m, n))
-    second, at = take(work, at, (m, n))
-    t, k, warning = 0, position(s.head[PHASE], len(phases)), 0
-    while t < len(z):
-        if s.head[STEADY] and len(gains):
-            t, k = follow(N, M, gains, 0, k, state, z, u, out, t, False, scoring)
-            if t == len(z):
-                break
-            copy(P, targets[k])
+    c = spread_state(state, s.end, n)
+    halves, known, fault = begin(s, r, u, out, steps, mode)
+    if fault or not halves:
+        return fault
+    if c.head[ROOTED] or (known.shape[1] > r and not s.head[STARTED]):
+        return PAUSE
+    samples, extra = view(z, 0, (steps, m)), known.shape[1] - r
+    size = correction_row(work, 0, n, m).end
+    kept = view(work, 0, (size,)) if halves == WHOLE else view(state, c.end, (size,))
+    room = view(work, size, (len(work) - size,))
+    t, k, warning = 0, position(s.head[PHASE], period), 0
+    while t < steps:
+        if s.head[STEADY] and len(given.gains):
+            if stride == n:
+                t, k = follow(N, M, given, k, s, samples, known, out, t, halves | mode & SCORE)
+                if t == steps:
+                    break
+            copy(c.P, row(given.targets, k))
             s.head[STEADY] = 0.0
 
-        model = phase_row(phases[k], n, m, r)
-        add(N, CP, None, model.C, P)
-        add(M, step.S, model.R, CP, model.Ct)
-        bad = innovate(M, model, s, z[t], u[t])
-        if bad >= 0:
-            return (t * m + bad) * FAULTS + NOT_FINITE
-        fault = _whiten(N, M, model, s, P, peak, step, z[t], gate)
-        if fault:
-            warning = t * m * FAULTS + fault
-            if fault % FAULTS != INACCURATE:
-                return warning
-        add(N, step.U, None, step.T, CP)
-        _correct(N, M, model, P, step, first, second)
-        if len(trace):
-            copy(step.P, P)
-        if not _predict(N, model, P, step, square, first, second):
-            return t * m * FAULTS + OVERFLOW
-        advance_mean(N, model, s, step, u[t], out[t], scoring)
-        if len(trace):
-            copy(trace[t], work)
-
-        t, k = t + 1, k + 1 if k + 1 < len(phases) else 0
-        if len(gains) and _settled(P, targets[k]):
-            s.head[STEADY] = 1.0
-    s.head[PHASE] = k
-    return overflow(N, M, state, len(z)) or warning
-
-
-@pasted
-def advance_mean(N: Size, model: Phase, s: State, step: Trace, u: Array, out: Array, scoring: bool) -> None:
-    """With the step's gains known, write x[k|k], move the state to x[k+1|k] and complete the trace."""
-    s.head[AGE] += s.head[AGE] < count(N)
-    copy(step.x, s.x)
-    copy(step.e, s.e)
-    copy(step.status, s.status)
-    add(N, out, step.x, step.white, step.U)
-    add(N, s.x, None, step.x, model.At)
-    add(N, s.x, s.x, step.white, step.K)
-    if len(u):
-        add(N, s.x, s.x, u, model.Bt)
-    if scoring:
-        s.head[LOGLIK] += score(step.T, step.white)
+        k = own_phase(s, row(known, t), r, k, period)
+        model, result = phase_row(row(given.phases, k), n, m, r), view(out, t * stride, (stride,))
+        inputs = view(known, t * (r + extra), (r,))
+        found = correction_row(result if stride > n else kept, 0, n, m)
+        if halves & CORRECT:
+            own = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),))
+            fault = correct(N, M, model, s, c, row(samples, t), inputs, own, given.gate, found, room)
+            if fault % FAULTS == INACCURATE and c.head[TOLERATED] >= WARNING_STRAIN:
+                warning = warning or t * m * FAULTS + fault
+            elif fault:
+                return t * m * FAULTS + fault
+            if mode & SCORE:
+                s.head[LOGLIK] += score(s, found)
+            if stride > n:
+                trace = trace_row(result, n, m)
+                note(trace, s, k)
+                copy(trace.P, c.P)
+            else:
+                copy(view(result, 0, (n,)), found.x)
+        if halves & PREDICT:
+            fault = predict(N, model, s, c, inputs, found, room)
+            if fault:
+                return t * m * FAULTS + fault
+            if halves == PREDICT:
+                zero(kept)
+            k = k + 1 if k + 1 < period else 0
+            if len(given.gains) and stride == n and settled(c.P, view(row(given.targets, k), 0, (n + 1, n))):
+                s.head[STEADY] = 1.0
+        t += 1
+    return finish(s, r, k, z, known, out, mode) or warning

@@ -1,41 +1,86 @@
-"""The parts of a measurement update that the exact filters share."""
+"""What the two forms of the exact filter share: all of a step but the covariance.
+
+Channels are taken one after another, so that with a diagonal R the cost is linear in their number.
+"""
 
 import math
+from typing import NamedTuple
 
-from systems._support.jit import pasted
+import numpy as np
+
+from systems._support.jit import Size, compiled_as, inline, pasted
 from systems._support.linalg import EPS, Array
 
-from .layout import ABSENT, AGE, REJECTED, USED, Phase, State
-from .primitives import Size, count
-from .product import subtract
+from .codes import BAD_NOISE, FAULTS, NOT_FINITE, UNSTABLE
+from .layout import (
+    ABSENT,
+    AGE,
+    CORRELATED,
+    CROSS,
+    EXACT,
+    REJECTED,
+    SPENT,
+    USED,
+    Correction,
+    Phase,
+    Spread,
+    State,
+    Trace,
+    position,
+)
+from .primitives import accumulate, copy, count, dot, row, scale, scratch, summed, take, view, zero
+from .product import add, subtract, subtract_outer
 
 ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+_SINGLE = 1e-6  # a sample's own R may have been rounded to single precision
+
+
+class Channels(NamedTuple):
+    """Channels whose noises are independent."""
+
+    C: Array
+    St: Array
+    e: Array
+    variances: Array
 
 
 @pasted
-def all_finite(values: Array, size: int) -> bool:
-    finite = True
-    for i in range(size):
-        finite &= abs(values[i]) < math.inf
-    return finite
+def channel_room(n: int, m: int) -> int:
+    """The work that `independent` needs."""
+    return m * (2 * n + m + 3)
+
+
+@pasted
+def own_phase(s: State, known: Array, r: int, k: int, period: int) -> int:
+    """The phase that a row of u names, or else the one that was counted."""
+    if len(known) > r and known[r] >= 0 and known[r] != k:
+        k, s.head[AGE] = position(known[r], period), 0.0
+    return k
 
 
 @pasted
 def innovate(M: Size, model: Phase, s: State, z: Array, u: Array) -> int:
-    """Set the innovation, zero where absent, and the status. Return a channel that is not finite, or -1."""
+    """Set the innovation, zero where absent, and the status. Return a fault, or 0."""
     for i in range(count(M)):
         s.e[i] = z[i] - model.offset[i]
     if len(u):
         subtract(M, s.e, s.e, u, model.Dt)
     subtract(M, s.e, s.e, s.x, model.Ct)
-    bad = -1
+    fault = 0
     for i in range(count(M)):
         present = (model.sampled[i] != 0) & (z[i] == z[i])
         s.e[i], s.status[i] = s.e[i] if present else 0.0, USED if present else ABSENT
         if not abs(s.e[i]) < math.inf:
-            bad = i
-    return bad
+            fault = fault or i * FAULTS + NOT_FINITE
+    return fault
+
+
+@pasted
+def noise_variance(model: Phase, own: Array, i: int) -> float:
+    """That of channel i. `own` is the sample's own R: nothing, variances or a flat matrix."""
+    m = len(model.variances)
+    return model.variances[i] if not len(own) else own[i * (m + 1) if len(own) > m else i]
 
 
 @pasted
@@ -46,66 +91,158 @@ def screen(s: State, i: int, variance: float, gate: float) -> None:
         s.rejections[i] += 1
 
 
-@pasted
-def summed(model: Phase, i: int, variances: Array) -> float:
-    """The size of the terms in the innovation variance of channel i, which sets its round-off."""
-    total = model.R[i, i]
-    for j in range(len(variances)):
-        total += model.C[i, j] * model.C[i, j] * variances[j]
-    return total
+def _deduct(rows: Array, shares: Array, source: Array) -> None:
+    for i in range(len(rows)):
+        for j in range(len(source)):
+            left = rows[i, j] - shares[i] * source[j]
+            rows[i, j] = left if abs(left) > 1e-12 * abs(rows[i, j]) else 0.0
 
 
-@pasted
-def is_noisy(model: Phase, s: State, i: int) -> bool:
-    """Is channel i sure to hold noise that the past and the earlier channels do not determine?"""
-    return 0 < model.noisy[i] <= s.head[AGE] + 1
+@compiled_as(_deduct)
+def deduct(rows: Array, shares: Array, source: Array) -> None:
+    """rows -= shares source', with an exact zero where only round-off would be left."""
+    left = rows - shares[:, None] * source
+    rows[...] = np.where(np.abs(left) > 1e-12 * np.abs(rows), left, 0.0)
 
 
-@pasted
-def contradicts(surprise: float, size: float, z: float, e: float) -> bool:
-    """Does a channel that the past and the other channels determine differ by more than round-off?"""
-    return abs(surprise) > 1e-6 * math.sqrt(size) + 1e-10 * (abs(z) + abs(z - e))
+@inline
+def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest: Array, shares: Array) -> int:
+    """Take from each channel that is used what it shares with the noise of the earlier ones: R = L D L'.
 
-
-@pasted
-def eliminate(S: Array, T: Array, i: int) -> float:
-    """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
-
-    Dividing the row by the root of that gives the inverse Cholesky factor of S.
+    Return a channel at which R turns out not to be a covariance, or -1.
     """
-    pivot = S[i, i]
-    for j in range(len(T)):
-        T[i, j] = 1.0 if i == j else 0.0
-    for j in range(i):
-        shared = 0.0
-        for k in range(j + 1):
-            shared += T[j, k] * S[i, k]
-        pivot -= shared * shared
-        for k in range(j + 1):
-            T[i, k] -= shared * T[j, k]
-    return pivot
+    m, n, bad = count(M), seen.C.shape[1], -1
+    copy(rest, R)
+    for i in range(m):
+        if s.status[i] != USED:
+            continue
+        pivot, later = rest[i, i], m - i - 1
+        noisy = pivot > 8 * m * EPS * R[i, i]
+        seen.variances[i] = pivot if noisy else 0.0
+        if pivot < -_SINGLE * R[i, i]:
+            bad = i
+        for j in range(i + 1, m):
+            shares[j] = 0.0
+            if s.status[j] == USED:
+                bound = _SINGLE * R[i, i] * R[j, j]
+                uneven = R[i, j] - R[j, i]
+                if not (uneven * uneven <= _SINGLE * bound and (noisy or rest[i, j] * rest[i, j] <= bound)):
+                    bad = j
+                shares[j] = rest[i, j] / pivot if noisy else 0.0
+        if noisy and later:
+            below = view(shares, i + 1, (later,))
+            subtract_outer(M, view(rest, (i + 1) * m, (later, m)), below, row(rest, i))
+            deduct(view(seen.C, (i + 1) * n, (later, n)), below, row(seen.C, i))
+            accumulate(view(seen.e, i + 1, (later,)), -seen.e[i], below)
+            if cross:
+                subtract_outer(n, view(seen.St, (i + 1) * n, (later, n)), below, row(seen.St, i))
+    return bad
+
+
+@inline
+def independent(N: Size, M: Size, model: Phase, s: State, own: Array, work: Array) -> tuple[Channels, int]:
+    """The channels as the correction takes them, and a fault or 0."""
+    n, m, bad = count(N), count(M), -1
+    seen = Channels(model.C, model.St, s.e, view(own, 0, (m,)) if len(own) else model.variances)
+    if len(own):
+        for i in range(m):
+            variance = noise_variance(model, own, i)
+            if variance < 0 or (s.status[i] != ABSENT and not variance < math.inf):
+                bad = i
+    if bad < 0 and (len(own) > m if len(own) else model.flags[CORRELATED] != 0):
+        C, at = take(work, 0, (m, n))
+        St, at = take(work, at, (m, n))
+        e, at = take(work, at, (m,))
+        variances, at = take(work, at, (m,))
+        shares, at = take(work, at, (m,))
+        copy(C, model.C)
+        copy(St, model.St)
+        copy(e, s.e)
+        seen, R = Channels(C, St, e, variances), view(own, 0, (m, m)) if len(own) else model.R
+        bad = _decorrelate(M, s, R, model.flags[CROSS] != 0, seen, view(work, at, (m, m)), shares)
+    return seen, bad * FAULTS + BAD_NOISE if bad >= 0 else 0
 
 
 @pasted
-def score(T: Array, white: Array) -> float:
-    """The log density of one sample."""
+def is_noisy(model: Phase, s: State, own: Array, i: int) -> bool:
+    """Is channel i sure to hold process noise that the past and the earlier channels do not determine?"""
+    return not len(own) and 1 < model.noisy[i] <= s.head[AGE] + 1
+
+
+@inline
+def contradicts(
+    model: Phase, s: State, c: Spread, own: Array, i: int, z: float, moved: Array, surprise: float
+) -> bool:
+    """Does a channel that the past and the other channels determine differ by more than round-off?
+
+    The smaller of its spread and the size of the data sets the scale, so a huge prior excuses nothing.
+    """
+    noise = noise_variance(model, own, i)
+    size = abs(z) + abs(z - s.e[i]) + np.sqrt(noise)
+    for j in range(len(moved)):
+        size += abs(model.C[i, j]) * (max(c.largest[j], abs(s.x[j])) + abs(moved[j]))
+    spread = np.sqrt(summed(row(model.C, i), c.peak) + noise)
+    return abs(surprise) > 1e-6 * min(spread, size) + 1e-10 * size
+
+
+@pasted
+def weigh(found: Correction, i: int, c: Array, weight: float, surprise: float, moved: Array) -> None:
+    """With row i of U known, note the channel's white innovation, and add its share to the mean."""
+    found.weight[i], found.white[i] = weight, weight * surprise
+    scale(row(found.H, i), weight, c)
+    accumulate(moved, weight * surprise, row(found.U, i))
+
+
+@pasted
+def score(s: State, found: Correction) -> float:
+    """The log density of one sample. A channel that met an infinite variance has no surprise to score."""
     total = 0.0
-    for i in range(len(white)):
-        if T[i, i] > 0:
-            total += math.log(T[i, i]) - LOG_ROOT_TWO_PI - white[i] * white[i] / 2
+    for i in range(len(found.white)):
+        if found.weight[i] > 0:
+            surprise = 0.0 if s.status[i] == SPENT else found.white[i] * found.white[i] / 2
+            total += np.log(found.weight[i]) - LOG_ROOT_TWO_PI - surprise
     return total
 
 
 @pasted
-def mirror(P: Array) -> None:
-    """Make P exactly symmetric."""
-    for i in range(len(P)):
-        for j in range(i):
-            P[j, i] = P[i, j]
+def note(trace: Trace, s: State, k: int) -> None:
+    copy(trace.x, s.x)
+    copy(trace.e, s.e)
+    copy(trace.status, s.status)
+    trace.phase[0] = k
+
+
+@inline
+def _follow_drift(N: Size, model: Phase, c: Spread, found: Correction) -> int:
+    """Pass a sample of round-off through the step, as an error in x would pass. Return a fault, or 0.
+
+    Where a state is known exactly, the exact filter can be unstable, with no sign of it in P.
+    """
+    n, drift, squares, kick, fault = count(N), scratch(N), scratch(N), scratch(N), 0
+    copy(drift, c.drift)
+    zero(kick)
+    for j in range(n):
+        c.largest[j] = max(c.largest[j], abs(found.x[j]))
+        squares[j] = c.largest[j] * c.largest[j]
+    for i in range(len(found.white)):
+        white = -dot(row(found.H, i), drift)
+        if abs(white) > 1e-6 and white * white > 1e-18 * summed(row(found.H, i), squares):
+            fault = i * FAULTS + UNSTABLE
+        accumulate(drift, white, row(found.U, i))
+        accumulate(kick, white, row(found.V, i))
+    for j in range(n):
+        drift[j] += math.copysign(EPS * abs(found.x[j]), drift[j])
+    add(N, c.drift, kick, drift, model.At)
+    return fault
 
 
 @pasted
-def clear(P: Array, i: int) -> None:
-    """State i is known exactly, and what stands in its row and column is round-off."""
-    for j in range(len(P)):
-        P[i, j] = P[j, i] = 0.0
+def predict_mean(N: Size, model: Phase, s: State, c: Spread, found: Correction, u: Array) -> int:
+    """x[k+1|k] = A x[k|k] + B u + E[G w | z]. Return a fault, or 0."""
+    s.head[AGE] += s.head[AGE] < count(N)
+    add(N, s.x, None, found.x, model.At)
+    if model.flags[CROSS]:
+        add(N, s.x, s.x, found.white, found.V)
+    if len(u):
+        add(N, s.x, s.x, u, model.Bt)
+    return _follow_drift(N, model, c, found) if c.head[EXACT] else 0

@@ -1,4 +1,4 @@
-"""The one matrix product of the kernels, generated as LLVM code.
+"""The one matrix product of the kernels: NumPy when interpreted, and else generated as LLVM code.
 
 A fixed width is summed in vector registers. Any other goes through a plain loop that adds the same terms
 in the same order or, if it is large, through BLAS.
@@ -6,12 +6,16 @@ in the same order or, if it is large, through BLAS.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address
 
-from .primitives import LARGEST_FIXED, field
+from systems._support.jit import LARGEST_FIXED, Fixed, Size, primitive
+from systems._support.linalg import Array
+
+from .primitives import field, fused
 
 _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 _BITS = [2**power for power in range(LARGEST_FIXED.bit_length())]
@@ -30,51 +34,62 @@ class _Operand:
         self.steps = [_I64(1), self.rows] if kind.layout == "F" else [self.columns, _I64(1)]
 
 
-def _define(sign: int) -> Any:
-    def product(typing: Any, size: Any, out: Any, base: Any, X: Any, Y: Any) -> Any:
-        if X.layout not in "CF" or any(types.none != M and M.layout != "C" for M in (out, base, Y)):
-            return None
+def _product(sign: int, outer: bool = False) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds = signature.args
+        if outer:  # it has no base but `out`
+            kinds, values = ([*given[:2], *given[1:]] for given in (kinds, values))
+        target, left, right = (_Operand(context, builder, kinds[i], values[i]) for i in (1, 3, 4))
+        if outer:
+            left.rows, left.steps = left.columns, [_I64(1), _I64(1)]
+        start = _F64.as_pointer()(None)
+        if kinds[2] != types.none:
+            start = _Operand(context, builder, kinds[2], values[2]).data
+            builder.assume(cgutils.is_not_null(builder, start))
+        arguments = [
+            target.data,
+            start,
+            left.data,
+            right.data,
+            left.rows,
+            right.rows,
+            *left.steps,
+            _F64(sign),
+        ]
+        width = kinds[0].value if isinstance(kinds[0], Fixed) else None
+        if width and width <= LARGEST_FIXED and (kinds[3].ndim == 1 or width <= _WIDEST_INLINED):
+            _in_registers(builder, width, *arguments)
+        else:
+            builder.call(_shared(builder.module, width), [*arguments, right.columns])
+        return context.get_dummy_value()
 
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            target, left, right = (
-                _Operand(context, builder, signature.args[i], values[i]) for i in (1, 3, 4)
-            )
-            start = _F64.as_pointer()(None)
-            if base != types.none:
-                start = _Operand(context, builder, base, values[2]).data
-                builder.assume(cgutils.is_not_null(builder, start))
-            arguments = [
-                target.data,
-                start,
-                left.data,
-                right.data,
-                left.rows,
-                right.rows,
-                *left.steps,
-                _F64(sign),
-            ]
-            width = len(size) if isinstance(size, types.BaseTuple) else None
-            if width and width <= LARGEST_FIXED and (X.ndim == 1 or width <= _WIDEST_INLINED):
-                _in_registers(builder, width, *arguments)
-            else:
-                builder.call(_shared(builder.module, width), [*arguments, right.columns])
-            return context.get_dummy_value()
+    def typer(size: Any, out: Any, base: Any, X: Any, Y: Any) -> Any:
+        ordered = X.layout in "CF" and all(types.none == M or M.layout == "C" for M in (out, base, Y))
+        return types.none if ordered else None
 
-        return types.none(size, out, base, X, Y), generate
-
-    return intrinsic(product)
-
-
-# add(size, out, base, X, Y) sets out = base + X Y, and subtract sets out = base - X Y.
-# `size` is the token of Y's columns. X is a vector, a matrix or a transposed matrix; Y is a C-ordered
-# matrix. `base` may be None or `out` itself, but neither X nor Y may overlap `out`.
-add, subtract = _define(+1), _define(-1)
+    return primitive((lambda size, out, a, b: typer(size, out, out, a, b)) if outer else typer, generate)
 
 
-def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    name = f"llvm.fmuladd.{f'v{a.type.count}' if isinstance(a.type, ir.VectorType) else ''}f64"
-    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(a.type, [a.type] * 3), name)
-    return builder.call(function, [a, b, c])
+@_product(+1)
+def add(size: Size, out: Array, base: Array | None, X: Array, Y: Array) -> None:
+    """out = base + X Y, where Y has `size` columns.
+
+    X is a vector, a matrix or a transposed matrix, and Y a C-ordered matrix. `base` may be None or `out`
+    itself, but neither X nor Y may overlap `out`.
+    """
+    out[...] = X.dot(Y) if base is None else base + X.dot(Y)
+
+
+@_product(-1)
+def subtract(size: Size, out: Array, base: Array, X: Array, Y: Array) -> None:
+    """out = base - X Y."""
+    np.subtract(base, X.dot(Y), out=out)
+
+
+@_product(-1, outer=True)
+def subtract_outer(size: Size, out: Array, a: Array, b: Array) -> None:
+    """out -= a b'."""
+    out -= a[:, None] * b
 
 
 def _entry(builder: Any, data: Any, *terms: tuple[Any, Any]) -> Any:
@@ -113,7 +128,7 @@ def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1) 
                 spread = builder.insert_element(vector(ir.Undefined), builder.fmul(sign, weight), _I32(0))
                 spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, vector.count)(None))
                 term = builder.load(place(Y, k.index, start, vector), align=8)
-                builder.store(_fused(builder, spread, term, builder.load(total)), total)
+                builder.store(fused(builder, spread, term, builder.load(total)), total)
         for i, piece, total in sums:
             builder.store(builder.load(total), place(out, i, *piece), align=8)
 
@@ -182,4 +197,4 @@ def _any_size(builder: Any, *arguments: Any) -> None:
         with cgutils.for_range(builder, columns) as j:
             target = _entry(builder, out, (i.index, columns), (j.index, _I64(1)))
             term = builder.load(_entry(builder, Y, (k.index, columns), (j.index, _I64(1))))
-            builder.store(_fused(builder, weight, term, builder.load(target)), target)
+            builder.store(fused(builder, weight, term, builder.load(target)), target)

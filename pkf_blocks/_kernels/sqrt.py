@@ -1,44 +1,82 @@
-"""The exact filter on a factor F of the covariance, P = F' F.
+"""The exact filter on factors of the covariance: P = F' F + infinity Z' Z.
 
-Each row of an array is an independent unit-variance source, and each column a variable::
+It works on an array whose rows are sources, and whose columns are these variables::
 
-                    innovation   next error   error   source
-    state sources [    F C'         F A'        F        I   ]
-    noise sources [    (v)         (G w)        0        0   ]
+                          error   process noise   the sources at the start of the step
+    a channel's noise   [   0          s                0    ]
+    finite sources      [   F          0              I   0  ]
+    diffuse sources     [   Z          0              0   I  ]
 
-Householder reflections mix the sources until the first two blocks are triangular. The top rows are then
-the white innovations, and the next n are the new F. Nothing is squared, and no variance is subtracted.
+The second block is there if N is not zero, and the third for the smoother. For each channel, a reflection
+makes the top row its white innovation, which the sample then fixes. Nothing is squared, and no variance
+is subtracted. A channel that sees a diffuse source fixes that source instead, and the channel's noise
+takes its row as a finite source.
 """
 
 import math
 from typing import NamedTuple
 
-from systems._support.jit import inline, kernel
+import numpy as np
+
+from systems._support.jit import Size, Vector, inline
+from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .kalman import advance_mean
+from .codes import CONTRADICTION, CORRECT, FAULTS, OVERFLOW, PAUSE, PREDICT, ROTATE, SCORE, WHOLE
+from .halves import begin, finish
 from .layout import (
-    CONTRADICTION,
-    FAULTS,
-    NOT_FINITE,
-    OVERFLOW,
+    ABSORBED,
+    CROSS,
+    DIFFUSE,
+    EXACT,
+    LOGLIK,
     PHASE,
+    ROOT_STEPS,
+    ROOTED,
+    SPENT,
+    STARTED,
     USED,
+    Correction,
+    Phase,
+    Spread,
+    State,
+    correction_row,
     filter_state,
     phase_row,
     position,
+    spread_state,
+    tables,
     trace_row,
+    width,
 )
-from .measurement import ROUND_OFF, contradicts, innovate, is_noisy, mirror, screen, summed
-from .primitives import copy, scratch, take
-from .product import add, subtract
-from .steady import overflow
+from .measurement import (
+    ROUND_OFF,
+    channel_room,
+    contradicts,
+    independent,
+    innovate,
+    is_noisy,
+    noise_variance,
+    note,
+    own_phase,
+    predict_mean,
+    score,
+    screen,
+    weigh,
+)
+from .primitives import accumulate, copy, count, dot, paste, row, scale, scratch, summed, take, view, zero
+from .product import add, subtract_outer
+from .roots import factorise, gather_unknown, gram, hide, is_unknown, multiply_exactly, reflect, weights
 
 
 class Rotation(NamedTuple):
-    """Follows a trace row: old sources = white E + new sources J + a rest of covariance V."""
+    """Follows a trace. There are n sources, or 2 n while some are diffuse.
 
-    F: Array
+    The step's old sources are white E + (new sources) J + a rest of covariance V.
+    """
+
+    F: Array  # above Z
+    Z: Array  # what is still diffuse after the correction
     E: Array
     J: Array
     V: Array
@@ -46,152 +84,235 @@ class Rotation(NamedTuple):
 
 
 @inline
-def rotation_row(row: Array, n: int, m: int) -> Rotation:
-    F, at = take(row, trace_row(row, n, m).end, (n, n))
-    E, at = take(row, at, (m, n))
-    J, at = take(row, at, (n, n))
-    V, at = take(row, at, (n, n))
-    return Rotation(F, E, J, V, at)
+def rotation_row(row: Array, n: int, m: int, sources: int) -> Rotation:
+    F, at = take(row, trace_row(row, n, m).end, (sources, n))
+    Z, at = take(row, at, (sources - n, n))
+    E, at = take(row, at, (m, sources))
+    J, at = take(row, at, (sources, sources))
+    V, at = take(row, at, (sources, sources))
+    return Rotation(F, Z, E, J, V, at)
 
 
-def work_size(n: int, m: int, sources: int) -> int:
-    """What `square_root` needs after one rotation row."""
-    return (n + 1) * (m + 3 * n) + (n + sources) * (m + 3 * n)
+def state_size(n: int, cross: bool) -> int:
+    """What the state holds after the correction: Z, and the array between the halves."""
+    return n * n + (2 * n + 1) * n * (1 + cross)
 
 
-@inline
-def _squares(array: Array, top: int, column: int) -> float:
-    total = 0.0
-    for i in range(top, len(array)):
-        total += array[i, column] * array[i, column]
-    return total
+def work_size(n: int, m: int) -> int:
+    return width(trace_row, n, m) + (2 * n + 1) * 4 * n + 13 * n * n + channel_room(n, m)
 
 
 @inline
-def _reflect(array: Array, top: int, column: int, v: Array, mixed: Array) -> None:
-    """Gather a column, from row `top` down, into one entry that is not negative."""
-    rest, norm = array[top:], math.sqrt(_squares(array, top, column))
-    if norm == 0:
-        return
-    # The largest source goes first, which keeps the small ones accurate beside it.
-    largest, columns = 0, array.shape[1]
-    for i in range(len(rest)):
-        if abs(rest[i, column]) > abs(rest[largest, column]):
-            largest = i
-    sign = math.copysign(1.0, rest[largest, column])
-    for j in range(columns):
-        rest[largest, j], rest[0, j] = rest[0, j], sign * rest[largest, j]
-    lead = rest[0, column] + norm
-    for i in range(len(rest)):
-        v[i] = rest[i, column] / lead
-    v[0] = 1.0
-    add(columns, mixed[0], None, v, rest)
-    for i in range(len(rest)):
-        v[i] *= lead / norm
-    subtract(columns, rest, rest, take(v, 0, (len(rest), 1))[0], mixed)
-    for j in range(columns):
-        rest[0, j] = -rest[0, j]
-    for i in range(len(rest)):
-        rest[i, column] = 0.0
-    rest[0, column] = norm
-
-
-@inline
-def _extract(out: Array, array: Array, top: int, left: int) -> None:
-    for i in range(len(out)):
-        for j in range(out.shape[1]):
-            out[i, j] = array[top + i, left + j]
-
-
-@inline
-def _gram(out: Array, array: Array, top: int, left: int) -> None:
-    """The covariance that the sources from `top` on give to the variables from `left` on."""
-    for i in range(len(out)):
-        for j in range(i + 1):
-            total = 0.0
-            for k in range(top, len(array)):
-                total += array[k, left + i] * array[k, left + j]
-            out[i, j] = total
-    mirror(out)
-
-
-@kernel
-def square_root(
-    n: int, m: int, phases: Array, noise: Array, state: Array,
-    z: Array, u: Array, out: Array, work: Array, trace: Array, gate: float, scoring: bool,
+def correct(
+    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, Z: Array, z: Array, u: Array, own: Array,
+    gate: float, found: Correction, array: Array, E: Array, work: Array,
 ) -> int:  # fmt: skip
-    """Filter a chunk. noise[k] holds the first two blocks of the noise sources. `trace` may be empty."""
-    r, sources, columns = u.shape[1], noise.shape[1], m + (3 if len(trace) else 2) * n
-    s = filter_state(state, n, m, r)
-    F, at = take(state, s.end, (n, n))
-    peak, at = take(state, at, (n,))
-    step, turn = trace_row(work, n, m), rotation_row(work, n, m)
-    array, at = take(work, turn.end, (n + sources, columns))
-    mixed, at = take(work, at, (1, columns))
-    FC, at = take(work, at, (n, m))
-    FA, at = take(work, at, (n, n))
-    v, slot = scratch(n + sources), scratch(m)
-    k = position(s.head[PHASE], len(phases))
-    for t in range(len(z)):
-        model = phase_row(phases[k], n, m, r)
-        bad = innovate(m, model, s, z[t], u[t])
-        if bad >= 0:
-            return (t * m + bad) * FAULTS + NOT_FINITE
-        add(m, FC, None, F, model.Ct)
-        add(n, FA, None, F, model.At)
-        for i in range(n + sources):
-            for j in range(columns):
-                array[i, j] = noise[k, i - n, j] if i >= n and j < m + n else 0.0
-        for i in range(n):
-            peak[i] = max(peak[i], _squares(F, 0, i))
-            copy(array[i, :m], FC[i])
-            for j in range(n):
-                array[i, m + j], array[i, m + n + j] = FA[i, j], F[i, j]
-            if len(trace):
-                array[i, m + 2 * n + i] = 1.0
-        if len(trace):
-            copy(turn.F, F)
-            _gram(step.P, F, 0, 0)
-            _gram(step.S, array, 0, 0)
-
-        top = 0
+    """Fill `array`, of W columns, and condition it on a sample. E may be empty. Return a fault, or 0."""
+    n, m, columns, total = count(N), count(M), count(W), 1 + count(N) + len(Z)
+    moved, column, finite = scratch(N), scratch(2 * n + 1), 1 + n
+    fault = innovate(M, model, s, z, u)
+    if fault:
+        return fault
+    if gate < math.inf:
         for i in range(m):
-            screen(s, i, _squares(array, 0, i), gate)
-            surprise, weight = s.e[i], 0.0
-            for j in range(m):
-                step.T[i, j] = 1.0 if i == j else 0.0
-            for j in range(i):
-                shared = array[int(slot[j]), i]
-                surprise -= shared * step.white[j]
-                for c in range(j + 1):
-                    step.T[i, c] -= shared * step.T[j, c]
-            if s.status[i] == USED:
-                pivot, size = _squares(array, top, i), summed(model, i, peak)
-                if pivot > (0.0 if is_noisy(model, s, i) else (n + m) * ROUND_OFF**2 * size):
-                    _reflect(array, top, i, v, mixed)
-                    weight = 1 / array[top, i]
-                elif contradicts(surprise, _squares(array, 0, i) + 1e-12 * size, z[t, i], s.e[i]):
-                    return (t * m + i) * FAULTS + CONTRADICTION
-            slot[i], step.white[i], used = top, surprise * weight, weight > 0
-            for j in range(i + 1):
-                step.T[i, j] *= weight
-            for j in range(n):
-                step.K[i, j], step.U[i, j] = used * array[top, m + j], used * array[top, m + n + j]
-                turn.E[i, j] = used * array[top, columns - n + j]
-            top += used
+            weights(moved, c.P, row(model.C, i))
+            if not is_unknown(Z, row(model.C, i), view(column, 0, (len(Z),))):
+                screen(s, i, dot(moved, moved) + noise_variance(model, own, i), gate)
+    seen, fault = independent(N, M, model, s, own, work)
+    if fault:
+        return fault
+    room, remaining = view(work, channel_room(n, m), (5 * n * n,)), view(work, len(work) - n * n, (n, n))
+    zero(view(array, 0, (total * columns,)))
+    paste(view(array, columns, (n, columns)), 0, c.P, 0, n)
+    paste(view(array, finite * columns, (len(Z), columns)), 0, Z, 0, n)
+    for i in range(1, total if len(E) else 0):
+        array[i, columns - E.shape[1] + i - 1] = 1.0
+    for j in range(n):
+        variance = 0.0
+        for i in range(n):
+            variance += c.P[i, j] * c.P[i, j]
+        c.peak[j] = max(c.peak[j], variance)
+    zero(found.by_channel)
+    zero(moved)
+    zero(E)
+    top, noise_part = view(array, 0, (columns,)), view(array, n, (n if model.flags[CROSS] else 0,))
+    if len(noise_part):
+        copy(remaining, model.W)
+    for i in range(m):
+        if s.status[i] != USED:
+            continue
+        reads, noise = row(seen.C, i), seen.variances[i]
+        surprise = seen.e[i] - dot(reads, moved)
+        zero(top)
+        if noise == 0:
+            c.head[EXACT] = 1.0
+        elif len(noise_part):
+            scale(noise_part, 1 / np.sqrt(noise), row(seen.St, i))
+            subtract_outer(n, remaining, noise_part, noise_part)
+        rows, known = view(array, 0, (finite, columns)), view(column, 0, (finite,))
+        weights(known, rows, reads)
+        known[0] = np.sqrt(noise)
+        diffuse = view(array, finite * columns, (total - finite, columns))
+        unknown = view(column, finite, (total - finite,))
+        if finite < total and is_unknown(diffuse, reads, unknown):
+            weight, fixed = 1 / gather_unknown(diffuse, unknown, room), view(room, 0, (columns,))
+            copy(fixed, diffuse)
+            scale(known, weight, known)
+            subtract_outer(columns, rows, known, fixed)
+            copy(row(diffuse, 0), top)
+            copy(top, fixed)
+            s.status[i], finite = SPENT, finite + 1
+        else:
+            if finite < total:
+                hide(diffuse, reads)
+            if noise == 0:
+                floor = 0.0 if is_noisy(model, s, own, i) else (n + m) * ROUND_OFF**2 * summed(reads, c.peak)
+                if not dot(known, known) > floor:
+                    if contradicts(model, s, c, own, i, z[i], moved, surprise):
+                        return i * FAULTS + CONTRADICTION
+                    continue
+            weight = 1 / reflect(W, rows, known)
+        copy(row(found.U, i), top)
+        weigh(found, i, reads, weight, surprise, moved)
+        if len(noise_part):
+            copy(row(found.V, i), noise_part)
+        if len(E):
+            copy(row(E, i), view(top, columns - E.shape[1], (E.shape[1],)))
+    c.head[ABSORBED] = finite - 1 - n
+    copy(found.x, s.x)
+    accumulate(found.x, 1.0, moved)
+    if len(noise_part):  # the process noise that no channel's noise accounts for, in the room of P
+        factorise(found.P, remaining, model.W)
+    return 0
 
-        if len(trace):
-            _gram(step.Pf, array, top, m + n)
-        for j in range(n):
-            _reflect(array, top + j, m + j, v, mixed)
-            if not array[top + j, m + j] < math.inf:
-                return t * m * FAULTS + OVERFLOW
-        _extract(F, array, top, m)
-        advance_mean(n, model, s, step, u[t], out[t], scoring)
-        if len(trace):
-            _extract(turn.J, array, top, m + 2 * n)
-            _gram(turn.V, array, top + n, m + 2 * n)
-            copy(trace[t], work)
-        k = k + 1 if k + 1 < len(phases) else 0
-    s.head[PHASE] = k
-    return overflow(n, m, state, len(z))
+
+@inline
+def predict(
+    N: Size,
+    W: Size,
+    model: Phase,
+    root: Array,
+    c: Spread,
+    Z: Array,
+    array: Array,
+    turn: Rotation,
+    work: Array,
+) -> bool:
+    """Move the array on: F' F becomes the covariance of A x + G w. Return whether it is finite."""
+    n, columns, carried = count(N), count(W), len(turn.J)
+    finite = n + position(c.head[ABSORBED], len(Z) + 1)
+    left, sources = n + len(Z) - finite, finite + n
+    rows, column = view(work, 0, (sources, columns)), scratch(3 * n)
+    copy(view(rows, 0, (finite, columns)), view(array, columns, (finite, columns)))
+    zero(view(rows, finite * columns, (n, columns)))
+    paste(view(rows, finite * columns, (n, columns)), 0, root, 0, n)
+    for i in range(finite):
+        moving, old = view(rows, i * columns, (n,)), (i + 1) * columns
+        add(N, moving, None, view(array, old, (n,)), model.At)
+        if model.flags[CROSS]:
+            accumulate(moving, 1.0, view(array, old + n, (n,)))
+    sound = True
+    for j in range(n):
+        for i in range(j, sources):
+            column[i - j] = rows[i, j]
+        norm = reflect(W, view(rows, j * columns, (sources - j, columns)), view(column, 0, (sources - j,)))
+        for i in range(j, sources):
+            rows[i, j] = 0.0
+        rows[j, j], sound = norm, sound and norm < math.inf
+    paste(c.P, 0, rows, 0, n)
+    diffuse = view(array, (1 + finite) * columns, (left, columns))
+    if len(Z):
+        zero(Z)
+        multiply_exactly(view(Z, 0, (left, n)), diffuse, model.At)
+        sound = sound and dot(view(Z, 0, (left * n,)), view(Z, 0, (left * n,))) < math.inf
+    if carried:
+        zero(turn.J)
+        paste(view(turn.J, 0, (n, carried)), 0, rows, columns - carried, carried)
+        paste(view(turn.J, n * carried, (left, carried)), 0, diffuse, columns - carried, carried)
+        gram(turn.V, view(rows, n * columns, (finite, columns)), columns - carried)
+    c.head[DIFFUSE], c.head[ABSORBED] = left, 0.0
+    return sound
+
+
+@kernel(seconds=6.0)
+def square_root(
+    N: Size, M: Size, W: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
+    steps: int, mode: int,
+) -> int:  # fmt: skip
+    """A stage. If the rows of `out` are wider than x, they get a correction, a trace and a rotation.
+
+    It pauses once nothing is diffuse any more, and when the factor need no longer be kept.
+    """
+    n, m, columns, given = count(N), count(M), count(W), tables(table)
+    r, period, stride = given.r, len(given.phases), len(out) // steps
+    s = filter_state(state, n, m, r)
+    c = spread_state(state, s.end, n)
+    halves, known, fault = begin(s, r, u, out, steps, mode)
+    if fault or not halves:
+        return fault
+    if not c.head[ROOTED] or (known.shape[1] > r and not s.head[STARTED]):
+        return PAUSE
+    extra, size = known.shape[1] - r, correction_row(work, 0, n, m).end
+    kept, at = take(work, 0, (size,))
+    array, at = take(work, at, (2 * n + 1, columns))
+    room, unknown = view(work, at, (len(work) - at,)), view(state, c.end + size, (n * n,))
+    if halves != WHOLE:
+        kept, array = view(state, c.end, (size,)), view(state, c.end + size + n * n, (2 * n + 1, columns))
+    sources, k = 2 * n if c.head[DIFFUSE] else n, position(s.head[PHASE], period)
+    for t in range(steps):
+        if halves & CORRECT and not (dot(unknown, unknown) if sources > n else c.head[ROOT_STEPS]) > 0:
+            s.head[PHASE] = k
+            return t * m * FAULTS + PAUSE
+        k = own_phase(s, row(known, t), r, k, period)
+        model, result = phase_row(row(given.phases, k), n, m, r), view(out, t * stride, (stride,))
+        inputs, Z = (
+            view(known, t * (r + extra), (r,)),
+            view(unknown, 0, (position(c.head[DIFFUSE], n + 1), n)),
+        )
+        found = correction_row(result if stride > n else kept, 0, n, m)
+        nothing = view(work, 0, (0, 0))
+        turn = Rotation(nothing, nothing, nothing, nothing, nothing, 0)
+        if mode & ROTATE:
+            turn = rotation_row(result, n, m, sources)
+        if halves & CORRECT:
+            own, sample = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),)), view(z, t * m, (m,))
+            fault = correct(
+                N, M, W, model, s, c, Z, sample, inputs, own, given.gate, found, array, turn.E, room
+            )
+            if fault:
+                return t * m * FAULTS + fault
+            if mode & SCORE:
+                s.head[LOGLIK] += score(s, found)
+            if stride == n:
+                copy(view(result, 0, (n,)), found.x)
+        if halves & PREDICT:
+            finite = n + position(c.head[ABSORBED], len(Z) + 1)
+            if stride > n:
+                trace, factors = trace_row(result, n, m), rotation_row(result, n, m, sources)
+                note(trace, s, k)
+                gram(trace.P, c.P, 0)
+                copy(view(factors.F, 0, (n, n)), c.P)
+                copy(view(factors.F, n * n, (sources - n, n)), unknown)
+                zero(factors.Z)
+                left = n + len(Z) - finite
+                paste(
+                    view(factors.Z, 0, (left, n)),
+                    0,
+                    view(array, (1 + finite) * columns, (left, columns)),
+                    0,
+                    n,
+                )
+            root = found.P if model.flags[CROSS] else view(row(given.roots, k), 0, (n, n))
+            sound = predict(N, W, model, root, c, Z, array, turn, room)
+            if stride > n:
+                gram(found.P, view(array, columns, (finite, columns)), 0)
+            fault = predict_mean(N, model, s, c, found, inputs) if sound else OVERFLOW
+            if fault:
+                return t * m * FAULTS + fault
+            if halves == PREDICT:
+                zero(kept)
+                zero(array)
+            if sources == n and c.head[ROOT_STEPS] < 2**52:
+                c.head[ROOT_STEPS] -= 1
+            k, s.head[STARTED] = k + 1 if k + 1 < period else 0, 1.0
+    return finish(s, r, k, z, known, out, mode)

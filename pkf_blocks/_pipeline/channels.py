@@ -10,12 +10,14 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array, factor
 
-from .._filters.base import counts, foreign_state
-from .._kernels.glue import affine
-from .._kernels.primitives import tokens
-from .glue import Glue, alike, packed, table, unpacked
+from .._core.base import counts, foreign_state
+from .._core.binding import Flexible
+from .._kernels.glue import affine, disturb, glue_table
+from .._running.stages import Stage
+from .glue import Glue, alike
 
 _COUNT = 0  # the state begins with the number of steps taken
+_MOST_DRAWS = 2**22  # that are made ahead for compiled steps
 
 
 class Channel(Glue):
@@ -32,24 +34,39 @@ class Channel(Glue):
         self.seed, self._key = sequence.entropy, sequence.generate_state(2, np.uint64)
         super().__init__(state=[0.0])
 
-    def _draw(self, state: Array, steps: int, width: int) -> tuple[int, Array]:
-        """Move the count on. Return what it was, and (steps, width) uniform draws from [0, 1)."""
-        count = int(state[_COUNT])
-        state[_COUNT] += steps
+    def _uniform(self, count: int, steps: int, width: int) -> Array:
+        """(steps, width) draws from [0, 1), for the steps from `count` on."""
         counter, used = divmod(count * width, 4)  # Philox gives four numbers for each value of its counter
         generator = np.random.Generator(np.random.Philox(key=self._key, counter=counter))
-        return count, generator.random(used + steps * width)[used:].reshape(steps, width)
+        return generator.random(used + steps * width)[used:].reshape(steps, width)
 
-    def _happens(self, state: Array, steps: int, chances: Array) -> Any:
+    def _drawn(self, count: int, steps: int) -> Array:
+        """What happens to the samples from `count` on: by default, what is added to them."""
+        raise NotImplementedError
+
+    def _stage(self, state: Array, steps: int) -> Stage | None:
+        if steps * self.ninputs > _MOST_DRAWS:
+            return None
+        drawn = self._drawn(int(state[_COUNT]), steps)
+        return Stage(disturb, (self.ninputs, 0, 0), np.concatenate([state[:1], drawn.ravel()]))
+
+    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        np.add(z, self._drawn(int(state[_COUNT]), len(z)), out=out)
+        state[_COUNT] += len(z)
+
+    def _phase(self, state: Array) -> int:
+        return int(state[_COUNT]) % self._period if state.size else 0
+
+    def _happens(self, count: int, steps: int, chances: Array) -> Any:
         """Events (steps, width) with the given chances, (1 or p, width)."""
-        count, draws = self._draw(state, steps, chances.shape[1])
+        draws = self._uniform(count, steps, chances.shape[1])
         if len(chances) > 1:
             return draws < chances.take(np.arange(count, count + steps) % len(chances), axis=0)
         return draws < (chances if np.ptp(chances) else chances[0, 0])
 
     def _checked(self, value: Any) -> Array:
-        state = super()._checked(value)
-        if not counts(state[_COUNT], 2**53):
+        state = Flexible._checked(self, value)
+        if state.size and (np.isnan(state).any() or not counts(state[_COUNT], 2**53)):
             raise foreign_state()
         return state
 
@@ -80,7 +97,7 @@ class Noise(Channel):
         F = factor(read.covariance(read.square(given, "cov"), "cov"))
         super().__init__(seed)
         self._deviation = F.item() if given.ndim == 0 else None
-        self._table = table(np.zeros(F.shape[:2]), F.mT)
+        self._table, self._period = glue_table(np.zeros(F.shape[:2]), F.mT), len(F)
         if given.ndim > 1:
             super()._bind(F.shape[1])
 
@@ -92,16 +109,23 @@ class Noise(Channel):
             )
         super()._bind(width)
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        count, draws = self._draw(state, *z.shape)
+    def _drawn(self, count: int, steps: int) -> Array:
+        draws = self._uniform(count, steps, self.ninputs)
         # Inversion spends exactly one draw on each value, so the count fixes the place in the stream.
         white = ndtri(np.maximum(draws, 2.0**-54, out=draws), out=draws)
+        if self._deviation is not None:
+            return np.multiply(white, self._deviation, out=white)
+        noise = np.empty_like(white)
+        self._colouring().run(np.array([count % self._period], float), white, np.empty((steps, 0)), noise)
+        return noise
+
+    def _colouring(self) -> Stage:
+        return Stage(affine, (self.ninputs, self.ninputs, 0), self._table)
+
+    def _warm_up(self) -> None:
+        super()._warm_up()
         if self._deviation is None:
-            sizes = tokens(len(z), self.ninputs, self.ninputs)
-            affine(*sizes, self._table, count % len(self._table), white, u, out)
-        else:
-            np.multiply(white, self._deviation, out=out)
-        out += z
+            self._colouring().warm_up()
 
 
 class Dropout(Channel):
@@ -133,12 +157,14 @@ class Dropout(Channel):
     def _bind(self, width: int) -> None:
         if not self._together:
             self._chances = read.per_channel(self._chances, "probability", width)
+        self._period = len(self._chances)
         super()._bind(width)
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        lost = self._happens(state, len(z), self._chances)
-        out[:] = z
-        (out if self._together else out.reshape(-1))[np.flatnonzero(lost)] = np.nan
+    def _drawn(self, count: int, steps: int) -> Array:
+        added = np.zeros((steps, self.ninputs))
+        lost = np.flatnonzero(self._happens(count, steps, self._chances))
+        (added if self._together else added.reshape(-1))[lost] = np.nan
+        return added
 
 
 class RandomDelay(Channel):
@@ -160,28 +186,32 @@ class RandomDelay(Channel):
     def __init__(self, probability: ArrayLike, seed: int | None = None) -> None:
         self._chances = read.probabilities(probability, "phase")[:, None]
         super().__init__(seed)
+        self._period = len(self._chances)
         self._start(np.zeros(0))
 
     def _bind(self, width: int) -> None:
         super()._bind(width)
         self._start(np.zeros(1 + 2 * width))
 
-    def _checked(self, value: Any) -> Array:
-        return Glue._checked(self, value) if self.ninputs is None else super()._checked(value)
+    def _drawn(self, count: int, steps: int) -> Array:
+        return self._happens(count, steps, self._chances)
+
+    def _last(self, state: Array) -> Array:
+        """The last sample, which the state holds as values and then flags for its gaps."""
+        values, gaps = state[1:].reshape(2, self.ninputs)
+        return np.where(gaps, np.nan, values)
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        if not len(z):
-            return
-        started = state[_COUNT] > 0
-        late = self._happens(state, len(z), self._chances)[:, 0]
+        late = self._drawn(int(state[_COUNT]), len(z))[:, 0].astype(np.intp)
         z.take(np.arange(len(z)) - late, axis=0, out=out, mode="clip")
-        if late[0] and started:
-            out[0] = unpacked(state[1:], self.ninputs)
-        state[1:] = packed(z[-1])
+        if late[0] and state[_COUNT]:
+            out[0] = self._last(state)
+        gaps = np.isnan(z[-1])
+        state[:] = np.concatenate([[state[_COUNT] + len(z)], np.where(gaps, 0.0, z[-1]), gaps])
 
     def _memory(self) -> int | None:
         return 1
 
     def _agrees(self, state: Array, other: Array) -> bool:
-        lines = (unpacked(part[1:], self.ninputs) for part in (state, other))
+        lines = (self._last(part)[None] for part in (state, other))
         return state[_COUNT] == other[_COUNT] and alike(*lines)

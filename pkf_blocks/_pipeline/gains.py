@@ -4,16 +4,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
+from systems._equations.powers import across
 from systems._support import arguments as read
 from systems._support.arguments import check_model
 from systems._support.linalg import Array
 
-from .._filters.base import numbered
-from .._filters.forgetting import across
-from .._kernels.glue import affine
-from .._kernels.layout import PHASE
-from .._kernels.primitives import tokens
-from .glue import Glue, table
+from .._core.base import numbered
+from .._kernels.glue import affine, glue_table
+from .._running.stages import Stage
+from .glue import Glue
+
+_WIDEST_MATRIX = 64  # a number that scales more channels than this is not made into a matrix
 
 
 class Affine(Glue):
@@ -22,16 +23,15 @@ class Affine(Glue):
     def _define(self, K: Array, D: Array | None = None, offset: Array | None = None) -> None:
         self._period, self.noutputs, self.ninputs = K.shape
         D = K[:, :, :0] if D is None else D
-        self._table = table(np.zeros(K.shape[:2]) if offset is None else offset, K.mT, D.mT)
-        self._flops = self._table.shape[1]
+        self._table = glue_table(
+            np.zeros(K.shape[:2]) if offset is None else offset, K.mT, D.mT, r=D.shape[2]
+        )
+        self._flops, self._takes_phase = len(self._table) / self._period, self._period > 1
         self._needs_u = self._feeds_u = bool(D.any())
         self._start(np.zeros(int(self._period > 1)))
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        phase = int(state[PHASE]) if self._period > 1 else 0
-        affine(*tokens(len(z), self.noutputs, self.ninputs), self._table, phase, z, u, out)
-        if self._period > 1:
-            state[PHASE] = (phase + len(z)) % self._period
+    def _stage(self, state: Array, steps: int) -> Stage | None:
+        return Stage(affine, (self.noutputs, self.ninputs, 0), self._table)
 
 
 class Gain(Affine):
@@ -57,8 +57,10 @@ class Gain(Affine):
             self._define(matrices)
 
     def _bind(self, width: int) -> None:
-        if self._transparent:
+        if self._transparent and width > _WIDEST_MATRIX:
             super()._bind(width)
+        elif self._transparent:
+            self._define(self._K * np.eye(width)[None])
         elif width in (1, len(self._K)):
             self._define(self._K.reshape(-1, 1, width))
         else:
@@ -66,6 +68,9 @@ class Gain(Affine):
                 f"K has shape {self._K.shape}, but z has {width} channels. "
                 f"Give one matrix of shape (outputs, {width}), or one per phase as (p, outputs, {width})."
             )
+
+    def _stage(self, state: Array, steps: int) -> Stage | None:
+        return None if self._transparent and self.ninputs > _WIDEST_MATRIX else super()._stage(state, steps)
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
         if not self._transparent:
@@ -87,6 +92,8 @@ class Output(Affine):
     ----------
     model : PeriodicSystem
     """
+
+    _reads_states = True
 
     def __init__(self, model: PeriodicSystem) -> None:
         self.model = check_model(model)
@@ -127,5 +134,6 @@ class Predictor(Affine):
             raise ModelError(
                 f"horizon={horizon} makes the prediction of this unstable model overflow. Shorten it."
             )
+        self._lead = self.horizon
         self._define(whole[:, :n, :n], whole[:, :n, n:])
         self._labels = (numbered("xhat", model.nstates), model.input_labels, numbered("xpred", model.nstates))

@@ -7,16 +7,31 @@ import numpy as np
 from systems import ModelError
 from systems._support.linalg import Array
 
+from .._core.base import counts, foreign_state
 from .._core.binding import Flexible
-from .._filters.base import counts, foreign_state
+from .._core.block import Block
 from .._kernels.layout import PHASE
 from .._running import samples
+from .._running.known import Known
 
 
-class Glue(Flexible):
+class Glue(Flexible, Block):
     """A block whose state, if it has a `_period` above 1, begins with the phase."""
 
-    _period = 1
+    def _phase(self, state: Array) -> int:
+        return int(state[PHASE]) if self._period > 1 and state.size else 0
+
+    def _enter(self, state: Array, phase: int) -> None:
+        if self._period > 1:
+            state[PHASE] = phase
+
+    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
+        stage: Any = self._stage(state, len(z))
+        if code := stage.run(state, z, u, out):
+            raise self._fault(code)
+
+    def _fault(self, code: int) -> Exception:
+        raise NotImplementedError
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -34,7 +49,7 @@ class Glue(Flexible):
         return 0
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
-        if state.size or not out.size:
+        if state.size or not out.size or isinstance(u, Known):
             return super()._sweep_many(state, z, u, out, first)
         steps = z.shape[1]  # with no state, series laid end to end are one record
         for some in samples.spans(len(z), steps * (self.ninputs + self.noutputs), 0, least=1):
@@ -44,22 +59,6 @@ class Glue(Flexible):
                 self._sweep(state, joined[0], joined[1], joined[2])
             except ModelError:  # found again, at its place in its series
                 super()._sweep_many(state, z[some], u[some], out[some], first + some.start)
-
-
-def table(*matrices: Array) -> Array:
-    """One row for each phase, with that phase's matrices end to end."""
-    return np.ascontiguousarray(np.hstack([M.reshape(len(M), M[0].size) for M in matrices]))
-
-
-def packed(values: Array) -> Array:
-    """Samples as part of a state: values, then flags for the gaps, since hosts cannot carry a NaN."""
-    gaps = np.isnan(values).ravel()
-    return np.concatenate([np.where(gaps, 0.0, values.ravel()), gaps])
-
-
-def unpacked(part: Array, width: int) -> Array:
-    half = len(part) // 2
-    return np.where(part[half:], np.nan, part[:half]).reshape(half // max(width, 1), width)
 
 
 def alike(values: Array, others: Array) -> bool:

@@ -1,5 +1,6 @@
 """A linear system as a block."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import control
@@ -7,22 +8,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, from_control, is_stable
+from systems._equations.powers import across, first_count
 from systems._support import arguments as read
+from systems._support.columns import aligned
 from systems._support.linalg import EPS, Array
 
-from .._filters import forgetting
-from .._filters.base import foreign_state
-from .._kernels import layout
-from .._kernels.glue import linear
-from .._kernels.primitives import tokens
+from .._core.base import foreign_state
+from .._kernels import codes
+from .._kernels.glue import glue_table, linear
 from .._running import samples
-from .glue import Glue, alike, table
+from .._running.stages import Stage
+from .glue import Glue, alike
 
 _PROBLEMS = {
-    layout.GAP: 'is a gap (NaN), which would stay in the state of Linear for ever. Use missing="hold", '
+    codes.GAP: 'is a gap (NaN), which would stay in the state of Linear for ever. Use missing="hold", '
     "or put a KalmanFilter before it.",
-    layout.NOT_FINITE: "is infinite. Mark a bad reading as a gap, with NaN.",
-    layout.OVERFLOW: "makes the state of Linear overflow. Check that the system is stable.",
+    codes.NOT_FINITE: "is infinite. Mark a bad reading as a gap, with NaN.",
+    codes.OVERFLOW: "makes the state of Linear overflow. Check that the system is stable.",
 }
 
 
@@ -45,7 +47,13 @@ class Linear(Glue):
     model : PeriodicSystem
     """
 
-    def __init__(self, system: Any, x0: ArrayLike | None = None, *, missing: str = "raise") -> None:
+    def __init__(
+        self,
+        system: PeriodicSystem | control.LTI | Sequence[control.LTI],
+        x0: ArrayLike | None = None,
+        *,
+        missing: str = "raise",
+    ) -> None:
         if not isinstance(system, PeriodicSystem | control.LTI | list | tuple):
             raise ModelError(
                 "system must be a PeriodicSystem, or a discrete StateSpace or TransferFunction, "
@@ -56,21 +64,23 @@ class Linear(Glue):
             system = from_control(system, Q=None, R=None, **timeless)
         self.model = model = system
         self._skip = read.choice(missing, "missing", ("raise", "hold")) == "hold"
-        x = read.vector(0 if x0 is None else x0, "x0", model.nstates)
+        x = read.vector(0 if x0 is None else aligned(x0, "x0", model.state_labels), "x0", model.nstates)
         state = np.concatenate([[0.0], x, np.zeros(model.ninputs * self._skip)])
         if not model.ninputs:
             raise ModelError("system has no inputs for z to drive. Give it a B or a D.")
         super().__init__(model.ninputs, model.noutputs, state=state, dt=model.dt)
         self._period, self._labels = model.period, (model.input_labels, None, model.output_labels)
-        self._table = table(model.A.mT, model.B.mT, model.C.mT, model.D.mT, model.offset)
-        self._flops = self._table.shape[1]
+        self._table = glue_table(model.A.mT, model.B.mT, model.C.mT, model.D.mT, model.offset)
+        self._flops, self._takes_phase = len(self._table) / model.period, model.period > 1
+        self._always_forgets = not self._skip
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        sizes = tokens(len(z), self.model.nstates, self.ninputs, self.noutputs)
-        if code := linear(*sizes, self._table, state, z, out, self._skip):
-            place, kind = divmod(code, layout.FAULTS)
-            where = divmod(place, self.ninputs)
-            raise samples.SampleError("z", where[:1] if kind == layout.OVERFLOW else where, _PROBLEMS[kind])
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return Stage(linear, (self.model.nstates, self.ninputs, self.noutputs), self._table)
+
+    def _fault(self, code: int) -> Exception:
+        place, kind = divmod(code, codes.FAULTS)
+        where = divmod(place, self.ninputs)
+        return samples.SampleError("z", where[:1] if kind == codes.OVERFLOW else where, _PROBLEMS[kind])
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -91,6 +101,4 @@ def _decay_time(model: PeriodicSystem) -> int | None:
         return 1
     if not is_stable(model):
         return None
-    return 2 * forgetting.first_count(
-        lambda steps: bool(np.abs(forgetting.across(model.A, steps)).max() <= EPS), exact=False
-    )
+    return 2 * first_count(lambda steps: bool(np.abs(across(model.A, steps)).max() <= EPS), exact=False)

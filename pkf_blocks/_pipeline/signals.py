@@ -10,9 +10,27 @@ from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
-from .._kernels.glue import gather
+from .._core.base import counts, foreign_state
+from .._kernels.glue import GAP_MARK, delay, select, unwrap
 from .._running import samples
-from .glue import Glue, alike, packed, unpacked
+from .._running.stages import Stage
+from .glue import Glue, alike
+
+_NO_TABLE = np.zeros(0)
+_RING = 0.7318041562  # heads the state of a delay line, so that no other vector passes for one
+
+
+def _read_indices(indices: Any) -> tuple[int, ...]:
+    items = np.atleast_1d(np.asarray(indices, object))
+    if items.ndim > 1 or not items.size:
+        raise ModelError(f"indices must be an integer or a sequence of at least one; got {indices!r}.")
+    return tuple(read.integer(item, "Each of indices", None) for item in items)
+
+
+def _picked(indices: tuple[int, ...], width: int) -> Any:
+    if not all(-width <= i < width for i in indices):
+        raise ModelError(f"indices {list(indices)} do not fit a z of {width} channels. They count from 0.")
+    return np.array(indices, np.int64) % width
 
 
 class Select(Glue):
@@ -27,26 +45,19 @@ class Select(Glue):
     """
 
     def __init__(self, indices: int | Sequence[int]) -> None:
-        items = np.atleast_1d(np.asarray(indices, object))
-        if items.ndim > 1 or not items.size:
-            raise ModelError(f"indices must be an integer or a sequence of at least one; got {indices!r}.")
-        self.indices = tuple(read.integer(item, "Each of indices", None) for item in items)
+        self.indices = _read_indices(indices)
         super().__init__(None, len(self.indices))
 
     def _bind(self, width: int) -> None:
-        if not all(-width <= i < width for i in self.indices):
-            raise ModelError(
-                f"indices {list(self.indices)} do not fit a z of {width} channels. They count from 0."
-            )
-        self._picks = np.array(self.indices, np.int64) % width
+        self._picks = _picked(self.indices, width).astype(float)
         super()._bind(width)
 
     def _labels_after(self, labels: list[str] | None) -> list[str] | None:
         picked = [labels[i] for i in self.indices] if labels else []
         return picked if len(set(picked)) == self.noutputs else None
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        gather(z, self._picks, out, 0)
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return Stage(select, (self.noutputs, self.ninputs, 0), self._picks)
 
 
 class Delay(Glue):
@@ -67,6 +78,7 @@ class Delay(Glue):
         self.steps = read.integer(steps, "steps")
         self._fill = samples.sample(initial, "initial", 1).item()
         self._check_size(1)
+        self._lead = -self.steps
         super().__init__()
 
     def _check_size(self, width: int) -> None:
@@ -77,18 +89,71 @@ class Delay(Glue):
     def _bind(self, width: int) -> None:
         self._check_size(width)
         super()._bind(width)
-        self._start(packed(np.full((self.steps, width), self._fill)))
+        state = np.full(2 + self.steps * width, GAP_MARK if np.isnan(self._fill) else self._fill)
+        state[:2] = _RING, 0
+        self._start(state)
 
-    def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        line, taken = unpacked(state, self.ninputs), min(self.steps, len(z))
-        out[:taken], out[taken:] = line[:taken], z[: len(z) - taken]
-        state[:] = packed(np.concatenate([line[taken:], z[len(z) - taken :]]))
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return Stage(delay, (self.ninputs, 0, 0), _NO_TABLE)
+
+    def _line(self, state: Array) -> Array:
+        """The samples on their way, oldest first."""
+        values = np.roll(state[2:], -int(state[1]))
+        return np.where(values == GAP_MARK, np.nan, values).reshape(self.steps, self.ninputs)
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        if state.size and not (state[0] == _RING and counts(state[1] / max(self.ninputs, 1), self.steps)):
+            raise foreign_state()
+        return state
 
     def _memory(self) -> int | None:
         return self.steps
 
     def _agrees(self, state: Array, other: Array) -> bool:
-        return alike(unpacked(state, self.ninputs), unpacked(other, self.ninputs))
+        return alike(self._line(state), self._line(other))
+
+
+class Unwrap(Glue):
+    """Makes angles continuous, so that a linear filter can take them::
+
+        output[k] = z[k] + the whole number of turns that brings it nearest to the last output
+
+    The first reading passes as it is. A gap stays a gap, and the reading after it is taken to be within
+    half a turn of the one before it.
+
+    Parameters
+    ----------
+    indices : int or a sequence of them, optional
+        The channels that are angles; by default all. The others pass unchanged.
+    period : float
+        One turn: 2 pi, or 360 for degrees.
+    """
+
+    _transparent = True
+
+    def __init__(self, indices: int | Sequence[int] | None = None, period: float = 2 * np.pi) -> None:
+        self.indices = None if indices is None else _read_indices(indices)
+        self.period = read.number(period, "period")
+        super().__init__()
+
+    def _bind(self, width: int) -> None:
+        self._turns = np.zeros(width)
+        self._turns[slice(None) if self.indices is None else _picked(self.indices, width)] = self.period
+        super()._bind(width)
+        self._start(np.zeros(2 * width))
+
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return Stage(unwrap, (self.ninputs, 0, 0), self._turns)
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        if not (np.isfinite(state).all() and counts(state[len(state) // 2 :], 1)):
+            raise foreign_state()
+        return state
+
+    def _memory(self) -> int | None:
+        return None
 
 
 class Function(Glue):

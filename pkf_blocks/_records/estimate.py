@@ -1,27 +1,31 @@
 """Filtering a record, with everything that the filter finds."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
-from systems._support.linalg import Array, diagonal, symmetric
+from systems._support import arguments as read
+from systems._support.linalg import Array, symmetric
 
+from .._filters import passes
+from .._filters.exact import Traced, with_unknown
+from .._filters.kalman import read_gate
 from .._kernels import layout
-from .._running.frames import index_of
-from .._running.run import arrays
-from . import forward
+from .._running.known import Known
+from .._running.reading import Record, read_record
+from .._running.samples import Signal
 from .results import Estimate
 
 
 def estimate(
     model: PeriodicSystem,
-    z: ArrayLike,
-    u: ArrayLike | None = None,
+    z: Signal,
+    u: Signal | None = None,
     x0: ArrayLike | None = None,
     P0: ArrayLike | str | None = None,
     *,
+    phase: ArrayLike | None = None,
+    R: Signal | None = None,
     covariances: bool = True,
     form: str = "auto",
     gate: float | None = None,
@@ -32,44 +36,56 @@ def estimate(
     ----------
     model : PeriodicSystem
     z : (T, m), or (T,) for one channel
-        It starts in phase 0. NaN is a gap.
+        NaN is a gap. Without dates or `phase`, it starts in phase 0.
     u : (T, r), or 0 for no input
+    phase : (T,) integers, optional
+        Each row's own phase. A named P0 is that of the first.
+    R : (T, m) variances or (T, m, m), optional
+        Each row's own noise, in place of the model's. It may be NaN where z is a gap.
     x0, P0, gate
         As for `KalmanFilter`.
     covariances : bool
         False leaves out the three covariances, which take most of the memory.
     form : "auto", "covariance" or "sqrt"
-        "auto" takes the covariance form, unless round-off calls for square roots.
+        "auto" takes the covariance form, with square roots for as long as round-off calls for them.
 
     Returns
     -------
     Estimate
     """
 
-    def work(block: forward.Pass) -> Estimate:
-        record, known = arrays(block, z, u)
-        (n, m, _), steps, state = block._sizes, len(record), block.state
+    def work(block: passes.Pass) -> Estimate:
+        record = read_record(block, z, u, phase, R)
+        (n, m, _), steps = block._sizes, len(record.z)
         x_filt, x_pred, e, white = (np.empty((steps, width)) for width in (n, n, m, m))
         P_filt, P_pred, S = (np.empty((steps * covariances, width, width)) for width in (n, n, m))
-        rejected, scores = np.empty((steps, m), bool), []
+        rejected = np.empty((steps, m), bool)
 
-        def chunk(z: Array, u: Array, out: Array) -> tuple[Array, Array]:
-            state[layout.LOGLIK] = 0.0
-            return block._traced(state, z, u, out, scoring=True), out
-
-        spans = forward.chunks(block, steps, traced=True)
-        for rows, (trace, out) in zip(spans, forward.each(spans, record, known, n, chunk), strict=True):
-            step = layout.trace_row(trace, n, m)
-            x_filt[rows], x_pred[rows], rejected[rows] = out, step.x, step.status == layout.REJECTED
+        def keep(rows: slice, piece: Traced) -> None:
+            found, step = piece.found, piece.step
+            x_filt[rows], x_pred[rows], rejected[rows] = found.x, step.x, step.status == layout.REJECTED
             e[rows] = np.where(step.status == layout.ABSENT, np.nan, step.e)
-            white[rows] = np.where(diagonal(step.T) > 0, step.white, np.nan)
-            scores.append(state[layout.LOGLIK])
+            white[rows] = np.where((found.weight > 0) & (step.status != layout.SPENT), found.white, np.nan)
             if covariances:
-                P_filt[rows], P_pred[rows], S[rows] = step.Pf, step.P, symmetric(step.S)
-        kept = [P if covariances else None for P in (P_filt, P_pred, S)]
-        loglik = math.fsum(scores)
-        return Estimate(
-            x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, model, index_of(z)
-        )
+                P_filt[rows] = with_unknown(found.P, piece.turn and piece.turn.Z)
+                P_pred[rows], S[rows] = (
+                    with_unknown(step.P, piece.unknown),
+                    sample_covariance(model, record, rows, piece),
+                )
 
-    return forward.carefully(work, model, x0, P0, form, steady=False, gate=gate)
+        loglik = passes.traced(block, record.start(block), record, keep)
+        kept = [P if covariances else None for P in (P_filt, P_pred, S)]
+        index = record.table.index
+        return Estimate(x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, model, index)
+
+    return passes.carefully(work, model, x0, P0, form, gate=read_gate(gate))
+
+
+def sample_covariance(model: PeriodicSystem, record: Record, rows: slice, piece: Traced) -> Array:
+    """C P C' + R in some rows, with each row's own R if it has one."""
+    k, m = piece.phases if model.period > 1 else slice(None), model.noutputs
+    C, R = model.C[k], model.R[k]
+    if isinstance(record.u, Known) and record.u.R.size:
+        own = read.real(record.u.R[rows], "R").reshape(len(piece.rows), -1)
+        R = own.reshape(-1, m, m) if own.shape[1] > m else np.where(np.eye(m, dtype=bool), own[:, None], 0.0)
+    return with_unknown(symmetric(piece.seen(C) + R), piece.unknown, C)

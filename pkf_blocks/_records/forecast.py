@@ -8,71 +8,80 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
-from systems._support.linalg import apply, symmetric
+from systems._support.future import following
+from systems._support.linalg import apply
 
-from .._kernels import layout
+from .._filters import passes
+from .._filters.exact import Traced
 from .._running import samples
-from .._running.frames import following, index_of, unwrapped
-from .._running.run import arrays
-from . import forward
+from .._running.reading import Record, read_record, read_tables, with_own
+from .._running.samples import Signal, length
+from .estimate import sample_covariance
 from .results import Forecast
 
 
 def forecast(
     model: PeriodicSystem,
-    z: ArrayLike,
-    u: Any = None,
+    z: Signal,
+    u: Signal | None = None,
     x0: ArrayLike | None = None,
     P0: ArrayLike | str | None = None,
     *,
     steps: int,
-    future_u: ArrayLike | None = None,
+    phase: ArrayLike | None = None,
+    R: Signal | None = None,
+    future_phase: ArrayLike | None = None,
+    future_u: Signal | None = None,
     form: str = "auto",
 ) -> Forecast:
     """The mean and covariance of z[T], ..., z[T + steps - 1] given a record of T samples.
 
     Parameters
     ----------
-    model, z, x0, P0, form
+    model, z, x0, P0, phase, R, form
         As for `estimate`.
     u : (T + steps, r), or (T, r) together with `future_u`, or 0 for no input
     steps : int
+    future_phase : (steps,) integers, optional
+        By default the phases count on from the record's last. The future samples have the model's own R.
     future_u : (steps, r), or 0 for no input
 
     Returns
     -------
     Forecast
     """
-    steps, count, index = read.integer(steps, "steps"), forward.length(z), index_of(z)
-    if future_u is None and u is not None and np.ndim(u) == 0:
+    steps, count = read.integer(steps, "steps"), length(z)
+    if future_u is None and u is not None and isinstance(u, int | float):
         future_u = u
-    elif future_u is None and u is not None and forward.length(u) == count + steps:
-        rows = u.iloc if read.is_pandas(u) else u
+    elif future_u is None and u is not None and length(u) == count + steps:
+        rows: Any = getattr(u, "iloc", u)
         u, future_u = rows[:count], rows[count:]
 
-    def work(block: forward.Pass) -> Forecast:
-        (record, known), state, (n, m, _) = arrays(block, z, u), block.state, block._sizes
+    def work(block: passes.Pass) -> Forecast:
+        record, (n, m, r) = read_record(block, z, u, phase, R), block._sizes
         check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
         if future_u is None and block._needs_u and steps:
             raise ModelError(
                 f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "
                 f"{steps} rows, or future_u=0 for none."
             )
-        gaps, ahead = np.broadcast_to(np.nan, (steps, m)), unwrapped(block, None, future_u)[1]
-        ahead = samples.controls(ahead, (steps,), block.ncontrols, False, "future_u")
-        spans = forward.chunks(block, count, traced=False)
-        for _ in forward.each(spans, record, known, n, lambda *chunk: block._recur(state, *chunk)):
-            pass
-
+        inputs = samples.controls(
+            read_tables(block, None, future_u)[1].values, (steps,), r, False, "future_u"
+        )
+        future = Record(np.broadcast_to(np.nan, (steps, m)), inputs, None, following(record.table, steps))
+        future, state = with_own(block, future, future_phase, None, "future_phase"), record.start(block)
+        passes.forward(block, state, record)
+        if future.first is not None:
+            block._enter(state, future.first)
         x, mean, cov = np.empty((steps, n)), np.empty((steps, m)), np.empty((steps, m, m))
-        spans = forward.chunks(block, steps, traced=True)
-        traces = forward.each(spans, gaps, ahead, n, lambda *chunk: block._traced(state, *chunk))
-        for rows, trace in zip(spans, traces, strict=True):
-            step, k = layout.trace_row(trace, n, m), (count + np.arange(rows.start, rows.stop)) % model.period
-            x[rows], cov[rows] = step.x, symmetric(step.S)
-            mean[rows] = (
-                apply(model.C[k], step.x) + apply(model.D[k], samples.chunk(ahead, rows)) + model.offset[k]
-            )
-        return Forecast(mean, cov, x, model, following(index, steps), count)
 
-    return forward.carefully(work, model, x0, P0, form, steady=forward.is_long(model, z))
+        def keep(rows: slice, piece: Traced) -> None:
+            k, x[rows], cov[rows] = piece.phases, piece.step.x, sample_covariance(model, future, rows, piece)
+            mean[rows] = (
+                apply(model.C[k], x[rows]) + apply(model.D[k], samples.chunk(inputs, rows)) + model.offset[k]
+            )
+
+        passes.traced(block, state, future, keep)
+        return Forecast(mean, cov, x, model, future.table.index, len(record.z))
+
+    return passes.carefully(work, model, x0, P0, form, hands_over=passes.is_long(model, count))

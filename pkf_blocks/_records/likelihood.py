@@ -1,31 +1,32 @@
 """The exact Gaussian log-likelihood of a record."""
 
 import contextlib
-import math
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
-from systems._support.linalg import Array
 
+from .._filters import passes
 from .._filters.chandrasekhar import ChandrasekharFilter, pays
-from .._kernels.layout import LOGLIK
+from .._filters.tables import is_wide
+from .._kernels.codes import SCORE, WHOLE
 from .._running import samples
-from .._running.run import arrays
-from . import forward
+from .._running.reading import read_record
+from .._running.samples import Signal, length
 
 
 def loglikelihood(
     model: PeriodicSystem,
-    z: ArrayLike,
-    u: ArrayLike | None = None,
+    z: Signal,
+    u: Signal | None = None,
     x0: ArrayLike | None = None,
     P0: ArrayLike | str | None = None,
     *,
+    phase: ArrayLike | None = None,
+    R: Signal | None = None,
     method: str = "auto",
     form: str = "auto",
     steady: bool | None = None,
@@ -34,11 +35,12 @@ def loglikelihood(
 
         -1/2 sum_k (log det(2 pi S[k]) + e[k]' S[k]^-1 e[k])
 
-    A noise-free channel that the others determine adds nothing. Memory does not grow with the record.
+    A noise-free channel that the others determine adds nothing. After a diffuse start it is Durbin and
+    Koopman's diffuse likelihood. Memory does not grow with the record.
 
     Parameters
     ----------
-    model, z, u, x0, P0, form
+    model, z, u, x0, P0, phase, R, form
         As for `estimate`.
     method : "auto", "kalman" or "chandrasekhar"
         "auto" takes Chandrasekhar's recursions where they are cheaper, the start is stationary and
@@ -47,26 +49,19 @@ def loglikelihood(
         Whether "kalman" solves for the steady gains, to move to them. By default, for long records.
     """
     read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
-    read.choice(form, "form", forward.FORMS)
+    read.choice(form, "form", passes.FORMS)
     check_model(model)
-    stationary = P0 is None or (isinstance(P0, str) and P0 == "stationary")
+
+    def total(block: Any) -> float:
+        record = read_record(block, z, u, phase, R)
+        return passes.forward(block, record.start(block), record, WHOLE | SCORE)
+
     if method == "chandrasekhar":
-        return _total(ChandrasekharFilter(model, x0, P0), z, u)
-    if method == form == "auto" and stationary and pays(model, forward.length(z)):
+        return total(ChandrasekharFilter(model, x0, P0))
+    stationary = P0 is None or (isinstance(P0, str) and P0 == "stationary")
+    if method == form == "auto" and stationary and phase is None and R is None and pays(model, length(z)):
         # At a gap or a fault, start again on the full recursion, which takes the one and reports the other.
         with contextlib.suppress(samples.SampleError):
-            return _total(ChandrasekharFilter(model, x0, P0), z, u)
-    steady = forward.is_long(model, z) if steady is None else bool(steady)
-    return forward.carefully(lambda block: _total(block, z, u), model, x0, P0, form, steady=steady)
-
-
-def _total(block: Any, z: Any, u: Any) -> float:
-    (record, known), state = arrays(block, z, u), block.state
-
-    def score(z: Array, u: Array, out: Array) -> np.float64:
-        state[LOGLIK] = 0.0  # summing chunk by chunk keeps round-off from growing with the record
-        block._recur(state, z, u, out, scoring=True)
-        return state[LOGLIK]
-
-    spans = forward.chunks(block, len(record), traced=False)
-    return math.fsum(forward.each(spans, record, known, block.noutputs, score))
+            return total(ChandrasekharFilter(model, x0, P0))
+    steady = passes.is_long(model, length(z)) and R is None if steady is None else bool(steady)
+    return passes.carefully(total, model, x0, P0, form, hands_over=steady and not model._once(is_wide))

@@ -22,24 +22,20 @@ from systems._support import arguments as read
 from systems._support.extras import require
 from systems._support.linalg import Array
 
-from .._core.binding import parts
-from .._core.block import Block
-from .._core.composite import memory
-from .._filters.base import RecursiveFilter
-from .._filters.steady import SteadyStateFilter
-from . import frames as _pandas
 from . import stretches
-from .run import arrays
+from .known import Known
+from .protocol import Advancing
+from .reading import read_record, read_tables
 from .samples import is_no_input
 
 _SHORTEST = 4096  # samples that are worth a task
 _LONGEST = 2**20  # samples to which chunks may be joined for the sake of a warm-up
 
 
-def run(block: Block, z: Any, u: Any) -> Any:
-    block, z, u = _read(block, z, u, many=False)
-    warm_up, asked = memory(block), z.chunks[0]
-    sure = all(_is_sure_to_forget(part) for part in parts(block))
+def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> Any:
+    block, z, u = _read(block, z, u, phase, R, many=False)
+    warm_up, asked = block._memory(), z.chunks[0]
+    sure = phase is None and all(part._always_forgets for part in block._parts())
     if warm_up is not None:
         warm_up *= 1 + sure  # unchecked, it must also wipe out a start that is far larger than the signal
         if 4 * warm_up > max(_LONGEST, *asked):
@@ -68,8 +64,8 @@ def run(block: Block, z: Any, u: Any) -> Any:
     return _array(graph, name, (lengths, (block.noutputs,)), z, u).rechunk((asked, -1))
 
 
-def run_many(block: Block, z: Any, u: Any) -> Any:
-    block, z, u = _read(block, z, u, many=True)
+def run_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> Any:
+    block, z, u = _read(block, z, u, phase, R, many=True)
     z = z.rechunk({0: "auto" if max(z.numblocks[1:]) > 1 else z.chunks[0], 1: -1, 2: -1})  # whole series
     u, frozen = _beside(u, z), _frozen(block)
     name = "pkf-run-many-" + require("dask.base").tokenize(frozen, z, u)
@@ -80,24 +76,34 @@ def run_many(block: Block, z: Any, u: Any) -> Any:
     return _array(graph, name, (*z.chunks[:2], (block.noutputs,)), z, u)
 
 
-def _read(block: Block, z: Any, u: Any, many: bool) -> tuple[Block, Any, Any]:
-    """A snapshot of the block, and z and u checked against it, with an axis of channels. No input is None."""
+def _read(block: Advancing, z: Any, u: Any, phase: Any, R: Any, many: bool) -> tuple[Advancing, Any, Any]:
+    """A snapshot of the block, z with an axis of channels, and all that is known beside it, or None."""
     block = copy.deepcopy(block)
-    if not many:
-        z, u = _pandas.unwrapped(block, z, u)
-    elif read.is_pandas(u):
-        u = _pandas.unwrapped(block, None, u)[1]
-    z, no_input = _lazy(z, "z"), is_no_input(u)
-    u = u if no_input else _lazy(u, "u")
+    tables = read_tables(block, None if many else z, u, given=phase is not None)
+    z, u = _lazy(z if many else tables[0].values, "z"), tables[1].values
+    u = u if is_no_input(u) else _lazy(u, "u")
+    R = R if R is None else _lazy(R, "R")
     # The usual checks need only shapes, so they run on stand-ins that take no memory.
-    checked = arrays(
-        block, np.broadcast_to(0.0, z.shape), u if no_input else np.broadcast_to(0.0, u.shape), many
+    z_shaped, u_shaped, R_shaped = (
+        np.broadcast_to(0.0, x.shape) if hasattr(x, "dask") else x for x in (z, u, R)
     )
-    z = z if z.shape == checked[0].shape else z[..., None] if z.size else _lazy(checked[0], "z")
-    if no_input or not checked[1].size:
-        return block, z, None
-    lacks_channels = u.ndim == 1 or (block.ncontrols == 1 and many and u.shape == z.shape[:2])
-    return block, z, u[..., None] if lacks_channels else u
+    record = read_record(block, z_shaped, u_shaped, phase, R_shaped, many=many)
+    block._commit(record.start(block))
+    z = z if z.shape == record.z.shape else z[..., None] if z.size else _lazy(record.z, "z")
+    if is_no_input(u) or not record.inputs.size:
+        u = None
+    elif u.ndim == 1 or (block.ncontrols == 1 and many and u.shape == z.shape[:2]):
+        u = u[..., None]
+    if not isinstance(record.u, Known):
+        return block, z, u
+    da, rows, own = require("dask.array"), z.shape[:-1], record.own_phases()
+    columns = [da.zeros((rows[-1], block.ncontrols), chunks=(z.chunks[-2], -1)) if u is None else u]
+    columns += [da.full((1, 1), -1.0) if own is None else _lazy(own[(0,) * many][:, None], "phase")]
+    if R is not None:
+        tail = record.u.R.shape[len(rows) :]
+        columns += [R.reshape(*R.shape[: R.ndim - len(tail)], int(np.prod(tail)))]
+    columns = [da.broadcast_to(part, (*rows, part.shape[-1])) for part in columns if part.shape[-1]]
+    return block, z, da.concatenate([_beside(part, z) for part in columns], axis=-1)
 
 
 def _lazy(value: Any, name: str) -> Any:
@@ -133,13 +139,6 @@ def _merged(lengths: tuple[int, ...], least: int) -> tuple[int, ...]:
     return tuple(high - low for low, high in pairwise([*edges, total]))
 
 
-def _is_sure_to_forget(block: Block) -> bool:
-    """Whether `_memory` holds for any data. A block that carries its state over gaps may remember longer."""
-    if isinstance(block, RecursiveFilter) and type(block) is not SteadyStateFilter:
-        return False
-    return not getattr(block, "_skip", False)
-
-
 def _array(graph: dict[Any, Any], name: str, chunks: tuple[Any, ...], z: Any, u: Any) -> Any:
     layers = require("dask.highlevelgraph").HighLevelGraph.from_collections(
         name, graph, dependencies=[z] if u is None else [z, u]
@@ -147,7 +146,7 @@ def _array(graph: dict[Any, Any], name: str, chunks: tuple[Any, ...], z: Any, u:
     return require("dask.array").Array(layers, name, chunks, meta=np.empty((0,) * len(chunks)))
 
 
-def _frozen(block: Block) -> bytes:
+def _frozen(block: Advancing) -> bytes:
     """The block as bytes, so that it names the graph, and workers get arrays that they own."""
     import cloudpickle  # it comes with Dask, and takes lambdas and classes from a script
 
@@ -155,12 +154,14 @@ def _frozen(block: Block) -> bytes:
 
 
 @functools.lru_cache(maxsize=2)
-def _thawed(frozen: bytes) -> Block:
-    block: Block = pickle.loads(frozen)
+def _thawed(frozen: bytes) -> Advancing:
+    block: Advancing = pickle.loads(frozen)
     return block
 
 
-def _inputs(block: Block, z: Any, u: Any) -> Any:
+def _inputs(block: Advancing, z: Any, u: Any) -> Any:
+    if u is not None and u.shape[-1] > (r := block.ncontrols):
+        return Known(u[..., :r], u[..., r], u[..., r + 1 :])
     return np.broadcast_to(0.0 if u is None else u, (*z.shape[:-1], block.ncontrols))
 
 
@@ -168,7 +169,7 @@ def _tail(z: Any, u: Any, rows: int) -> tuple[Any, Any]:
     return z[-rows:].copy(), None if u is None else u[-rows:].copy()  # a view would keep the chunk alive
 
 
-def _before(block: Block, tail: tuple[Any, Any] | None) -> tuple[Any, Any]:
+def _before(block: Advancing, tail: tuple[Any, Any] | None) -> tuple[Any, Any]:
     z, u = tail or (np.empty((0, block.ninputs)), None)
     return z, _inputs(block, z, u)
 

@@ -1,16 +1,23 @@
 """Reading samples and records. A record is converted a chunk at a time, so memory stays flat."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
+from .known import Known
+
+Sample = ArrayLike | Mapping[str, float | None] | None
+Signal = ArrayLike | Mapping[str, ArrayLike]  # tables are array-like
+
+UNLABELLED = (np.ndarray, float, np.float64, int, type(None))
 _FLOAT = np.dtype(np.float64)
 _CHUNK_VALUES = 2**18  # a chunk stays in the cache between the blocks of a pipeline
 _CHUNK_FLOPS = 1e9  # a kernel returns often enough for Ctrl-C to be noticed
@@ -30,16 +37,18 @@ class SampleError(ModelError):
         """The same fault, counted from `rows` earlier, in a given series."""
         name, place, problem = self.args
         if series is not None:
-            return SampleError(name, (series, *place), problem)
-        return SampleError(name, (place[0] + rows, *place[1:]), problem)
+            return type(self)(name, (series, *place), problem)
+        return type(self)(name, (place[0] + rows, *place[1:]), problem)
 
 
 def sample(value: Any, name: str, width: int | None) -> Array:
-    """One sample as a fresh (1, width) array. None is a gap in every channel."""
+    """One sample as a fresh (width,) array. None is a gap in every channel."""
     if type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == (width,):
-        return value[None].copy()
+        return value.copy()
+    if width == 1 and isinstance(value, float):
+        return np.array([value])
     if value is None and width is not None:
-        return np.full((1, width), np.nan)
+        return np.full(width, np.nan)
     array = read.real(value, name)
     size = array.size if width is None else width
     if array.size != size or array.shape not in ((), (size,), (size, 1), (1, size)):
@@ -47,7 +56,7 @@ def sample(value: Any, name: str, width: int | None) -> Array:
             f"{name} must be one sample of shape ({size},), but has shape {array.shape}. "
             "Mark an absent channel with NaN, and pass a whole record to run."
         )
-    return array.reshape(1, size).copy()
+    return array.flatten()
 
 
 def record(value: Any, name: str, width: int | None, *, many: bool = False) -> Any:
@@ -97,27 +106,37 @@ def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str
 
 
 def control(u: Any, width: int, needed: bool) -> Array:
-    """The known input of one step, as a fresh (1, width) array."""
+    """The known input of one step, as a fresh (width,) array."""
     if (u is None and not needed) or (width == 0 and not np.size(u)):
-        return np.zeros((1, width))
+        return np.zeros(width)
     if width == 0 or is_no_input(u):
-        return np.array(controls(u, (1,), width, needed), order="C")
-    row = sample(u, "u", width)
-    if not all(map(math.isfinite, row[0].tolist())):
+        return controls(u, (1,), width, needed).flatten()
+    return check_known(sample(u, "u", width))
+
+
+def check_known(u: Array) -> Array:
+    if not all(map(math.isfinite, u.tolist())):
         raise ModelError("u has a NaN or infinite entry. Inputs must be known: fill the gap.")
-    return row
+    return u
 
 
 def chunk(array: Any, rows: slice, name: str = "z") -> Array:
-    """Some rows, as the one kind of array that kernels are compiled for. Kernels never write to it."""
-    return np.require(read.real(array[rows], name), _FLOAT, ["C", "A", "W"])
+    """Some rows, as the one kind of array that kernels take. Kernels never write to it."""
+    part = array[rows]
+    if type(part) is np.ndarray and part.dtype is _FLOAT and part.flags.carray:
+        return part
+    return np.require(read.real(part, name), _FLOAT, ["C", "A", "W"])
 
 
 def control_chunk(u: Any, rows: slice) -> Array:
     """`chunk` for known inputs, which have no gaps. A fault's place counts from the chunk's first row."""
-    values = chunk(u, rows, "u")
-    if not np.isfinite(values).all():
-        place = tuple(np.argwhere(~np.isfinite(values))[0])
+    if isinstance(u, Known):
+        values = u[rows].joined()
+        inputs = values[:, : u.u.shape[1]]
+    else:
+        values = inputs = chunk(u, rows, "u")
+    if inputs.size and not np.isfinite(inputs).all():
+        place = tuple(np.argwhere(~np.isfinite(inputs))[0])
         raise SampleError("u", place, "is NaN or infinite. Inputs must be known: fill the gap.")
     return values
 
@@ -128,3 +147,18 @@ def spans(rows: int, values: int, flops: float, least: int = 256) -> Iterator[sl
     count = -(-rows // longest)
     edges = (rows * i // max(count, 1) for i in range(count + 1))
     return (slice(low, high) for low, high in pairwise(edges))
+
+
+def copy_columns(target: Array, source: Array) -> None:
+    """``target[...] = source``, with each row moved as one item, which is far quicker if rows are narrow."""
+    if target.size:
+        item = f"V{8 * target.shape[-1]}"
+        target.view(item)[...] = source.view(item)
+
+
+def length(record: Any) -> int:
+    """The number of rows; 0 for what has none, which is refused when it is read."""
+    try:
+        return len(record)
+    except TypeError:
+        return 0

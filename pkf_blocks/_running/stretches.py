@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from systems._support.levels import planned
 from systems._support.linalg import Array
 
-from .._core.block import Block
 from . import samples
+from .protocol import Advancing
 
 
 class Guess(NamedTuple):
@@ -23,17 +24,20 @@ class Guess(NamedTuple):
 
 
 def sweep(
-    block: Block, state: Array, z: Any, u: Any, out: Array | None, start: int, stop: Event | None = None
+    block: Advancing, state: Array, z: Any, u: Any, out: Array | None, start: int, stop: Event | None = None
 ) -> None:
-    """`Block._sweep`, which gives up once `stop` is set, and may throw the outputs away."""
+    """`_sweep`, which gives up once `stop` is set, and may throw the outputs away."""
     for rows in samples.spans(len(z), block.ninputs + block.ncontrols + block.noutputs, block._flops):
         if stop is not None and stop.is_set():
             return
         target = np.empty((rows.stop - rows.start, block.noutputs)) if out is None else out[rows]
-        block._sweep(state, z[rows], u[rows], target, start + rows.start)
+        with planned((len(z) - rows.start) / len(target)):
+            block._sweep(state, z[rows], u[rows], target, start + rows.start)
 
 
-def warmed_up(block: Block, origin: Array, z: Any, u: Any, start: int, stop: Event | None = None) -> Array:
+def warmed_up(
+    block: Advancing, origin: Array, z: Any, u: Any, start: int, stop: Event | None = None
+) -> Array:
     """The state at row `start`, from the one at row 0 and only the rows z and u just before `start`."""
     state = block._jump(origin, start - len(z)) if start > len(z) else origin.copy()
     sweep(block, state, z, u, None, start - len(z), stop)
@@ -41,7 +45,7 @@ def warmed_up(block: Block, origin: Array, z: Any, u: Any, start: int, stop: Eve
 
 
 def guess(
-    block: Block, origin: Array, before: tuple[Any, Any], z: Any, u: Any, out: Array, start: int,
+    block: Advancing, origin: Array, before: tuple[Any, Any], z: Any, u: Any, out: Array, start: int,
     stop: Event | None = None,
 ) -> Guess | None:  # fmt: skip
     """Run a stretch after a warm-up on the z and u `before` it. None if that fails."""

@@ -12,9 +12,8 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
-from .._core.block import Block
-from .._core.composite import memory
 from . import samples, stretches
+from .protocol import Advancing
 
 _SHORTEST = 4096  # samples that are worth a thread
 _BATCH = 2**24  # values that a thread takes from a bank before it looks for Ctrl-C
@@ -31,9 +30,9 @@ def count(workers: Any) -> int:
     return cores if asked == -1 else min(asked, 8 * cores)
 
 
-def sweep(block: Block, state: Array, z: Any, u: Any, out: Array, threads: int) -> None:
-    """`Block._sweep`, with a stretch of the record for each thread."""
-    warm_up = memory(block) if threads > 1 and len(z) >= 2 * _SHORTEST else None
+def sweep(block: Advancing, state: Array, z: Any, u: Any, out: Array, threads: int) -> None:
+    """`_sweep`, with a stretch of the record for each thread."""
+    warm_up = block._memory() if threads > 1 and len(z) >= 2 * _SHORTEST else None
     if warm_up is None or (threads := min(threads, len(z) // max(_SHORTEST, 2 * warm_up))) < 2:
         return block._sweep(state, z, u, out)
     head, *rest = _shares(len(z), threads)
@@ -56,8 +55,8 @@ def sweep(block: Block, state: Array, z: Any, u: Any, out: Array, threads: int) 
                 block._sweep(state, z[rows], u[rows], out[rows], rows.start)
 
 
-def sweep_many(block: Block, state: Array, z: Any, u: Any, out: Array, threads: int) -> None:
-    """`Block._sweep_many`, with a share of the series for each thread."""
+def sweep_many(block: Advancing, state: Array, z: Any, u: Any, out: Array, threads: int) -> None:
+    """`_sweep_many`, with a share of the series for each thread."""
     steps = z.shape[1]
     if (threads := min(threads, len(z), len(z) * steps // _SHORTEST)) < 2:
         return block._sweep_many(state, z, u, out)

@@ -13,7 +13,8 @@ from .._support import display
 from .._support.columns import aligned
 from .._support.dating import Phases, record_phases
 from .._support.errors import check_length
-from .._support.jit import kernel
+from .._support.jit import Matrix, Stack, Vector, compiled_as
+from .._support.levels import kernel, planned
 from .._support.linalg import Array
 from .._support.tables import read_table
 
@@ -36,24 +37,35 @@ class Simulation:
         return display.frame(x=(self.x, self._model.state_labels), z=(self.z, self._model.output_labels))
 
 
-@kernel
-def _recur(system: Array, phase: int, drive: Array, x: Array, out: Array) -> None:
-    """(x[k+1], z[k]) = system[k] (x[k], drive[k]). A row of out is (x[k], z[k])."""
-    n = len(x)
+def _combine(out: Array, weights: Array, rows: Array) -> None:
+    for j in range(len(out)):
+        total = weights[0] * rows[0, j]
+        for i in range(1, len(weights)):
+            total += weights[i] * rows[i, j]
+        out[j] = total
+
+
+@compiled_as(_combine)
+def combine(out: Array, weights: Array, rows: Array) -> None:
+    """out = weights rows, summed in order, so that a seed gives the same bits at every level."""
+    out[...] = np.add.accumulate(weights[:, None] * rows)[-1]
+
+
+@kernel(
+    seconds=0.5, pace=lambda terms, out: len(out) * (5e-6 + 5e-9 * terms.shape[1] * out.shape[1]), fused=False
+)
+def _recur(system: Stack, phase: int, x: Vector, terms: Matrix, out: Matrix) -> None:
+    """A row of `out` is (x[k+1], z[k]) = terms[k] system[k]. Each row of `terms` gets its x[k] in front."""
     for t in range(len(out)):
-        M = system[(phase + t) % len(system)]
-        for i in range(n):
-            out[t, i] = x[i]
-        for i in range(len(M)):
-            total = 0.0
-            for j in range(n):
-                total += M[i, j] * out[t, j]
-            for j in range(drive.shape[1]):
-                total += M[i, n + j] * drive[t, j]
-            if i < n:
-                x[i] = total
-            else:
-                out[t, i] = total
+        for i in range(len(x)):
+            terms[t, i] = x[i]
+        combine(out[t], terms[t], system[(phase + t) % len(system)])
+        for i in range(len(x)):
+            x[i] = out[t, i]
+
+
+def warm_up() -> None:
+    _recur.at().warm_up()
 
 
 def simulate(model: Any, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
@@ -65,14 +77,17 @@ def simulate(model: Any, steps: int, u: Any, x0: Any, rng: Any) -> Simulation:
     state = read.vector(0 if x0 is None else aligned(x0, "x0", model.state_labels), "x0", n)
     rng = read.generator(rng)
     F = model._noise_factor
-    system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]))
+    system = np.ascontiguousarray(np.block([[model.A, model.B, F[:, :n]], [model.C, model.D, F[:, n:]]]).mT)
     offset = np.where(model.sampled, model.offset, np.nan)
     x, z = np.empty((steps, n)), np.empty((steps, model.noutputs))
     jumps = [] if each is None else (np.flatnonzero((np.diff(each) - 1) % model.period) + 1).tolist()
     for start, stop in pairwise(sorted({*range(0, steps, 16384), *jumps, steps})):
         rows, phase = np.arange(start, stop), first + start if each is None else int(each[start])
-        drive = np.hstack([u[rows], rng.standard_normal((len(rows), F.shape[2]))])
-        out = np.empty((len(rows), system.shape[1]))
-        _recur(system, phase, np.ascontiguousarray(drive), state, out)
-        x[rows], z[rows] = out[:, :n], out[:, n:] + offset[(rows + (phase - start)) % model.period]
+        terms = np.empty((len(rows), system.shape[1]))
+        terms[:, n:] = np.hstack([u[rows], rng.standard_normal((len(rows), F.shape[2]))])
+        out = np.zeros((len(rows), system.shape[2]))
+        if terms.size:
+            with planned((steps - start) / len(rows)):
+                _recur(system, phase, state, terms, out)
+        x[rows], z[rows] = terms[:, :n], out[:, n:] + offset[(rows + (phase - start)) % model.period]
     return Simulation(x, z, model)

@@ -23,7 +23,7 @@ from .arguments import in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
 from .hooks import ConstantHooks
-from .simulation import Simulation, simulate
+from .simulation import Simulation, simulate, warm_up
 
 T = TypeVar("T")
 _ARRAYS = ("A", "B", "C", "D", "Q", "R", "G", "N", "offset", "sampled")
@@ -304,6 +304,9 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
             "calendar": common_calendar(self.calendar, None, period),
             "intervals": intervals,
         }
+
+    def _warm_up(self) -> None:
+        warm_up()
 
     def _once(self, compute: Callable[[PeriodicSystem], T]) -> T:
         """Compute something from this model and keep it, which immutability makes safe."""

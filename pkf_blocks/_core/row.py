@@ -1,0 +1,97 @@
+"""The machinery of blocks in a row."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from systems._support.linalg import Array
+
+from .._running import samples
+from .._running.stages import Place
+from .base import BlockBase
+from .composite import Composite, Labels, check_units, give_width, labels_after
+from .phases import warn_of_wrong_phase
+
+
+class Row(Composite):
+    """All of `Series` but its being a `Block`."""
+
+    def __init__(self, *blocks: BlockBase) -> None:
+        check_units(blocks)
+        groups = [block._members if self._absorbs(block) else (block,) for block in blocks]
+        rest = tuple(member for group in groups[1:] for member in group)
+        super().__init__(blocks, groups[0] + rest)
+        self._transparent = all(block._keeps_width() for block in blocks)
+        warn_of_wrong_phase(self._members, len(groups[0]))
+
+    def _absorbs(self, unit: BlockBase) -> bool:
+        return isinstance(unit, Row) and type(unit).__module__.startswith("pkf_blocks.")
+
+    def _connect(self, units: Sequence[BlockBase], width: int | None) -> None:
+        if width is not None:
+            give_width(units[0], width, "z")
+        for before, after in reversed(list(pairwise(units))):
+            if before.ninputs is None and after.ninputs is not None:
+                _take_from_behind(before, after.ninputs)
+        for before, after in pairwise(units):
+            if before.noutputs is not None:
+                give_width(after, before.noutputs, before)
+        self.ninputs, self.noutputs = units[0].ninputs, units[-1].noutputs
+
+    def _share_keywords(self, units: Sequence[BlockBase]) -> None:
+        super()._share_keywords(units)
+        self._delays = False  # a later member would get the phase and noise of another row
+        filters = 0
+        for block in units:
+            filters += block._noise_width > 0
+            self._takes_phase &= not (self._delays and block._period > 1)
+            if filters > 1 or (self._delays and block._noise_width):
+                self._noise_width = 0
+            self._delays |= block._lead < 0 or getattr(block, "_delays", False)
+
+    def _end_labels(self, units: Sequence[BlockBase]) -> tuple[Labels, Labels]:
+        labels = None
+        for block in units:
+            labels = labels_after(block, labels)
+        opaque = (block for block in units if not block._transparent)
+        return next((block._labels[0] for block in opaque), None), labels
+
+    def _labels_after(self, labels: Labels) -> Labels:
+        for block in self._members:
+            labels = labels_after(block, labels)
+        return labels
+
+    def _lay_out(self, places: list[Place], source: int, target: int, free: int) -> int:
+        for block in self._members[:-1]:
+            source, free = free, block._lay_out(places, source, free, free + block.noutputs)
+        return self._members[-1]._lay_out(places, source, target, free)
+
+    def _through(self, state: Array, z: Any, u: Any, out: Array, first: int | None = None) -> None:
+        for i, (block, part) in enumerate(self._split(state)):
+            result = out if block is self._members[-1] else np.empty((*z.shape[:-1], block.noutputs))
+            try:
+                self._feed(block, part, z, u, result, first)
+            except samples.SampleError as error:
+                name, place, problem = error.args
+                if i and name == "z":
+                    source, target = (type(member).__name__ for member in self._members[i - 1 : i + 1])
+                    problem += f" (Here z is what {source} passes to {target}.)"
+                raise samples.SampleError(name, place, problem) from None
+            z = result
+
+    def _memory(self) -> int | None:
+        found = self._memories()
+        return None if found is None else sum(found)
+
+
+def _take_from_behind(block: BlockBase, width: int) -> None:
+    """Give `width`, which is that of its output, to as much of a block as keeps widths."""
+    if block._keeps_width():
+        block._fix_width(width)
+    elif isinstance(block, Row) and block.noutputs is None:
+        for member in reversed(block._members):
+            if member.ninputs is not None or not member._keeps_width():
+                break
+            member._fix_width(width)

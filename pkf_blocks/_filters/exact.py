@@ -1,0 +1,340 @@
+"""The machinery of the exact filter: its state, and the moves between its two forms and its steady gains."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from systems import ModelError, PeriodicSystem
+from systems._support.levels import GENERAL
+from systems._support.linalg import EPS, Array, deviations, diagonal, factor, outer
+
+from .._core.base import counts, foreign_state
+from .._kernels import kalman, layout, sqrt
+from .._kernels.codes import CORRECT, FAULTS, PAUSE, ROTATE, WHOLE
+from .._kernels.layout import (
+    ABSORBED,
+    AGE,
+    DIFFUSE,
+    HELD,
+    PHASE,
+    ROOT_STEPS,
+    ROOTED,
+    STARTED,
+    STEADY,
+    STRAIN,
+    TOLERATED,
+)
+from .._kernels.roots import exact_product
+from .._running import samples
+from .._running.stages import Stage
+from . import forgetting, tables
+from .base import silence
+from .halves import HalvedFilter
+from .start import Prior, prior
+
+FOREVER = 2.0**53  # steps for which to keep square roots
+_FEW = 64  # rows that are given at a time to a form that may soon be left
+_LARGEST_SCHEDULE = 2**23  # values in the trace from which run_many takes its shared gains
+
+
+class Traced(NamedTuple):
+    """What the filter found in some rows, all in one form."""
+
+    rows: Array
+    found: layout.Correction
+    step: layout.Trace
+    turn: sqrt.Rotation | None  # in the square-root form
+
+    @property
+    def phases(self) -> NDArray[np.intp]:
+        return self.step.phase[:, 0].astype(np.intp)
+
+    @property
+    def unknown(self) -> Array | None:
+        """The diffuse sources of each x[k|k-1], if there are any."""
+        return self.turn.F[:, self.turn.F.shape[2] :] if self.turn and self.turn.Z.shape[1] else None
+
+    def seen(self, C: Array) -> Array:
+        """The finite part of C P C', for one C to a row."""
+        if self.turn is None:
+            return C @ self.step.P @ C.mT
+        FC = self.turn.F[:, : C.shape[2]] @ C.mT  # which keeps a small variance beside a huge one
+        return FC.mT @ FC
+
+
+def with_unknown(P: Array, Z: Array | None, C: Array | None = None) -> Array:
+    """P + infinity Z' Z; or, where P is the covariance of C x, the same with Z C'."""
+    if Z is None or not Z.size:
+        return P
+    Z = Z if C is None else exact_product(Z, C.mT)
+    Z = Z / np.where(Z.any(axis=-2), np.abs(Z).max(axis=-2), 1.0)[..., None, :]
+    shared = exact_product(Z.mT, Z)
+    return np.where(shared != 0, np.copysign(np.inf, shared), P)
+
+
+class ExactFilter(HalvedFilter):
+    """It keeps square roots while anything is diffuse, and for `root_steps` more; and then P itself."""
+
+    _takes_phase = True
+
+    def __init__(
+        self,
+        model: PeriodicSystem,
+        x0: Any = None,
+        P0: Any = None,
+        *,
+        root_steps: float = 0,
+        gate: float = np.inf,
+        hands_over: bool = True,
+        tolerated: float = kalman.WARNING_STRAIN,
+    ) -> None:
+        super().__init__(model)
+        n, m, r = self._sizes
+        self._prior, self._gate, self._sqrt = prior(model, P0), gate, root_steps >= FOREVER
+        self._cross = bool(model.N.any())
+        self._noise_width = 0 if self._cross else m
+        self._flops = (
+            (12 if self._sqrt else 2) * n * n * (n + m) + 50 * m + m**3 * (m < 17 or not self._is_wide)
+        )
+        self._spread_at = layout.width(layout.filter_state, n, m, r)
+        self._correction_at = layout.width(layout.spread_state, self._spread_at, n)
+        self._unknown_at = layout.width(layout.correction_row, self._correction_at, n, m)
+        self._trace_width, self._tables = layout.width(layout.trace_row, n, m), dict[bool, Array]()
+        self._targets = None
+        if hands_over and not self._sqrt:
+            self._targets = model._once(tables.targets)
+            self._tables[False] = (
+                model._once(tables.handing_table) if gate == np.inf else tables.handing_table(model, gate)
+            )
+        self._begin(x0, np.zeros(self._unknown_at - self._spread_at + sqrt.state_size(n, self._cross)))
+        head = self._spread(self._state).head
+        head[ROOT_STEPS], head[TOLERATED] = root_steps, tolerated
+        self._place(self._state, self._prior)
+        self._initial[:] = self._state
+
+    @property
+    def _is_wide(self) -> bool:
+        return self.model._once(tables.is_wide)
+
+    def _refusal(self, keyword: str) -> Exception:
+        return ModelError(
+            "R= cannot replace the noise of a model that has a cross covariance N, which is tied to the "
+            "model's own R. Drop N, or R=."
+        )
+
+    # The state.
+
+    def _spread(self, state: Array) -> layout.Spread:
+        return layout.spread_state(state, self._spread_at, self.noutputs)
+
+    def _unknown(self, state: Array) -> Array:
+        """The diffuse sources of x[k|k-1]."""
+        n, start = self.noutputs, self._unknown_at
+        return state[start : start + n * n].reshape(n, n)[: int(state[self._spread_at + DIFFUSE])]
+
+    def _place(self, state: Array, start: Prior) -> None:
+        """Make `start` the covariance of the prediction."""
+        c, P, unknown = self._spread(state), start.of(int(state[PHASE])), np.flatnonzero(start.diffuse)
+        rooted = bool(len(unknown) or c.head[ROOT_STEPS])
+        c.P[:] = factor(P).T if rooted and P.any() else P
+        c.head[ROOTED], c.head[DIFFUSE], c.peak[:], c.drift[:] = rooted, len(unknown), 0.0, 0.0
+        state[self._correction_at :] = 0.0
+        self._unknown(state)[np.arange(len(unknown)), unknown] = 1.0
+        state[STEADY], state[STRAIN], state[AGE] = 0.0, 0.0, self.noutputs * start.definite
+
+    def _enter(self, state: Array, phase: int) -> None:
+        if state[HELD] and phase != state[PHASE]:
+            raise ModelError(
+                f"correct has begun this step in phase {state[PHASE]:.0f}. Call predict before another phase."
+            )
+        if phase == state[PHASE]:
+            return
+        self._leave_steady(state)
+        state[PHASE], state[AGE] = phase, 0.0
+        if not state[STARTED]:
+            self._place(state, self._prior)
+
+    def _leave_steady(self, state: Array) -> None:
+        if state[STEADY]:
+            self._spread(state).P[:], state[STEADY] = self._covariance(state), 0.0
+
+    def _covariance(self, state: Array) -> Array:
+        if state[STEADY] and self._targets is not None:
+            return self._targets[int(state[PHASE]), :-1]
+        c = self._spread(state)
+        return with_unknown(c.P.T @ c.P, self._unknown(state)) if c.head[ROOTED] else c.P
+
+    def _factors(self, state: Array) -> tuple[Array, Array]:
+        """F and Z, such that the covariance of `x` is F' F + infinity Z' Z."""
+        n, c = self.noutputs, self._spread(state)
+        if not c.head[ROOTED]:
+            P = self._filtered_covariance(state) if state[HELD] else self._covariance(state)
+            return factor(P).T, np.zeros((0, n))
+        if not state[HELD]:
+            return c.P, self._unknown(state)
+        sources = state[self._unknown_at + n * n : self._unknown_at + sqrt.state_size(n, self._cross)]
+        sources, finite = sources.reshape(2 * n + 1, -1)[1:, :n], n + int(c.head[ABSORBED])
+        return sources[:finite], sources[finite : n + int(c.head[DIFFUSE])]
+
+    def _filtered_covariance(self, state: Array) -> Array:
+        """Between the halves."""
+        if state[STEADY] and self._targets is not None:
+            return tables.design(tables.equivalent(self.model)).P_filt[int(state[PHASE])]
+        if state[self._spread_at + ROOTED]:
+            F, Z = self._factors(state)
+            return with_unknown(F.T @ F, Z)
+        return layout.correction_row(state, self._correction_at, *self._sizes[:2]).P
+
+    def _held_covariance(self, state: Array) -> Array:
+        """For a block that holds a sample for this filter, and has not corrected it."""
+        z, u, released = HalvedFilter._held(self, state)
+        self._recur(released, z, u, np.empty((1, self.noutputs)), CORRECT)
+        return self._filtered_covariance(released)
+
+    def _checked(self, value: Any) -> Array:
+        state = super()._checked(value)
+        head, n = self._spread(state).head, self.noutputs
+        rooted = counts(head[ROOTED], 1) and counts(head[DIFFUSE], n * head[ROOTED])
+        if not (rooted and counts(head[ABSORBED], head[DIFFUSE]) and counts(head[ROOT_STEPS], FOREVER)):
+            raise foreign_state()
+        if (head[ROOT_STEPS] == FOREVER) != self._sqrt or (state[STEADY] and self._targets is None):
+            raise foreign_state()
+        return state
+
+    # Running.
+
+    def _table(self, rooted: bool) -> Array:
+        if rooted not in self._tables:
+            plain = self.model._once(tables.root_table if rooted else tables.full_table)
+            self._tables[rooted] = tables.gated(plain, self._gate)
+        return self._tables[rooted]
+
+    def _form(self, rooted: bool, carried: int = 0) -> Stage:
+        """`carried` is the number of sources that the smoother follows."""
+        n, m, _ = self._sizes
+        if not rooted:
+            return Stage(kalman.kalman, (n, m, 0), self._table(False), kalman.work_size(n, m))
+        sizes = n, m, n * (1 + self._cross) + carried
+        return Stage(sqrt.square_root, sizes, self._table(True), sqrt.work_size(n, m))
+
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return self._form(bool(state[self._spread_at + ROOTED]))
+
+    def _prepare(self, state: Array, u: Array) -> int:
+        """Do what the kernels pause for. Returns the number of sources, or 0 for the covariance form."""
+        n, r = self.noutputs, self.ncontrols
+        if u.shape[1] > r and not (state[STARTED] or state[HELD]):
+            if u[0, r] >= 0:
+                self._enter(state, int(u[0, r]))
+            state[STARTED] = 1.0
+        if not state[self._spread_at + ROOTED]:
+            return 0
+        c = self._spread(state)
+        if c.head[DIFFUSE] and (state[HELD] or self._unknown(state).any()):
+            return 2 * n
+        c.head[DIFFUSE] = 0.0
+        if c.head[ROOT_STEPS] > 0 or state[HELD]:
+            return n
+        c.P[:], c.head[ROOTED], state[STRAIN] = c.P.T @ c.P, 0.0, 0.0
+        c.peak[:] *= EPS  # which is all that the square roots have kept of it
+        return 0
+
+    def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
+        """Take rows until the form must change, and return how many."""
+        code = stage.run(state, z, u, out, mode)
+        if code % FAULTS == PAUSE:
+            return code // FAULTS // self.ninputs
+        if code:
+            self._report(code, z, 0)
+        return len(z)
+
+    def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
+        """When it scores, `out` is only room to work in."""
+        done = 0
+        while done < len(z):
+            stage = self._form(self._prepare(state, u[done:]) > 0)
+            try:
+                done += self._piece(state, stage, z[done:], u[done:], out[done:], mode)
+            except samples.SampleError as error:
+                raise error.moved(done) from None
+
+    def _traced(self, state: Array, z: Array, u: Array, mode: int = WHOLE) -> Traced:
+        """The full recursion, on as many of the rows as are taken in one form."""
+        (n, m, _), sources = self._sizes, self._prepare(state, u)
+        count, width = len(z), self._trace_width
+        if sources:
+            width = layout.width(sqrt.rotation_row, n, m, sources)
+            lasting = sources == n and state[self._spread_at + ROOT_STEPS]
+            count = min(count, int(max(lasting, _FEW)))
+        rows, stage = np.empty((count, width)), self._form(sources > 0, sources * bool(mode & ROTATE))
+        rows = rows[: self._piece(state, stage, z[:count], u[:count], rows, mode)]
+        turn = sqrt.rotation_row(rows, n, m, sources) if sources else None
+        return Traced(rows, layout.correction_row(rows, 0, n, m), layout.trace_row(rows, n, m), turn)
+
+    def _warm_up(self) -> None:
+        rooted = self._form(True)
+        if self._sqrt:
+            return rooted.warm_up()
+        self._form(False).warm_up()
+        rooted.warm_up(GENERAL)  # for a diffuse P, which may also be assigned later
+        self._warm_bank()
+
+    # Many series, and stretches of one.
+
+    def _shared_gains(self, state: Array, series: int, steps: int) -> tuple[Array, int] | None:
+        model, p = self.model, self.model.period
+        if series < 8 or state[self._spread_at + ROOTED] or self._is_wide:
+            return None
+        quiet, phase, traces, done = state.copy(), int(state[PHASE]), [], 0
+        self._common(quiet).x[:] = 0.0
+        while done < steps:
+            count = min(max(done, 64), steps - done)
+            if (done + count) * self._trace_width > _LARGEST_SCHEDULE:
+                return None
+            try:
+                traces.append(self._traced(quiet, *silence(model, phase + done, count)[:2]).rows)
+            except ModelError:
+                return None  # each series reports it in its own terms
+            done += count
+            aim = None if self._targets is None else self._targets[(phase + done) % p]
+            if aim is not None and kalman.settled(self._spread(quiet).P, aim):
+                break
+        rows, phases = np.concatenate(traces), (phase + np.arange(done)) % p
+        found, P = (
+            layout.correction_row(rows, 0, *self._sizes[:2]),
+            layout.trace_row(rows, *self._sizes[:2]).P,
+        )
+        if ((found.weight == 0) & model.sampled[phases]).any():
+            return None
+        T, C = tables.whiteners(model, found, phases), model.C[phases]
+        L, variances = found.U.mT @ T, (C @ P * C).sum(axis=2) + diagonal(model.R)[phases]
+        K = model.A[phases] @ L + found.V.mT @ T
+        gains = tables.gain_table(model, phases, L, K, T, variances, self._gate)
+        restart = 0 if done == steps else done
+        if restart:
+            steady = layout.tables(self._table(False)).gains[:, : gains.shape[1]]
+            gains = np.concatenate([gains, np.roll(steady, -(phase + done), axis=0)])
+        gains = tables.with_strides(gains, restart, model, self._gate)
+        return layout.packed(self.ncontrols, restart=restart, gains=gains), 0
+
+    def _memory(self) -> int | None:
+        if self._gate < np.inf or self._targets is None:
+            return None
+        return 2 * tables.equivalent(self.model)._once(forgetting.memory)  # gaps, and P, take time to settle
+
+    def _jump(self, state: Array, steps: int) -> Array:
+        moved = super()._jump(state, steps)
+        moved[STEADY] = moved[STARTED] = 1.0
+        moved[self._spread_at + ROOTED] = moved[self._spread_at + DIFFUSE] = moved[self._correction_at :] = (
+            0.0
+        )
+        return moved
+
+    def _agrees(self, state: Array, other: Array) -> bool:
+        if self._targets is None or state[self._spread_at + ROOTED]:
+            return False
+        P = self._covariance(state)
+        allowed = 1e-13 * outer(deviations(P)) + 2 * outer(self._targets[int(state[PHASE]), -1])
+        alike = (np.abs(P - self._covariance(other)) <= allowed).all()
+        return bool(alike) and forgetting.same_mean(self._common(state), self._common(other), P)

@@ -1,0 +1,80 @@
+"""The covariance from which a filter starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
+from systems._support import arguments as read
+from systems._support.columns import aligned
+from systems._support.linalg import Array, diagonal, whitening
+
+from . import tables
+
+
+class Prior(NamedTuple):
+    """The covariance of a state before its sample is seen: P, and an infinite variance where `diffuse`."""
+
+    P: Array  # (1, n, n); or (p, n, n), if it has a name and so depends on the phase
+    diffuse: NDArray[np.bool_]
+    definite: bool  # whether it holds as much noise as any number of steps could have brought
+
+    def of(self, phase: int) -> Array:
+        return self.P[phase % len(self.P)]
+
+
+def prior(model: PeriodicSystem, P0: Any, name: str = "P0") -> Prior:
+    n = model.nstates
+    if P0 is None or isinstance(P0, str):
+        kinds = ("stationary", "steady", "diffuse")
+        kind = kinds[0] if P0 is None else read.choice(P0, f"{name} (unless an array)", kinds)
+        P = np.zeros((1, n, n)) if kind == "diffuse" else _named(model, kind)
+        return Prior(P, np.full(n, kind == "diffuse"), True)
+    if type(P0) in (int, float) and P0 > 0:
+        return (
+            prior(model, "diffuse") if np.inf == P0 else Prior(P0 * np.eye(n)[None], np.zeros(n, bool), True)
+        )
+    P0 = aligned(P0, name, model.state_labels, model.state_labels)
+    values, diffuse = read.real(P0, name), np.zeros(n, bool)
+    if np.isposinf(values).any() and (values.shape == (n, n) or values.size == 1):
+        diffuse = np.isposinf(np.broadcast_to(values.flat[0] if values.size == 1 else diagonal(values), n))
+        # What a diffuse state shares with the others does not matter, so np.inf * np.eye(n) will do.
+        P0 = np.where(diffuse[:, None] | diffuse, 0.0, values.squeeze()).astype(_precision(P0))
+    P = read.covariances(P0, name, n)
+    if len(P) != 1:
+        raise ModelError(
+            f"{name} must be one matrix of shape {P.shape[1:]}, not {len(P)}; for a table by phase, pass "
+            f"{name}[0]."
+        )
+    plain = np.count_nonzero(P) == np.count_nonzero(diagonal(P))
+    return Prior(P, diffuse, bool(((diagonal(P if plain else whitening(P))[0] > 0) | diffuse).all()))
+
+
+def _precision(value: Any) -> Any:
+    return np.float64 if read.precision(value) < 1e-10 else np.float32
+
+
+def _named(model: PeriodicSystem, kind: str) -> Array:
+    if kind == "steady":
+        return tables.design(tables.equivalent(model)).P_pred
+    if not model._once(is_stable):
+        raise ModelError(
+            'model is not stable, so it has no "stationary" covariance to start from. If nothing is known '
+            'of the first state, as with most data, pass P0="diffuse". Otherwise pass P0="steady", or P0 as '
+            "an (n, n) "
+            "array: the covariance of the first state."
+        )
+    return model._once(stationary_covariance)
+
+
+def finite_only(model: PeriodicSystem, P0: Any, block: str, instead: str) -> Any:
+    """P0, for a block that cannot take a diffuse one."""
+    if P0 is None and not model._once(is_stable):
+        raise ModelError(
+            'model is not stable, so it has no "stationary" covariance to start from. Pass P0="steady", or '
+            f'P0 as an (n, n) array. If nothing is known of the first state, use {instead} with P0="diffuse".'
+        )
+    if prior(model, P0).diffuse.any():
+        raise ModelError(f"{block} cannot take a diffuse P0. Give it a finite one, or use {instead}.")
+    return P0

@@ -1,0 +1,115 @@
+"""Calling the kernel of a built-in block: on a chunk, or from compiled code, one step at a time."""
+
+from collections.abc import Sequence
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from systems._support.levels import FIXED, Code, Kernel, Runner
+from systems._support.linalg import Array
+
+from .._kernels import layout
+from .._kernels.chain import chain
+from .._kernels.codes import FAULTS, INACCURATE, WHOLE
+
+_SLICE = 128  # rows that are interpreted before the time for the rest is judged
+
+
+class Stage(NamedTuple):
+    """A kernel, with what it needs beside the state and the samples."""
+
+    kernel: Kernel
+    sizes: tuple[int, int, int]  # 0 for one that it does not use
+    table: Array
+    work: int = 0
+
+    @property
+    def runner(self) -> Runner:
+        return self.kernel.at(*self.sizes)
+
+    def run(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> int:
+        """Take the rows of z and u. Returns a fault, or 0."""
+        work = np.empty(self.work) if len(z) < _SLICE else layout.rows(1, self.work)[0]
+        start = warning = 0
+        while start < len(z):
+            count = len(z) - start
+            if count > _SLICE and self.runner.code() is None:
+                count = _SLICE
+            flat = (part[start : start + count].reshape(-1) for part in (z, u, out))
+            began = perf_counter()
+            if code := self.kernel(*self.sizes, self.table, state, *flat, work, count, mode):
+                code += start * z.shape[1] * FAULTS
+                if code % FAULTS != INACCURATE:
+                    return int(code)
+                warning = warning or code
+            start += count
+            if count == _SLICE and self.runner.is_timed:
+                self.runner.expect((perf_counter() - began) / count * (len(z) - start))
+        return warning
+
+    def warm_up(self, level: int = FIXED) -> None:
+        self.runner.warm_up(level)
+
+
+class Place(NamedTuple):
+    """Where a block that has no members stands in a pipeline: its input and output among the signals."""
+
+    block: Any
+    source: slice
+    target: slice
+
+
+class Plan(NamedTuple):
+    """The table that the kernels `chain` and `loop` read, and the owners of the addresses in it."""
+
+    rows: Any
+    kept: list[Any]
+
+
+def plan(
+    places: Sequence[Place], states: Sequence[Array], steps: int, modes: Sequence[tuple[int, int]]
+) -> Plan | None:
+    """For the next `steps` steps, on these states. None unless every block has machine code."""
+    rows, kept = [], []
+    for (block, source, target), state, mode in zip(places, states, modes, strict=True):
+        stage = block._stage(state, steps)
+        code: Code | None = stage and stage.runner.code()
+        if code is None:
+            return None
+        vectors = [stage.table, state, layout.rows(1, stage.work)[0]]
+        extras = block._takes_phase or block._noise_width > 0
+        signals = source.start, source.stop, target.start, target.stop, block.ncontrols > 0, extras
+        addresses = (number for v in vectors for number in (v.__array_interface__["data"][0], len(v)))
+        rows.append([code.address, *signals, *mode, *stage.sizes, *addresses])
+        kept += [code, *vectors]
+    return Plan(np.array(rows, np.int64), kept)
+
+
+def unlinked(z: Array, u: Array, out: Array, mode: int) -> int:
+    """Stands in for a link, and leaves every step to Python."""
+    return 1
+
+
+class Link(partial):  # type: ignore[type-arg]
+    """``link(z, u, out, mode)`` steps the blocks' own states, or returns a fault and changes nothing.
+
+    It checks no types. Since it holds addresses, a copy of it is `unlinked`.
+    """
+
+    kept: list[Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (unlinked,)
+
+
+def link(places: Sequence[Place], r: int) -> Link | None:
+    states = [place.block._state for place in places]
+    found = plan(places, states, 1024, [(0, 0)] * len(places))
+    if found is None or (code := chain.at().code()) is None:
+        return None
+    signals = np.empty(max(place.target.stop for place in places))
+    quick = Link(code.entry, found.rows, signals, np.empty(sum(map(len, states))), r)
+    quick.kept = found.kept
+    return quick

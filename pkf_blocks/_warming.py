@@ -1,0 +1,58 @@
+"""Compiling ahead of time."""
+
+from systems import ModelError, PeriodicSystem
+from systems._support.levels import FIXED, GENERAL
+
+from ._core.block import Block
+from ._filters import passes
+from ._filters.kalman import KalmanFilter
+from ._kernels import backward, chain, chandrasekhar, fir, glue, steady
+
+
+def warm_up(block_or_model: Block | PeriodicSystem) -> None:
+    """Compile now all that a block, or the blocks and functions of a model, can need at this size.
+
+    Until then work is interpreted for as long as that is cheaper than compiling, and a live loop may stall
+    once for a few seconds. After it no call on them compiles. The code is cached on disk, so in a later
+    process this takes a fraction of a second.
+
+    Parameters
+    ----------
+    block_or_model : Block or PeriodicSystem
+        A block must know its width. It does not change.
+    """
+    if isinstance(block_or_model, PeriodicSystem):
+        _warm_model(block_or_model)
+    elif not isinstance(block_or_model, Block):
+        raise ModelError(
+            f"block_or_model must be a Block or a PeriodicSystem, not a {type(block_or_model).__name__}."
+        )
+    elif block_or_model.ninputs is None:
+        raise ModelError(
+            "block_or_model has no width yet. Join it to a block that has one, or give it a sample first."
+        )
+    else:
+        block_or_model._warm_up()
+    for kernel in (chain.chain, chain.loop):
+        kernel.at().warm_up()
+    for part in block_or_model._parts() if isinstance(block_or_model, Block) else ():
+        if isinstance(model := getattr(part, "model", None), PeriodicSystem) and model.ninputs:
+            glue.affine.at(model.ninputs, part.noutputs, 0).warm_up(GENERAL)  # a regulator in simulate_loop
+        part._link_wait = 0
+
+
+def _warm_model(model: PeriodicSystem) -> None:
+    n, m, r = model.nstates, model.noutputs, model.ninputs
+    model._warm_up()
+    glue.linear.at(n, r, m).warm_up(GENERAL)
+    for sizes in ((m, n), (n, n), (r, n), (m, m), (n, m)):  # Output, Predictor, a regulator, and gains
+        glue.affine.at(*sizes, 0).warm_up(FIXED if sizes == (m, n) else GENERAL)
+    if not (n and m):
+        return
+    KalmanFilter(model, P0=1.0, form="sqrt")._warm_up()
+    passes.warm_up(model)
+    for runner in (steady.steady.at(n, m, 0), steady.bank.at(n, m)):
+        runner.warm_up()
+    for runner in (fir.fir.at(n, m, 0), fir.impulse_responses.at(), backward.fixed_lag.at(n, m)):
+        runner.warm_up(GENERAL)
+    chandrasekhar.chandrasekhar.at(n, m).warm_up(GENERAL)
