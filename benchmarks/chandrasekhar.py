@@ -4,7 +4,7 @@ from timing import Row, best_time, show  # isort: skip
 
 import numpy as np
 
-from pkf_blocks import ChandrasekharFilter, KalmanFilter, SteadyStateFilter
+from pkf_blocks import ChandrasekharFilter, KalmanFilter, SteadyStateFilter, warm_up
 from pkf_blocks._filters.exact import ExactFilter
 from systems import PeriodicSystem
 
@@ -29,6 +29,7 @@ def per_sample(block, z):
         block.reset()
         block.run(z)
 
+    warm_up(block)
     return best_time(run, repeats=3) / len(z) * 1e6
 
 

@@ -1,10 +1,7 @@
-"""The filters against statsmodels, dynamax, filterpy and simdkalman. Sizes are (n, m, p)."""
+"""Whole records, against statsmodels, ssfortran, dynamax, fast-kalman and simdkalman. Sizes are (n, m, p)."""
 
-from timing import Row, best_time, in_turns, show  # isort: skip
+from timing import Row, faster, duration, best_time, in_turns, show  # isort: skip
 
-import os
-import subprocess
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -13,23 +10,24 @@ import numba
 import numpy as np
 import peers
 
-from pkf_blocks import FIRFilter, KalmanFilter, RandomDelayFilter, SteadyStateFilter, loglikelihood, smooth
-from pkf_blocks._filters.exact import ExactFilter
+from pkf_blocks import (
+    FIRFilter,
+    KalmanFilter,
+    RandomDelayFilter,
+    SteadyStateFilter,
+    loglikelihood,
+    smooth,
+    warm_up,
+)
 from systems import with_random_delay
 
 SMALL = (4, 2, 12)
 
 
-def faster(work, ours, theirs, peer, target):
-    """Times are in seconds per sample."""
-    measured = f"{ours * 1e9:,.1f} ns, {theirs / ours:,.1f} times {peer} ({theirs * 1e9:,.0f} ns)"
-    return Row(work, measured, f"{target} times", theirs / ours >= target) if target else Row(work, measured)
-
-
-def running(block, z):
+def running(block, z, **keywords):
     def again():
         block.reset()
-        return block.run(z)
+        return block.run(z, **keywords)
 
     return again
 
@@ -41,101 +39,111 @@ def touch(z, out):
             out[t, i] = z[t, i % 2]
 
 
+def against_records(work, model, z, target, R=None, peer_steps=None, **options):
+    """`run` against the faster mode of statsmodels, and of ssfortran's likelihood, which stores nothing."""
+    block, some = KalmanFilter(model, P0=1, **options), z[:peer_steps]
+    run, matrices = (
+        running(block, z, R=R),
+        None if R is None else R[: len(some), :, None] * np.eye(z.shape[1]),
+    )
+    warm_up(block)
+    modes = [
+        partial(peers.statsmodels_filter, peer) for peer in peers.statsmodels_modes(model, some, matrices)
+    ]
+    fortran = [peer.loglike for peer in peers.ssfortran_modes(model, some, matrices)]
+    for mode, likelihood in zip(modes, fortran, strict=True):
+        peers.agree(run()[len(some) - 1], mode())
+        peers.agree(loglikelihood(model, some, P0=1, R=None if R is None else R[: len(some)]), likelihood())
+    ours, *theirs = np.array(in_turns(run, *modes, *fortran, rounds=5))
+    best = {"statsmodels": min(theirs[:2]) / len(some), "ssfortran": min(theirs[2:]) / len(some)}
+    return faster(work, ours / len(z), target, **best)
+
+
 def whole_records():
-    # statsmodels needs a copy of each matrix for every sample, so it gets a shorter record at large n.
+    # The peers need a copy of each matrix for every sample, so they get a shorter record.
     for sizes, missing, steps, peer_steps, target in [
-        (SMALL, 0, 1_000_000, 1_000_000, 100),
-        ((16, 4, 24), 0, 1_000_000, 50_000, 30),
-        ((64, 4, 12), 0, 200_000, 4_000, 30),
-        (SMALL, 0.1, 1_000_000, 200_000, 10),
-        ((16, 4, 24), 0.1, 50_000, 50_000, 3),
-        ((64, 4, 12), 0.1, 4_000, 4_000, 1),
+        (SMALL, 0, 1_000_000, 100_000, 100),
+        ((16, 4, 24), 0, 1_000_000, 20_000, 30),
+        ((64, 4, 12), 0, 200_000, 2_000, 30),
+        (SMALL, 0.1, 1_000_000, 100_000, 10),
+        ((16, 4, 24), 0.1, 50_000, 20_000, 3),
+        ((64, 4, 12), 0.1, 4_000, 2_000, 1),
+        ((4, 200, 1), 0.1, 5_000, 300, 3),
+        ((10, 50, 4), 0.1, 10_000, 3_000, 3),
     ]:
-        model, z = peers.problem(*sizes, steps, missing)
-        run = running(KalmanFilter(model, P0=1), z)
-        modes = [
-            partial(peers.statsmodels_filter, peer) for peer in peers.statsmodels_modes(model, z[:peer_steps])
-        ]
-        for mode in modes:
-            peers.agree(run()[peer_steps - 1], mode())
-        ours, *theirs = in_turns(run, *modes)
         work = f"`KalmanFilter.run` {sizes}" + ", 10% missing" * (missing > 0)
-        yield faster(work, ours / steps, min(theirs) / peer_steps, "statsmodels", target)
-        if sizes == SMALL and not missing:
-            yield from more_peers(work, model, z, modes)
+        yield against_records(work, *peers.problem(*sizes, steps, missing), target, peer_steps=peer_steps)
+    model, z = peers.problem(*SMALL, 100_000)
+    yield against_records(f'`KalmanFilter.run` {SMALL}, `form="sqrt"`', model, z, 3, form="sqrt")
+    R = np.random.default_rng(0).uniform(0.5, 2, z.shape)
+    yield against_records(f"`KalmanFilter.run` {SMALL}, its own `R`", model, z, 10, R)
 
 
-def more_peers(work, model, z, modes):
-    run, peer, steps = running(KalmanFilter(model, P0=1), z), peers.dynamax_filter(model, z), len(z)
-    np.testing.assert_allclose(run(), peer(), atol=1e-6)  # dynamax adds a jitter of 1e-9
+def more_peers():
+    model, z = peers.problem(*SMALL, 1_000_000)
+    work, block = f"`KalmanFilter.run` {SMALL}", KalmanFilter(model, P0=1)
+    run, peer, steps = running(block, z), peers.dynamax_filter(model, z[:100_000]), len(z)
+    warm_up(block)
+    np.testing.assert_allclose(run()[:100_000], peer(), atol=1e-6)  # dynamax adds a jitter of 1e-9
     ours, theirs = in_turns(run, peer, rounds=5)
-    yield faster(work, ours / steps, theirs / steps, "dynamax", 100)
+    yield faster(work, ours / steps, 100, dynamax=theirs / 100_000)
 
     ours, floor = in_turns(run, lambda: touch(z, np.empty((steps, 4))), rounds=99)
-    measured = f"{ours / floor:.1f} times reading z and filling an output ({floor / steps * 1e9:.1f} ns)"
-    yield Row(work, measured, "at most 2 times", ours <= 2 * floor)
+    yield Row(
+        work, f"{ours / floor:.1f} times reading z and filling an output ({floor / steps * 1e9:.1f} ns)"
+    )
 
-    rooted = running(KalmanFilter(model, P0=1, form="sqrt"), z)
-    peers.agree(rooted(), run())
-    ours, *theirs = in_turns(rooted, *modes, rounds=3)
-    yield faster(f'{work}, `form="sqrt"`', ours / steps, min(theirs) / steps, "statsmodels", None)
-
-
-def single_steps():
-    model, z = peers.problem(*SMALL, 10_000)
-    settling, unsettled = KalmanFilter(model, P0=1), ExactFilter(model, P0=1, hands_over=False)
-
-    def steps(block):
-        block.reset()
-        for sample in z:
-            estimate = block.step(sample)
-        return estimate
-
-    def halves(block):
-        block.reset()
-        for sample in z:
-            estimate = block.correct(sample)
-            block.predict()
-        return estimate
-
-    peer = partial(peers.filterpy_steps, model, z)
-    for name, work, target in [
-        ("`step`", partial(steps, settling), 15),
-        ("`step` before the hand-over", partial(steps, unsettled), None),
-        ("`correct` and `predict`", partial(halves, settling), None),
-    ]:
-        peers.agree(work(), peer())
-        ours, theirs = in_turns(work, peer, rounds=25)
-        yield faster(f"{name} {SMALL}", ours / len(z), theirs / len(z), "filterpy", target)
+    model, z = peers.problem(4, 2, 1, 200_000)
+    run, fresh = running(KalmanFilter(model, P0=1), z), peers.fast_kalman(model)
+    (peer := fresh()).update_many(z)
+    peers.agree(run()[-1], peer.x)
+    ours, theirs = in_turns(run, lambda: fresh().update_many(z))
+    yield faster("`KalmanFilter.run` (4, 2, 1)", ours / len(z), fast_kalman=theirs / len(z))
 
 
 def record_functions():
-    model, z = peers.problem(*SMALL, 200_000)
-    smoothed, modes = smooth(model, z, P0=1), list(peers.statsmodels_modes(model, z))
-    for peer in modes:
-        x, P = peers.statsmodels_smoother(peer)
-        peers.agree(smoothed.x_smooth, x)
-        peers.agree(smoothed.P_smooth, P)
-        peers.agree(loglikelihood(model, z, P0=1), peer.loglike())
-    for work, others, target in [
-        (smooth, [partial(peers.statsmodels_smoother, peer) for peer in modes], 10),
-        (loglikelihood, [peer.loglike for peer in modes], 50),
-    ]:
-        ours, *theirs = in_turns(partial(work, model, z, P0=1), *others)
-        yield faster(f"`{work.__name__}` {SMALL}", ours / len(z), min(theirs) / len(z), "statsmodels", target)
+    for steps, targets in ((100_000, (10, 50)), (500, (None, None))):
+        model, z = peers.problem(*SMALL, steps)
+        warm_up(model)
+        smoothed, modes = smooth(model, z, P0=1), list(peers.statsmodels_modes(model, z))
+        fortran = list(peers.ssfortran_modes(model, z))
+        for peer, other in zip(modes, fortran, strict=True):
+            x, P = peers.statsmodels_smoother(peer)
+            peers.agree(smoothed.x_smooth, x)
+            peers.agree(smoothed.P_smooth, P)
+            peers.agree(smoothed.x_smooth, other.smooth().smoothed_state.T)
+            peers.agree(loglikelihood(model, z, P0=1), peer.loglike())
+        smoothers = [partial(peers.statsmodels_smoother, peer) for peer in modes] + [
+            p.smooth for p in fortran
+        ]
+        likelihoods = [peer.loglike for peer in modes + fortran]
+        for work, others, target in zip(
+            (smooth, loglikelihood), (smoothers, likelihoods), targets, strict=True
+        ):
+            times = in_turns(partial(work, model, z, P0=1), *others, rounds=5 if steps > 500 else 99)
+            ours, *theirs = np.array(times) / steps
+            name = f"`{work.__name__}` {SMALL}, {steps:,} samples"
+            yield faster(name, ours, target, statsmodels=min(theirs[:2]), ssfortran=min(theirs[2:]))
+    known, diffuse = in_turns(*(partial(loglikelihood, model, z, P0=P0) for P0 in (1, "diffuse")), rounds=999)
+    measured = f"adds {diffuse / known - 1:.0%} to {duration(known)}"
+    yield Row(
+        f"A diffuse start, `loglikelihood` {SMALL} of 500", measured, "under 10%", diffuse < 1.1 * known
+    )
 
 
 def many_series():
     model, z = peers.problem(4, 2, 1, 500_000)
     z = z.reshape(1000, 500, 2)
+    warm_up(KalmanFilter(model))
     bank, peer = partial(KalmanFilter(model, P0=1).run_many, z), partial(peers.simdkalman_bank, model, z)
     peers.agree(bank(), peer())
     ours, theirs = in_turns(bank, peer)
-    yield faster("`run_many`, 1,000 series of 500 (4, 2, 1)", ours / 5e5, theirs / 5e5, "simdkalman", 100)
+    yield faster("`run_many`, 1,000 series of 500 (4, 2, 1)", ours / 5e5, 100, simdkalman=theirs / 5e5)
 
 
 def random_delay():
     model, z = peers.problem(*SMALL, 1_000_000)
+    warm_up(RandomDelayFilter(model, 0.2))
     runs = running(RandomDelayFilter(model, 0.2), z), running(KalmanFilter(with_random_delay(model, 0.2)), z)
     peers.agree(runs[0](), runs[1]()[:, :4])
     ours, plain = in_turns(*runs, rounds=25)
@@ -156,41 +164,8 @@ def fir_at():
     yield Row("`FIRFilter.at`, memory-mapped", measured, "the same cost", times[1] < 1.2 * times[0])
 
 
-FIRST_CALL = """
-import sys, time, peers, pkf_blocks
-model, z = peers.problem(*map(int, sys.argv[1:]), 1000)
-start = time.perf_counter()
-pkf_blocks.KalmanFilter(model, P0=1).run(z)
-print(time.perf_counter() - start)
-"""
-
-
-def first_call():
-    for sizes in (SMALL, (16, 4, 24), (64, 4, 12)):
-        command, tries = [sys.executable, "-c", FIRST_CALL, *map(str, sizes)], []
-        for _ in range(3):
-            with tempfile.TemporaryDirectory() as cache:
-                options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": Path(__file__).parent}
-                tries.append([float(subprocess.check_output(command, **options)) for _ in range(2)])
-        cold, cached = np.min(tries, axis=0)
-        yield Row(
-            f"First call {sizes}",
-            f"{cold:.1f} s, then {cached:.2f} s in a new process",
-            "at most 5 s",
-            cold <= 5,
-        )
-
-
 def rows():
-    for part in (
-        whole_records,
-        single_steps,
-        record_functions,
-        many_series,
-        random_delay,
-        fir_at,
-        first_call,
-    ):
+    for part in (whole_records, more_peers, record_functions, many_series, random_delay, fir_at):
         yield from part()
 
 

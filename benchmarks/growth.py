@@ -4,7 +4,7 @@ from timing import Row, best_time, show  # isort: skip
 
 import peers
 
-from pkf_blocks import FixedLagSmoother, KalmanFilter, LateMeasurementFilter, smooth
+from pkf_blocks import FixedLagSmoother, KalmanFilter, LateMeasurementFilter, smooth, warm_up
 from systems import PeriodicSystem
 
 
@@ -36,6 +36,7 @@ def insertion(age):
 
 
 def rows():
+    warm_up(FixedLagSmoother(peers.problem(4, 2, 12, 1)[0], 1))
     for work, prepare, size in [
         ("`KalmanFilter.run` with gaps, samples", with_gaps, 200_000),
         ("`smooth` with gaps, samples", smoothing, 100_000),

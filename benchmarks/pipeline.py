@@ -5,7 +5,7 @@ from timing import Row, best_time, show  # isort: skip
 import numpy as np
 import peers
 
-from pkf_blocks import Dropout, Gain, KalmanFilter, Noise, Output, Predictor, Series
+from pkf_blocks import Dropout, Gain, KalmanFilter, Noise, Output, Predictor, Series, warm_up
 
 
 def run_time(block, z):
@@ -24,6 +24,7 @@ def rows():
         (Noise(0.1, seed=0), Dropout(0.1, seed=0), KalmanFilter(model, P0=1)),
     ]:
         pipeline, signals = Series(*blocks), [z]
+        warm_up(pipeline)
         for block in blocks:
             signals.append(block.run(signals[-1]))
         pipeline.reset()

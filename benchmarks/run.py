@@ -7,6 +7,8 @@ import sys
 
 PARTS = [
     "filters",
+    "live",
+    "first_calls",
     "scaling",
     "pipeline",
     "chandrasekhar",

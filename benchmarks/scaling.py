@@ -11,7 +11,7 @@ import numpy as np
 import peers
 from distributed import Client, LocalCluster
 
-from pkf_blocks import KalmanFilter
+from pkf_blocks import KalmanFilter, warm_up
 
 LIMIT = 2**30  # bytes for each worker, of which the imports take about 0.3 GiB
 
@@ -32,6 +32,7 @@ def two_threads(work, call, z):
 
 def threads():
     model, z = peers.problem(16, 4, 24, 2_000_000)
+    warm_up(KalmanFilter(model))
 
     def record(z, workers):
         return KalmanFilter(model, P0=1).run(z, workers=workers)
@@ -53,6 +54,7 @@ def spilled(dask_worker):
 
 def larger_than_memory():
     block = KalmanFilter(peers.problem(4, 2, 12, 1)[0], P0=1)
+    warm_up(block)
     steps, chunk = 4 * 2 * LIMIT // 16, 2**19
     z = da.random.default_rng(0).standard_normal((steps, 2), chunks=(chunk, 2))
     estimates = block.run(z)

@@ -8,7 +8,7 @@ import numpy as np
 import peers
 import psutil
 
-from pkf_blocks import KalmanFilter
+from pkf_blocks import KalmanFilter, warm_up
 
 PIECES, STEPS, TAIL = 100, 1_000_008, 2_400  # whole periods
 
@@ -16,6 +16,7 @@ PIECES, STEPS, TAIL = 100, 1_000_008, 2_400  # whole periods
 def rows():
     model = peers.problem(4, 2, 12, 1)[0]
     block, rng, errors, resident = KalmanFilter(model, P0=1), np.random.default_rng(0), [], []
+    warm_up(block)
     for piece in range(PIECES):
         z = model.simulate(STEPS, rng=rng).z
         # Frequent gaps keep it on the full recursion, and rare ones make it hand over again and again.

@@ -42,3 +42,21 @@ def show(rows: Iterable[Row]) -> None:
             f"| {work} | {measured} | {target} | {'' if met is None else 'yes' if met else 'no'} |",
             flush=True,
         )
+
+
+def duration(seconds: float) -> str:
+    scale, unit = next((s, u) for s, u in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if seconds >= s)
+    return f"{seconds / (scale or 1e-9):.3g} {unit}"
+
+
+def faster(work: str, ours: float, target: float | None = None, **peers: float) -> Row:
+    """Our time, and how many times faster that is than each peer's. The target is for the first."""
+    ratios = ", ".join(
+        f"{theirs / ours:.3g} times {name.replace('_', '-')}" for name, theirs in peers.items()
+    )
+    row = Row(work, f"{duration(ours)}; {ratios}")
+    return (
+        row._replace(target=f"{target} times", met=next(iter(peers.values())) / ours >= target)
+        if target
+        else row
+    )
