@@ -1,21 +1,26 @@
-"""A PARMA(1,1) fit of period 12, against the same model written on statsmodels' MLEModel.
+"""Fits against statsmodels and ssfortran: warm, with standard errors, each side building its own model.
 
-The series is the log monthly flow of the Fraser River, where that file lies beside the repository, and
-otherwise a simulated one of the same length. statsmodels starts from the same pure autoregression as one
-of our searches, in the faster of its filter modes. Both sides compute standard errors.
+The Nile, CO2 and sunspot series ship with statsmodels. Our variances start at the variance of the series'
+steps, and the peers at their own starting values. The monthly series is the log flow of the Fraser River,
+where that file lies beside the repository, and otherwise a simulated one of the same length. There
+statsmodels starts from the same pure autoregression as one of our searches, in its faster filter mode.
 """
 
-from timing import Row, best_time, show  # isort: skip
+from timing import Row, best_time, in_turns, show  # isort: skip
 
 import time
 import warnings
 from pathlib import Path
 
 import numpy as np
+import ssfortran
+from statsmodels import datasets
+from statsmodels.tsa.arima.model import ARIMA
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from pkf_blocks import fit_parma
-from systems import PeriodicARMA, from_arma
+from pkf_blocks import fit, fit_parma
+from systems import PeriodicARMA, PeriodicSystem, from_arma, seasonal
 
 FRASER = Path(__file__).resolve().parents[2] / "shared" / "data" / "fraser_hope_monthly.csv"
 PERIOD = 12
@@ -64,7 +69,89 @@ def parameters(arma):
     return np.concatenate([arma.ar[:, 0], ma, np.log(arma.variance), arma.mean])
 
 
-def rows():
+def level(variances):
+    return PeriodicSystem(1.0, C=1.0, R=variances[0], Q=variances[1])
+
+
+# Level, slope and 11 seasonal dummies, as UnobservedComponents has them.
+STRUCTURE = np.eye(13, k=-1)
+STRUCTURE[:3] = np.r_[1, 1, [0] * 11], np.r_[0, 1, [0] * 11], np.r_[0, 0, [-1] * 11]
+
+
+def dummies(variances):
+    Q = np.diag(np.r_[variances[1:], np.zeros(10)])
+    return PeriodicSystem(STRUCTURE, C=np.r_[1.0, 0, 1, [0] * 10], R=variances[0], Q=Q)
+
+
+def waves(variances):
+    return seasonal(12, 6, R=variances[0], level=variances[1], slope=variances[2], drift=variances[3])
+
+
+def components(y, *form, diffuse=False, **options):
+    """statsmodels' fit. Its default prior is P0 = 1e6, and here the first samples count too."""
+    burn = {"use_exact_diffuse": True} if diffuse else {"loglikelihood_burn": 0}
+    return UnobservedComponents(y, *form, **options, **burn).fit(disp=False)
+
+
+def against(work, ours, name, *theirs, target, rounds):
+    """Two rows: the time beside the fastest of the peer's ways, and the likelihood beside the first."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mine, peer = ours(), theirs[0]()
+        times = in_turns(ours, *(lambda way=way: way().bse for way in theirs), rounds=rounds)
+    ratio = min(times[1:]) / times[0]
+    yield Row(work, f"{1e3 * times[0]:.1f} ms; {ratio:.1f} times {name}", f"{target} times", ratio >= target)
+    reached = bool(mine.converged and mine.loglik >= peer.llf - 1e-6)
+    yield Row("Its log-likelihood", f"{mine.loglik:.6f}", f"{name}: {peer.llf:.6f}", reached)
+
+
+def classics():
+    nile = datasets.nile.load_pandas().data["volume"].to_numpy()
+    co2 = datasets.co2.load_pandas().data["co2"].resample("MS").mean().to_numpy()
+    spots = datasets.sunspots.load_pandas().data["SUNACTIVITY"].to_numpy()
+    steps = np.nanvar(np.diff(co2))
+
+    def fortran(kind):
+        parts = [ssfortran.Irregular(), ssfortran.Trend(), ssfortran.Seasonal(12, kind)]
+        return ssfortran.StructuralModel(co2, parts).fit()
+
+    yield from against(
+        "fit, the Nile's local level, diffuse",
+        lambda: fit(level, [np.diff(nile).var()] * 2, nile, P0="diffuse"),
+        "statsmodels",
+        lambda: components(nile, "llevel", diffuse=True),
+        lambda: components(nile, "llevel"),
+        target=1,
+        rounds=25,
+    )
+    yield from against(
+        "fit, monthly CO2, trend and 12 seasons, P0 = 1e6",
+        lambda: fit(dummies, [steps] * 4, co2, P0=1e6),
+        "statsmodels",
+        lambda: components(co2, "lltrend", seasonal=12),
+        target=3,
+        rounds=3,
+    )
+    for build, kind, how in ((dummies, "dummy", "diffuse"), (waves, "trig", "diffuse, through seasonal")):
+        yield from against(
+            f"The same, {how}",
+            lambda build=build: fit(build, [steps] * 4, co2, P0="diffuse"),
+            "ssfortran",
+            lambda kind=kind: fortran(kind),
+            target=1,
+            rounds=5,
+        )
+    yield from against(
+        "fit_parma, sunspots, ARMA(2, 1)",
+        lambda: fit_parma(spots, 1, (2, 1)),
+        "statsmodels",
+        lambda: ARIMA(spots, order=(2, 0, 1)).fit(),
+        target=2,
+        rounds=15,
+    )
+
+
+def periodic():
     name, y = series()
     ours, peer = fit_parma(y, PERIOD, (1, 1)), Parma(y)
     start = parameters(fit_parma(y, PERIOD, 1).arma)
@@ -89,6 +176,14 @@ def rows():
     yield Row(work, measured, "10 times", theirs >= 10 * mine)
     reached = bool(ours.converged and ours.loglik >= highest - 1e-8)
     yield Row("Its log-likelihood", f"{ours.loglik:.6f}", f"statsmodels' {highest:.6f}", reached)
+    mine, tried = best_time(lambda: fit_parma(y, PERIOD, "auto"), 3), fit_parma(y, PERIOD, "auto").candidates
+    measured = f"{mine:.2f} s for {len(tried)} models; {theirs / mine:.0f} times statsmodels' one fit above"
+    yield Row('The same series, order="auto"', measured, "1 times", theirs > mine)
+
+
+def rows():
+    yield from classics()
+    yield from periodic()
 
 
 if __name__ == "__main__":

@@ -14,9 +14,11 @@ from ._filters.kalman import KalmanFilter
 from ._filters.late import LateMeasurementFilter
 from ._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from ._filters.steady import SteadyStateFilter
+from ._fitting.correlations import PeriodicACF, periodic_acf
+from ._fitting.fit_result import Fit
 from ._fitting.general import fit
 from ._fitting.parma import fit_parma
-from ._fitting.result import Fit, ParmaFit
+from ._fitting.parma_result import ParmaFit
 from ._hosts.bdsim import to_bdsim
 from ._hosts.c import to_c
 from ._hosts.loop import Loop, simulate_loop
@@ -67,6 +69,7 @@ __all__ = [  # noqa: RUF022
     "smooth",
     "loglikelihood",
     "forecast",
+    "periodic_acf",
     "fit_parma",
     "fit",
     # Loops and hosts
@@ -84,8 +87,10 @@ __all__ = [  # noqa: RUF022
     "Whiteness",
     "Fit",
     "ParmaFit",
+    "PeriodicACF",
     "Loop",
 ]
 
 
+moved("pkf_blocks._fitting.result", Fit, ParmaFit)
 moved("pkf_blocks._loop", Loop)

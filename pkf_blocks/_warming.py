@@ -6,7 +6,7 @@ from systems._support.levels import FIXED, GENERAL
 from ._core.block import Block
 from ._filters import passes
 from ._filters.kalman import KalmanFilter
-from ._kernels import backward, chain, chandrasekhar, fir, glue, steady
+from ._kernels import arma, backward, chain, chandrasekhar, fir, glue, gradient, stationary, steady
 
 
 def warm_up(block_or_model: Block | PeriodicSystem) -> None:
@@ -56,3 +56,6 @@ def _warm_model(model: PeriodicSystem) -> None:
     for runner in (fir.fir.at(n, m, 0), fir.impulse_responses.at(), backward.fixed_lag.at(n, m)):
         runner.warm_up(GENERAL)
     chandrasekhar.chandrasekhar.at(n, m).warm_up(GENERAL)
+    fitting = arma.stagger, arma.forward, arma.backward, arma.unstagger, gradient.forward, gradient.backward
+    for kernel in (*fitting, stationary.solve, stationary.adjoint):
+        kernel.at().warm_up()

@@ -9,7 +9,8 @@ from statsmodels.tsa.arima.model import ARIMA
 
 from pkf_blocks import estimate, fit_parma, loglikelihood
 from pkf_blocks._fitting.harmonics import Layout
-from pkf_blocks._fitting.parma import _invertible, _score
+from pkf_blocks._fitting.series import Standard
+from pkf_blocks._fitting.summit import Problem
 from systems import ModelError, PeriodicARMA, from_arma
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
@@ -26,6 +27,12 @@ def draw(arma, steps, seed=0, gaps=0.0):
 
 def flat(arma):
     return np.concatenate([arma.ar.T.ravel(), arma.ma.T.ravel(), arma.variance, arma.mean])
+
+
+def problem(layout, y):
+    """The likelihood of y as it stands."""
+    rows = np.arange(len(y)) % layout.period
+    return Problem(Standard(y[:, None], np.zeros((1, len(y), 0)), rows, *[None] * 5), layout)
 
 
 def by_pieces(layout, x):
@@ -52,7 +59,7 @@ def test_score_is_the_gradient_of_the_dense_likelihood(form):
     def dense(x):
         return Dense(from_arma(by_pieces(layout, x)), y).loglik()
 
-    value, gradient = _score(layout, y, x)
+    value, gradient = problem(layout, y).score(x)
     close(value, dense(x), 1e-12)
     close(gradient, [(dense(x + h) - dense(x - h)) / 2e-6 for h in 1e-6 * np.eye(len(x))], 1e-7)
 
@@ -158,7 +165,7 @@ def test_ma_part_is_made_invertible():
     close(fit_parma(draw(PeriodicARMA(None, [[2.0]]), 4000), 1, (0, 1)).params[:2], [0.5, 4.0], 0.05)
     layout, y = Layout(3, 1, 2, False, None), draw(TRUE, 30)
     x = np.array([0.5, 0.2, -0.9, 2.0, -1.5, 3.0, 1.2, 2.0, -0.4, 0.0, 0.5, -0.5])
-    before, after = by_pieces(layout, x), by_pieces(layout, _invertible(layout, y, x))
+    before, after = by_pieces(layout, x), by_pieces(layout, problem(layout, y).invertible(x))
     close(after.autocovariance(4), before.autocovariance(4))
     assert PeriodicARMA(-after.ma).is_stationary and not PeriodicARMA(-before.ma).is_stationary
 
@@ -225,7 +232,7 @@ PHASE = np.arange(120) % 4
         ({"y": np.r_[Y, np.inf]}, r"y\[120\] is infinite"),
         ({"y": Y * 1e200}, "Rescale"),
         ({"y": Y * 1j}, "complex"),
-        ({"y": Y.reshape(60, 2)}, "one series"),
+        ({"y": Y.reshape(60, 2), "order": (1, 1)}, "one series"),
         ({"period": 0}, "period"),
         ({"period": 4.5}, "period"),
         ({"period": 5000}, "harmonics"),

@@ -1,6 +1,7 @@
 """Fitting any model that is a function of some parameters."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,34 +10,46 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
-from systems._support.errors import check_limit
-from systems._support.linalg import Array, diagonal, nonzero
+from systems._support.columns import aligned
+from systems._support.errors import MAX_ELEMENTS, check_limit, warn
+from systems._support.linalg import Array, diagonal, diagonal_matrix, nonzero
 
 from .._filters.passes import Pass
+from .._filters.start import prior
+from .._records.estimate import estimate
 from .._records.likelihood import loglikelihood
 from .._running.reading import read_record
-from .result import Fit
-from .search import Progress, maximise
-from .surface import Surface, moved
+from .._running.samples import Signal
+from .chain import ChainedSurface
+from .climb import Progress, climb, expecting, rescaled
+from .data import Data
+from .family import Build, Family, Reshaped
+from .fit_result import Fit
+from .gradient import Likelihood, Matrices, Prior
+from .search import ROUND_ITERATIONS, Summit, first_guess, maximise
+from .surface import Surface
 
-_MAX_PARAMETERS = 500  # one measurement of the curvature takes the square of this in likelihoods
+_MAX_PARAMETERS = 500  # without the exact gradient, the curvature takes the square of this in likelihoods
+_FAR = 4.0  # standard deviations
 
 
 def fit(
-    build: Callable[[Array], PeriodicSystem],
+    build: Build,
     start: ArrayLike,
-    z: ArrayLike,
-    u: ArrayLike | None = None,
+    z: Signal,
+    u: Signal | None = None,
     x0: ArrayLike | None = None,
     P0: ArrayLike | str | None = None,
     *,
+    phase: ArrayLike | None = None,
+    R: Signal | None = None,
     names: Sequence[str] | None = None,
     max_iterations: int = 2000,
     progress: bool = False,
 ) -> Fit:
     """Maximise ``loglikelihood(build(params), z, u, x0, P0)`` over params, climbing from `start`.
 
-    Derivatives are differences, with steps that follow each parameter's own scale. Parameters that the
+    Only `build` is differenced, with steps that follow each parameter's own scale. Parameters that the
     model refuses, such as a negative variance, are out of bounds. A maximum at such a limit is returned
     with a standard error of NaN for that parameter. A search that fails gives a warning, and
     ``converged`` is false.
@@ -46,8 +59,9 @@ def fit(
     build : function from (k,) to PeriodicSystem
         It may raise ValueError to put a point out of bounds.
     start : (k,)
-    z, u, x0, P0
-        As for `estimate`. By default each model starts from its own stationary covariance.
+    z, u, x0, P0, phase, R
+        As for `estimate`. By default each model starts from its own stationary covariance. For a model
+        that has none, such as a wandering level, give ``P0="diffuse"``.
     names : k strings, optional
     max_iterations : int
     progress : bool
@@ -56,8 +70,6 @@ def fit(
     Returns
     -------
     Fit
-        ``model``, ``params``, ``names``, ``stderr``, ``loglik``, ``aic``, ``bic``, ``converged`` and
-        ``summary()``.
     """
     if not callable(build) or isinstance(build, PeriodicSystem):
         raise ModelError(
@@ -71,31 +83,113 @@ def fit(
 
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
-    record, known = read_record(Pass(model, x0, P0, hands_over=False), z, u)[:2]
-    record, known = read.real(record, "z"), None if u is None else read.real(known, "u")
-
-    def likelihood(model: PeriodicSystem) -> float:
-        return loglikelihood(model, record, known, x0, P0, method="kalman", steady=False)
-
-    if not np.isfinite(likelihood(model)):
-        raise ModelError("The record is impossible under build(start). Start with larger variances.")
-    nobs = int((~np.isnan(record) & model.sampled[np.arange(len(record)) % model.period]).sum())
-    if nobs <= len(first):
+    data, seen, phases = _read_data(model, z, u, x0, P0, phase, R)
+    if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
+    family, scale = Family(build, first, model, R is None), nonzero(np.abs(first)) / np.sqrt(nobs)
+    variances = family.variances()
+    arguments: dict[str, Any] = data.arguments() | {"z": data.z, "phase": phases}
 
-    def value(x: Array) -> float:
-        try:
-            model = build(x.copy())
-            found = -np.inf if _clipped(build, model, x, first) else likelihood(model)
-        except (ValueError, ArithmeticError):
-            return -np.inf
-        return found if np.isfinite(found) else -np.inf
+    def filtered(model: PeriodicSystem) -> float:
+        return loglikelihood(model, **arguments, method="kalman", steady=False)
 
-    surface = Surface(value, nonzero(np.abs(first)) / np.sqrt(nobs))
-    top = maximise(surface, first, labels, max_iterations, Progress(progress))
-    result = Fit(build(top.x.copy()), top.x, labels, top.cov, top.value, nobs, top.converged, top.message)
+    def search(surface: Surface) -> tuple[Summit, PeriodicSystem]:
+        x, opening = rescaled(surface, first, variances, nobs)
+        shown, free, iterations = Progress(progress), np.arange(len(x)), min(max_iterations, ROUND_ITERATIONS)
+        with np.errstate(all="ignore"):
+            x = climb(surface, x, free, first_guess(surface, x), iterations, shown, variances=opening)
+        top = maximise(surface, x, labels, max_iterations - shown.iterations, shown)
+        return top, build(top.x.copy())
+
+    def confirmed(top: Summit, model: PeriodicSystem) -> bool:
+        """Without noise in each channel, round-off can pass for the variance of an exact prediction."""
+        if top.converged and R is None and diagonal(model.R).all():
+            return True
+        return abs(top.value - filtered(model)) <= 1e-6 * (abs(top.value) + nobs)
+
+    if R is not None or np.isinf(data.z).any() or not (data.u is None or np.isfinite(data.u).all()):
+        filtered(model)  # it names the row of a bad value
+    found = None
+    with expecting(20 + 6 * len(first)):
+        with suppress(Reshaped):
+            if surface := _exact(family, first, scale, model, data, seen, phases):
+                found = search(surface)
+        if found is None or not confirmed(*found):  # the filter takes any model, and can be differenced
+            if not np.isfinite(filtered(model)):
+                raise ModelError("The record is impossible under build(start). Start with larger variances.")
+            found = search(Surface(lambda x: family.value(x, filtered), scale))
+    (x, value, cov, converged, message), model = found
+    fitted = family.shaping(x, cov, model)
+    result = Fit(model, x, labels, cov, value, nobs, converged, message, _data=data, _fitted=fitted)
     result._warn()
+    _check_prior(model, arguments, seen)
     return result
+
+
+def _read_data(
+    model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any
+) -> tuple[Data, Array, Any]:
+    """The arguments as plain copies, z with NaN where the model does not sample it, and the phases."""
+    record = read_record(Pass(model, x0, P0, hands_over=False), z, u, phase, R)
+    values, phases = read.real(record.z, "z"), np.array(record.phases(model.period))
+    if x0 is not None:
+        x0 = read.vector(aligned(x0, "x0", model.state_labels), "x0", model.nstates)
+    if not (P0 is None or isinstance(P0, str)):
+        start = prior(model, P0)
+        P0 = start.of(0) + np.diag(np.where(start.diffuse, np.inf, 0.0))
+    data = Data.of(
+        record.table,
+        values,
+        u=None if u is None else np.array(read.real(record.inputs, "u")),
+        x0=x0,
+        P0=P0,
+        phase=None if phase is None else phases,
+        R=None if R is None else np.array(read.real(record.u.R, "R")),
+    )
+    return data, np.where(model.sampled[phases], values, np.nan), phases
+
+
+def _exact(
+    family: Family, x: Array, scale: Array, model: PeriodicSystem, data: Data, z: Array, phases: Any
+) -> Surface | None:
+    """The likelihood with its exact gradient, unless `Likelihood` cannot take this model or this start."""
+    matrices, (steps, m), n, P0, R = (
+        Matrices.of(model, data.R is None),
+        z.shape,
+        model.nstates,
+        data.P0,
+        data.R,
+    )
+    if len(x) * len(matrices.flat) > MAX_ELEMENTS // 8 or (isinstance(P0, str) and P0 == "steady"):
+        return None
+    if isinstance(P0, str):
+        P0 = np.diag(np.full(n, np.inf)) if P0 == "diffuse" else None
+    if R is not None and R.ndim < 3:
+        R = diagonal_matrix(np.nan_to_num(R.reshape(steps, m)))
+    u = np.zeros((steps, model.ninputs)) if data.u is None else data.u
+    start = Prior.split(np.zeros(n) if data.x0 is None else data.x0, P0, model, z)
+    surface = ChainedSurface(family.matrices, Likelihood(z, u, phases, R, start), x, scale)
+    return surface if np.isfinite(surface.slope(x, np.arange(0))[0]) else None
+
+
+def _check_prior(model: PeriodicSystem, arguments: dict[str, Any], z: Array) -> None:
+    """Warn if the first samples lie far outside the prior, since the fit then inflates its variances."""
+    if isinstance(P0 := arguments["P0"], str) and P0 == "diffuse":
+        return
+    rows = np.flatnonzero(~np.isnan(z).all(axis=1))[: model.nstates][-1] + 1
+    head = {
+        key: value if key in ("x0", "P0") or value is None else value[:rows]
+        for key, value in arguments.items()
+    }
+    distance = np.abs(np.nan_to_num(estimate(model, **head, covariances=False).standardized)).max()
+    if distance > _FAR:
+        cure = (
+            'give x0, or P0="diffuse"' if P0 is not None else "give the model an offset for the mean, or x0"
+        )
+        warn(
+            f"The first samples lie {distance:.3g} standard deviations outside the prior (x0, P0), which "
+            f"distorts the estimates. Unless they are outliers, {cure}."
+        )
 
 
 def _read_names(names: Any, count: int) -> tuple[str, ...]:
@@ -105,17 +199,3 @@ def _read_names(names: Any, count: int) -> tuple[str, ...]:
     if not all(isinstance(label, str) for label in labels) or not len(labels) == len(set(labels)) == count:
         raise ModelError(f"names must be {count} different strings, one per parameter; got {names!r}.")
     return labels
-
-
-def _clipped(build: Callable[[Array], PeriodicSystem], model: PeriodicSystem, x: Array, start: Array) -> bool:
-    """Whether a variance has turned negative and been read as zero, as a model does with round-off."""
-    if diagonal(check_model(model).Q).all() and diagonal(model.R).all():
-        return False
-    for i in np.flatnonzero((x < 0) & (start >= 0)).tolist():
-        try:
-            other = build(moved(x, (i, -x[i])))
-        except (ValueError, ArithmeticError):
-            continue
-        if all(map(np.array_equal, model._arguments().values(), other._arguments().values())):
-            return True
-    return False

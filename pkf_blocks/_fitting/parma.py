@@ -1,50 +1,60 @@
-"""Fitting a periodic ARMA model to one series."""
+"""Fitting a periodic ARMA model to a series."""
 
-from collections.abc import Iterable, Iterator
-from functools import partial
-from typing import Any
+from contextlib import suppress
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicARMA, from_arma, steady_state
+from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma
 from systems._support import arguments as read
-from systems._support.errors import MAX_ELEMENTS, MAX_PERIOD, check_limit
-from systems._support.linalg import Array, following, outer
+from systems._support.errors import warn
+from systems._support.linalg import Array, diagonal
 
-from .harmonics import Layout
-from .result import ParmaFit
-from .score import Parts, radius, score, unstaggered
-from .search import Progress, Summit, maximise
-from .series import check_enough, read_series, standardised
-from .starts import long_shots, starts
-from .surface import ScoredSurface
+from .climb import Progress, expecting
+from .data import Data, Record, elapsed, read_regressors, read_series
+from .harmonics import Harmonics, Layout
+from .parma_result import ParmaFit
+from .score import Parts, covariance, radius
+from .search import Summit
+from .selection import Candidate, Selection, shortest
+from .series import Series, Standard, check_enough, standardised
+from .starts import starts
+from .summit import Problem
+
+_TREND_GAIN = 6.0  # in log-likelihood; a line seldom gains so much even on a random walk
 
 
 def fit_parma(
     y: ArrayLike,
-    period: int,
-    order: int | tuple[int, int],
+    period: int | str,
+    order: int | tuple[int, int] | Literal["auto"],
     *,
-    harmonics: Any = None,
+    harmonics: Harmonics = None,
     mean: bool = True,
+    regressors: ArrayLike | None = None,
+    trend: bool = False,
+    phase: ArrayLike | None = None,
     max_iterations: int = 2000,
     progress: bool = False,
 ) -> ParmaFit:
-    """Fit a periodic ARMA model by exact maximum likelihood. With d = y - mean, and s the phase of k::
+    """Fit a periodic ARMA model by exact maximum likelihood. With s the phase of k::
 
+        y[k] = mean[s] + X[k] beta + slope k + d[k]
         d[k] = sum_i ar[s, i] d[k-1-i] + e[k] + sum_j ma[s, j] e[k-1-j]        var e[k] = variance[s]
 
-    The series starts in its stationary distribution. Stationarity is judged over the whole period, so
-    a single coefficient may exceed 1. Of the MA parts that are equally likely, the invertible one is
-    returned. A search that fails gives a warning, and ``converged`` is false.
+    d starts in its stationary distribution. Stationarity is judged over the whole period, so a single
+    coefficient may exceed 1. Of the MA parts that are equally likely, the invertible one is returned.
+    A search that fails gives a warning, and ``converged`` is false.
 
     Parameters
     ----------
-    y : (T,)
-        The series, whose first sample is phase 0. NaN or a mask marks a gap.
-    period : int
-    order : (ar, ma), or an int for a pure autoregression
+    y : (T,), or (T, m) for a vector autoregression; an array or a table
+        NaN or a mask marks a gap.
+    period : int, or a season such as "month" or "hour"
+        With an int the first sample is phase 0. With a season the dates give the phases.
+    order : (ar, ma), an int for a pure autoregression, or "auto"
+        "auto" searches for the order of least BIC, and for the harmonics of each part that has none given.
     harmonics : int, list of int or dict, optional
         By default each phase has its own parameters. With `harmonics`, each coefficient, the log
         variance and the mean is ``const + sum_h cos_h cos(2 pi h s / p) + sin_h sin(2 pi h s / p)``.
@@ -52,6 +62,12 @@ def fit_parma(
         gives either for each of "ar", "ma", "variance" and "mean"; a part left out is free by phase.
     mean : bool
         Whether to estimate the mean. If not, it is zero.
+    regressors : (T, r), optional
+        X, without gaps and without a constant. It is the model's input u.
+    trend : bool
+        Whether to estimate the slope. k, the steps since the first sample, is then the model's last input.
+    phase : (T,) ints, optional
+        The phase of each row.
     max_iterations : int
         The limit for each starting point.
     progress : bool
@@ -60,66 +76,167 @@ def fit_parma(
     Returns
     -------
     ParmaFit
-        ``arma``, ``model``, ``params``, ``names``, ``stderr``, ``loglik``, ``aic``, ``bic``,
-        ``converged`` and ``summary()``. The parameters run through ar, ma, variance and mean.
+        Its parameters run through ar, ma, variance, mean, beta and slope.
     """
-    period, (ar, ma) = read.integer(period, "period", 1), _read_order(order)
-    check_limit("The period", period, MAX_PERIOD, "Give it as a number of samples.")
-    max_iterations = read.integer(max_iterations, "max_iterations", 1)
+    orders, max_iterations = _read_order(order), read.integer(max_iterations, "max_iterations", 1)
     if not isinstance(mean, bool | np.bool_):
         raise ModelError(f"mean must be True or False, not {mean!r}. Subtract a known mean from y first.")
-    layout, y = Layout(period, ar, ma, mean, harmonics), read_series(y, period)
-    nobs, states = check_enough(y, layout), max(ar, ma + 1)
-    work = max(len(y), period * states) * states
-    check_limit("The working storage of the fit", work, MAX_ELEMENTS, "Lower the order, or shorten y.")
-    d, centre, unit = standardised(y, layout)
+    if not isinstance(trend, bool | np.bool_):
+        raise ModelError(f"trend must be True or False, not {trend!r}. Give other curves as regressors.")
+    record = read_series(y, period, phase)
+    series, m, shown = _with_regressors(record, regressors, trend), record.y.shape[1], Progress(progress)
+    if not m or (m > 1 and orders and orders[1]):
+        raise ModelError(
+            f"y has {m} channels, and an MA part needs one series. Give order as one integer, for a vector "
+            "autoregression, or write the model as a function and use fit."
+        )
+    candidates: tuple[Candidate, ...] = ()
+    if orders is None:
+        selection = Selection(series, record.period, mean, harmonics, max_iterations, shown)
+        with expecting(1000):
+            problem, best, candidates = selection.choose()
+    else:
+        layout = Layout(record.period, *orders, mean, harmonics, m, len(series.regressors))
+        check_enough(series, layout)
+        problem = Problem(standardised(series, layout), layout)
+        with expecting(50 + 3 * layout.size):
+            best = problem.search(max_iterations, shown, layout.names(series.regressors, series.trend))
+    data = Data.of(record.table, record.y, u=series.X, phase=None if phase is None else record.phase)
+    result = _result(problem, best, record, series, data, candidates)
+    result._warn()
+    if not trend and mean and _shows_trend(series, problem, result.loglik):
+        warn("y has a trend, but this model's forecasts return to the mean. Fit it with trend=True.")
+    return result
 
-    offset = -nobs * float(np.log(unit))
-    best = _search(layout, d, max_iterations, Progress(progress, offset))
 
-    log_unit, gain = np.full((period, 1), np.log(unit)), np.ones(layout.size)
-    gain[layout.places[3]] = unit
-    shift = Parts(np.zeros((period, ar)), np.zeros((period, ma)), 2 * log_unit, centre)
-    params = best.x * gain + layout.project(shift)
-    parts, errors = layout.expand(params), layout.errors(best.cov * outer(gain))
-    if layout.by_phase_variance:  # reported as variances, though searched for as their logarithms
-        place = layout.places[2]
-        params[place] = gain[place] = np.exp(params[place])
-    arma = PeriodicARMA(parts.ar, parts.ma, np.exp(parts.variance[:, 0]), parts.mean.sum(axis=1))
-    result = ParmaFit(
-        model=from_arma(arma),
+def _read_order(order: Any) -> tuple[int, int] | None:
+    if isinstance(order, str) and order == "auto":
+        return None
+    if not isinstance(order, tuple | list | str) and not np.ndim(order):
+        return read.integer(order, "order"), 0
+    if isinstance(order, str) or len(order) != 2:
+        raise ModelError(
+            f'order must be (ar, ma), an integer for a pure autoregression, or "auto"; not {order!r}.'
+        )
+    return read.integer(order[0], "The AR order"), read.integer(order[1], "The MA order")
+
+
+def _labels(names: Any) -> list[str] | None:
+    """Column names, if they are distinct strings."""
+    return (
+        list(names)
+        if names and all(isinstance(n, str) for n in names) and len({*names}) == len(names)
+        else None
+    )
+
+
+def _with_regressors(record: Record, regressors: ArrayLike | None, trend: bool) -> Series:
+    table, steps = record.table, len(record.y)
+    X, names = np.zeros((steps, 0)), None
+    if regressors is not None:
+        X, names = read_regressors(regressors, "regressors", table, steps)
+    labels = _labels(names) or [f"u[{i}]" for i in range(X.shape[1])]
+    if trend:
+        if "trend" in labels:
+            raise ModelError("A regressor is named 'trend'. Rename it, or leave out trend=True.")
+        X = np.column_stack([X, elapsed(table, steps, table, record.calendar)])
+    return Series(record.y, X, record.phase, (*labels, *["trend"] * bool(trend)), bool(trend))
+
+
+@np.errstate(all="ignore")
+def _shows_trend(series: Series, problem: Problem, loglik: float) -> bool:
+    """Whether a line in time would explain a good part of some channel, beyond any doubt."""
+    old, d, time = problem.layout, np.nan_to_num(problem.series.d), np.arange(len(series.y))
+    line = (time - time.mean()) / np.linalg.norm(time - time.mean())
+    if ((line @ d) ** 2 < 0.1 * (d * d).sum(axis=0)).all():
+        return False
+    with suppress(ModelError):
+        series = series._replace(X=np.column_stack([series.X, time]), regressors=(*series.regressors, ""))
+        layout = Layout(old.period, *old.order, True, old.harmonics, old.m, old.r + 1)
+        problem = Problem(standardised(series, layout), layout)
+        value = problem.approach(next(starts(problem.series, layout)), 30, Progress(False), 0.1)[0]
+        return value + problem.series.offset - loglik > _TREND_GAIN + old.m
+    return False
+
+
+def _in_units(layout: Layout, series: Standard, x: Array) -> tuple[Array, Array]:
+    """The parameters for y from those for the standardised series, and the matrix of that affine map."""
+    (p, m), unit, (a, b), r = series.centre.shape, series.unit, np.tril_indices(layout.m), layout.r
+    _, ma, _, means = layout.columns
+    ratio = unit[:, None] / unit
+    gains = np.tile(ratio.ravel(), layout.order[0]), np.ones(ma), ratio[a, b], unit[:means]
+    widths = (basis.shape[1] for basis in layout.bases)
+    gain = np.diag(np.concatenate([*map(np.repeat, gains, widths), np.zeros(m * r)]))
+    zero = Parts(*(np.zeros((p, count)) for count in layout.columns))
+    for channel, j in np.ndindex(m, r):
+        own = unit[channel] * (np.arange(m) == channel)
+        effect = zero._replace(mean=-series.overlap[channel, :, j, None] * own[:means])
+        place = layout.beta.start + channel * r + j
+        gain[:, place] = layout.project(effect, own[:, None] * series.unmix[channel, :, j])
+    shift = zero._replace(
+        variance=zero.variance + (a == b) * 2 * np.log(unit[a]), mean=series.centre[:, :means]
+    )
+    return gain @ x + layout.project(shift, series.beta), gain
+
+
+def _carried(cov: Array, gain: Array) -> Array:
+    """The covariance of gain x. What depends on a parameter without a standard error has none."""
+    unknown = (gain[:, np.isnan(cov.diagonal())] != 0).any(axis=1)
+    return np.where(unknown | unknown[:, None], np.nan, gain @ np.where(np.isnan(cov), 0.0, cov) @ gain.T)
+
+
+def _result(
+    problem: Problem,
+    best: Summit,
+    record: Record,
+    series: Series,
+    data: Data,
+    candidates: tuple[Candidate, ...],
+) -> ParmaFit:
+    layout, p, m = problem.layout, record.period, problem.layout.m
+    params, gain = _in_units(layout, problem.series, best.x)
+    cov, parts, beta = _carried(best.cov, gain), layout.expand(params), params[layout.beta].reshape(m, -1)
+    errors, (variance, slopes), (a, b) = layout.errors(cov), covariance(parts.variance, m), np.tril_indices(m)
+    if m > 1:  # the errors of the log variances, not of their factors
+        own = cov[layout.places[2], layout.places[2]]
+        rows = np.einsum("scaa,sw->sacw", slopes, layout.bases.variance).reshape(p, m, -1)
+        errors = errors._replace(variance=np.sqrt((rows @ own * rows).sum(axis=2)) / diagonal(variance))
+    if layout.by_phase_variance:  # reported as covariances, though searched for as their factors
+        places, gain = np.arange(layout.size)[layout.places[2]].reshape(-1, p).T, np.eye(layout.size)
+        params[places], gain[places[:, None, :], places[:, :, None]] = variance[:, a, b], slopes[:, :, a, b]
+        cov = _carried(cov, gain)
+
+    ar, mean = parts.ar.reshape(p, layout.order[0], m, m), parts.mean if parts.mean.size else np.zeros((p, m))
+    coefficients = ar, parts.ma[:, :, None, None] if m == 1 else None, variance, mean
+    exog = np.concatenate([np.tile(beta, (p, 1, 1, 1)), -ar @ beta], axis=1) if layout.r else None
+    arma = PeriodicARMA(*coefficients, exog, record.calendar)
+    plain = from_arma(PeriodicARMA(*coefficients) if layout.r else arma)
+    # One channel keeps the default label, so that it takes a series of any name.
+    signals = {"inputs": series.regressors, "outputs": (m > 1 and _labels(data.names)) or ()}
+    labels: Any = {key: names for key, names in signals.items() if names and "." not in "".join(names)}
+    model = PeriodicSystem(
+        plain.A, None, plain.C, beta, G=plain.G, Q=plain.Q, offset=mean, calendar=record.calendar, **labels
+    )
+    effects, given = beta[0] if m == 1 else beta, layout.r - series.trend
+    return ParmaFit(
+        model=model,
         params=params,
-        names=tuple(layout.names()),
-        cov=best.cov * outer(gain),
-        loglik=best.value + offset,
-        nobs=nobs,
+        names=tuple(layout.names(series.regressors, series.trend)),
+        cov=cov,
+        loglik=best.value + problem.series.offset,
+        nobs=int(np.count_nonzero(~np.isnan(record.y))),
         converged=best.converged,
         message=best.message + (_remark(parts.ma) if best.converged else ""),
         arma=arma,
         _errors=errors,
+        beta=effects[..., :given].copy(),
+        slope=None if not series.trend else float(beta[0, -1]) if m == 1 else beta[:, -1].copy(),
+        harmonics={key: shortest(each) for key, each in layout.harmonics.items()},
+        candidates=candidates,
+        _regressors=series.regressors[:given],
+        _data=data,
+        _fitted=layout.order[0] * layout.bases.ar.shape[1] + layout.order[1] * layout.bases.ma.shape[1],
     )
-    result._warn()
-    return result
-
-
-def _search(layout: Layout, d: Array, max_iterations: int, progress: Progress) -> Summit:
-    """The highest point reached from any start."""
-    scale = np.full(layout.size, (layout.period / len(d)) ** 0.5)
-
-    def climbs(points: Iterable[Parts], iterations: int) -> Iterator[Summit]:
-        for x in map(layout.project, points):
-            surface = ScoredSurface(partial(_score, layout, d), scale)
-            if np.isfinite(surface.value(x)):
-                yield maximise(
-                    surface, x, layout.names(), iterations, progress, partial(_invertible, layout, d)
-                )
-
-    summits = list(climbs(starts(d, layout), max_iterations))
-    # A long shot can run up a ridge on which two roots cancel on the unit circle. That is no estimate.
-    summits += [top for top in climbs(long_shots(d, layout), min(max_iterations, 200)) if top.converged]
-    if not summits:
-        raise ModelError("y has no stationary model to start from. Remove its trend, or lower the order.")
-    return max(summits, key=lambda top: top.value + 1e-4 * top.converged)
 
 
 def _remark(ma: Array) -> str:
@@ -129,31 +246,3 @@ def _remark(ma: Array) -> str:
     if largest > 1 - 1e-4:
         return " The MA part has a unit root, so its standard errors are only a rough guide."
     return ""
-
-
-def _read_order(order: Any) -> tuple[int, int]:
-    if not isinstance(order, tuple | list) and not np.ndim(order):
-        return read.integer(order, "order"), 0
-    if len(order) != 2:
-        raise ModelError(f"order must be (ar, ma), or an integer for a pure autoregression, not {order!r}.")
-    return read.integer(order[0], "The AR order"), read.integer(order[1], "The MA order")
-
-
-def _score(layout: Layout, d: Array, x: Array) -> tuple[float, Array]:
-    found = score(layout.expand(x), d)
-    return (-np.inf, np.full(len(x), np.nan)) if found is None else (found[0], layout.gather(found[1]))
-
-
-def _invertible(layout: Layout, d: Array, x: Array) -> Array:
-    """x with the MA part replaced by its innovations form, unless the harmonics cannot express that."""
-    parts = layout.expand(x)
-    if radius(-parts.ma) <= 1:
-        return x
-    try:
-        moving = from_arma(PeriodicARMA(None, parts.ma, np.exp(parts.variance[:, 0])))
-        column = following(steady_state(moving, "structured").P_pred[:, :, 0])
-    except ModelError:  # a root on the unit circle, which is its own reflection
-        return x
-    lags = unstaggered(column / column[:, :1], column.shape[1])[:, 1:]
-    other = layout.project(parts._replace(ma=lags, variance=np.log(np.roll(column[:, :1], 1, axis=0))))
-    return other if _score(layout, d, other)[0] > _score(layout, d, x)[0] - 1e-6 else x

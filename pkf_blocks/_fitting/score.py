@@ -1,42 +1,35 @@
 """The exact log-likelihood of a periodic ARMA model from its stationary start, with its gradient."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from systems._equations.companion import companion
-from systems._equations.lyapunov import solve_once
-from systems._support.linalg import Array, apply, following, outer, preceding
+from systems._equations.multipliers import log_radius
+from systems._support.linalg import Array, following, preceding
 
 from .._kernels import arma as kernels
-
-_MARGIN = 1e-9  # nearer the unit circle than this, the stationary covariance is mostly round-off
+from .._kernels import stationary
+from .gradient import Likelihood, Matrices, Prior
 
 
 class Parts(NamedTuple):
-    """The coefficients of a one-channel model, or a gradient with respect to them. Each is (p, columns)."""
+    """The coefficients of a model, or a gradient with respect to them. Each is (p, columns)."""
 
-    ar: Array
+    ar: Array  # with several channels, by lag, row and column
     ma: Array
-    variance: Array  # its logarithm
+    variance: Array  # its logarithm; with several channels, see `covariance`
     mean: Array  # no columns where it is not estimated
 
 
-def _form(ar: Array, ma: Array) -> tuple[Array, Array]:
-    return companion(ar[..., None, None], ma[..., None, None], max(ar.shape[1], ma.shape[1] + 1))
-
-
-def _radius(A: Array) -> float:
-    """The largest multiplier. A product serves for that one, and is quick enough for every trial point."""
-    while len(A) > 1:
-        even = len(A) // 2 * 2
-        A = np.concatenate([A[1:even:2] @ A[:even:2], A[even:]])
-    return float(np.abs(np.linalg.eigvals(A[0])).max()) if np.isfinite(A).all() else np.inf
-
-
-def radius(ar: Array) -> float:
-    """The largest multiplier of an autoregression (p, order) over its whole period."""
-    return _radius(_form(ar, ar[:, :0])[0])
+def radius(ar: Array, m: int = 1) -> float:
+    """The largest multiplier of an autoregression (p, order m m) over its whole period."""
+    if not ar.size:
+        return 0.0
+    lags = ar.reshape(len(ar), ar.shape[1] // m**2, m, m)
+    return float(np.exp(min(log_radius(companion(lags, lags[:, :0], lags.shape[1])[0]), 700)))
 
 
 def unstaggered(blocks: Array, count: int) -> Array:
@@ -45,33 +38,73 @@ def unstaggered(blocks: Array, count: int) -> Array:
     return blocks[(np.arange(len(blocks))[:, None] - 1 - lag) % len(blocks), lag]
 
 
-def score(parts: Parts, y: Array) -> tuple[float, Parts] | None:
-    """The log-likelihood of y (T,) and its gradient, or None where the model is not stationary."""
-    A, G = _form(parts.ar, parts.ma)
-    p, n = A.shape[:2]
-    a, g, q = A[:, :, 0].copy(), G[:, :, 0].copy(), following(np.exp(parts.variance[:, 0]))
-    W = q[:, None, None] * outer(g)
-    if not (np.isfinite(W).all() and _radius(A) < 1 - _MARGIN):
-        return None
-    X = solve_once(A, W)
-    d = y - np.tile(parts.mean.sum(axis=1), len(y) // p + 1)[: len(y)]
-    P, trace = np.zeros((n + 1, n + 1)), np.empty((len(y), n + 1))
-    P[:n, :n] = X[0]
-    value = kernels.forward(a, g, q, d, np.zeros(n + 1), P, trace)
-    if not np.isfinite(value):
-        return None
-    da, dW, dd, start = np.zeros((p, n)), np.zeros((p, n, n)), np.zeros(p), np.zeros((p, n, n))
-    kernels.backward(a, d, trace, np.zeros(n), start[-1], np.empty(n), da, dW, dd)
-    if not np.isfinite(start[-1]).all():
-        return None
-    # X[0] depends on every phase. The adjoint equation L[k] = A[k]' L[k+1] A[k], driven at phase 0 by
-    # the gradient with respect to X[0], runs backwards in time; row k of `later` is L[k+1].
-    later = solve_once(A[::-1].mT, start)[::-1]
-    da += 2 * apply(later, apply(A, X[:, :, 0]))
-    dg = 2 * q[:, None] * apply(dW + later, g)
-    return value, Parts(
-        unstaggered(da, parts.ar.shape[1]),
-        unstaggered(dg, parts.ma.shape[1] + 1)[:, 1:],
-        preceding((dg * g).sum(axis=1, keepdims=True) / 2),
-        -dd[:, None][:, : parts.mean.shape[1]],
-    )
+def covariance(columns: Array, m: int) -> tuple[Array, Array]:
+    """L D L' (p, m, m), and its derivative (p, columns, m, m) by each column.
+
+    The columns are a lower triangle by rows: log D on the diagonal, and below it L, whose diagonal is 1.
+    """
+    a, b = np.tril_indices(m)
+    L = np.zeros((len(columns), m, m))
+    L[:, a, b] = np.where(a == b, 1.0, columns)
+    LD = L * np.exp(columns[:, None, a == b])
+    left = np.where((a == b)[:, None], L.mT[:, b] / 2, np.eye(m)[a])
+    half = left[..., None] * LD.mT[:, b, None, :]
+    return LD @ L.mT, half + half.mT
+
+
+class Univariate:
+    """The likelihood of one channel at given phases. `innovations` are those of the last call."""
+
+    def __init__(self, phase: NDArray[np.intp], period: int, order: tuple[int, int]) -> None:
+        self._phase, self._shape = phase.astype(np.int64), (period, max(order[0], order[1] + 1))
+        self._trace = np.empty((len(phase), self._shape[1] + 1))
+        self.innovations = self._trace[:, -1:]
+
+    def __call__(self, parts: Parts, d: Array) -> tuple[float, tuple[Array, Array, Array], Array] | None:
+        """The log-likelihood of deviations d (T, 1) from the mean, its gradients with respect to ar, ma and
+        variance, and that with respect to d. None where the model is not stationary."""
+        (p, n), phase, trace, d = self._shape, self._phase, self._trace, d[:, 0]
+        (a, g, da), (A, W, X, dA, dW) = np.zeros((3, p, n)), np.zeros((5, p, n, n))
+        first, work, P, (x, r) = (
+            int(phase[0]),
+            np.empty((4, n, n)),
+            np.zeros((n + 1, n + 1)),
+            np.zeros((2, n + 1)),
+        )
+        kernels.stagger(*parts[:3], a, g, A, W)
+        if not stationary.solve(A, W, first, X, work):
+            return None
+        P[:n, :n] = X[first]
+        value = kernels.forward(a, W, d, phase, x, P, trace)
+        if not math.isfinite(value):
+            return None
+        M, dd = np.zeros((n, n)), np.zeros(len(d))
+        kernels.backward(a, d, phase, trace, r, M, x, da, dW, dd)
+        stationary.adjoint(A, X, first, M, dA, dW, work)
+        found = np.empty(parts.ar.shape), np.empty(parts.ma.shape), np.empty((p, 1))
+        kernels.unstagger(g, W, da, dA, dW, *found)
+        return value, found, dd[:, None]
+
+
+class Multivariate:
+    """The same for an autoregression of several channels, through the gradient of a general model."""
+
+    def __init__(self, phase: NDArray[np.intp], d: Array, lags: int) -> None:
+        self._lags, n = lags, d.shape[1] * max(lags, 1)
+        prior = Prior(np.zeros((n, 1)), None, np.zeros(0))
+        self._likelihood = Likelihood(d.copy(), np.zeros((len(d), 0)), phase, None, prior)
+
+    def __call__(self, parts: Parts, d: Array) -> tuple[float, tuple[Array, Array, Array], Array] | None:
+        p, m, blocks = len(parts.ar), d.shape[1], max(self._lags, 1)
+        ar, (variance, slopes) = parts.ar.reshape(p, self._lags, m, m), covariance(parts.variance, m)
+        model = Matrices.over(None, p, m * blocks, m, 0)
+        model.F[:, :m, :m], model.F[:, m:] = np.eye(m), companion(ar, ar[:, :0], blocks)[0]
+        model.J[:, m : 2 * m, m : 2 * m] = following(variance)
+        self._likelihood.z[:] = d
+        value, flat = self._likelihood(model)
+        if flat is None:
+            return None
+        _, F, J, _ = Matrices.over(flat, p, m * blocks, m, 0)
+        dar = unstaggered(F[:, m:, :m].reshape(p, blocks, m, m), self._lags).reshape(parts.ar.shape)
+        dvariance = np.einsum("sab,scab->sc", preceding(J[:, m : 2 * m, m : 2 * m]), slopes)
+        return value, (dar, parts.ma, dvariance), self._likelihood.dz

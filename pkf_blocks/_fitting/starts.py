@@ -1,106 +1,158 @@
 """Starting values for a periodic ARMA fit, by regression on a series with its mean removed."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from systems._support.linalg import Array, diagonal, nonzero, outer
 
 from .harmonics import Layout
-from .score import Parts, radius
+from .score import Parts, covariance, radius
+from .series import Standard, smoothed
+from .surface import Indices
 
 _FILLED = 0.05  # the weight of a sample whose regressors include a gap, which is read as the mean
-_SMALL = 40  # parameters, up to which extra starting points cost little
-_RIDGE = 1e-9  # on a unit diagonal
+SMALL = 40  # parameters, up to which extra starting points cost little
 
 
-def _solve(gram: Array, right: Array) -> Array:
+def _solve(gram: Array, right: Array, ridge: float = 1e-9) -> Array:
+    """gram^-1 right, with a ridge on the unit diagonal."""
     scale = nonzero(np.sqrt(diagonal(gram)))
-    scaled = gram / outer(scale) + _RIDGE * np.eye(gram.shape[-1])
-    return np.linalg.solve(scaled, (right / scale)[..., None])[..., 0] / scale
-
-
-def smoothed(values: Array, weights: Array, basis: Array) -> Array:
-    """The curve (p,) in the span of `basis` nearest to some values by phase, in weighted least squares."""
-    if basis.shape[1] == len(basis):
-        return values
-    root = np.sqrt(weights)
-    return basis @ np.linalg.lstsq(basis * root[:, None], values * root, rcond=None)[0]
+    scaled = gram / outer(scale) + ridge * np.eye(gram.shape[-1])
+    return np.linalg.solve(scaled, right / scale[..., None]) / scale[..., None]
 
 
 def _lagged(series: Array, count: int) -> list[Array]:
-    padded = np.concatenate([np.full(count, np.nan), series])
-    return [padded[count - lag : len(padded) - lag] for lag in range(1, count + 1)]
+    """The columns of series (T, m) one step before, then two, and so on."""
+    padded = np.concatenate([np.full((count, series.shape[1]), np.nan), series])
+    return [column for lag in range(1, count + 1) for column in padded[count - lag : len(padded) - lag].T]
+
+
+def _gram(table: Array, weights: Array, phase: Indices, period: int) -> Array:
+    """table' weights table (p, columns, columns), over the rows of each phase."""
+    rows = np.argsort(phase, kind="stable")
+    ends = np.searchsorted(phase[rows], np.arange(period + 1)).tolist()
+    table = table[rows] * np.sqrt(weights[rows, None])
+    return np.array([(own := table[ends[k] : ends[k + 1]]).T @ own for k in range(period)])
+
+
+def _in_terms(gram: Array, bases: list[Array]) -> Array:
+    """A quadratic form in coefficients by phase, as one in the terms of their bases."""
+    rows = [[B.T @ (gram[:, i, j, None] * C) for j, C in enumerate(bases)] for i, B in enumerate(bases)]
+    return np.vstack([np.hstack(row) for row in rows])
 
 
 def _regress(
-    d: Array, columns: list[Array], bases: list[Array], layout: Layout
+    target: Array, columns: list[Array], bases: list[Array], phase: Indices, layout: Layout
 ) -> tuple[Array, Array, Array]:
-    """Least squares of d on columns whose coefficients lie in the span of their bases.
+    """Least squares of target (T,) on columns whose coefficients lie in the span of their bases.
 
     Returns the coefficients (p, columns), the residuals (T,) and their log variance (p, 1).
     """
-    p, count = layout.period, len(columns)
-    table: Array = np.full((-(-len(d) // p) * p, count + 1), np.nan)
-    table[: len(d)] = np.column_stack([*columns, d])
-    table = table.reshape(-1, p, count + 1).swapaxes(0, 1)
-    gaps, table = np.isnan(table), np.nan_to_num(table)
-    weights = np.where(gaps.any(axis=2), _FILLED, 1.0) * ~gaps[:, :, -1]
-    gram = table.mT @ (table * weights[:, :, None])
+    p, table = layout.period, np.column_stack([*columns, target])
+    gaps = np.isnan(table)
+    table[gaps], weights = 0, np.where(gaps.any(axis=1), _FILLED, 1.0) * ~gaps[:, -1]
+    gram = _gram(table, weights, phase, p)
     if all(basis.shape[1] == p for basis in bases):
-        coefficients = _solve(gram[:, :-1, :-1], gram[:, :-1, -1])
+        coefficients = _solve(gram[:, :-1, :-1], gram[:, :-1, -1:])[:, :, 0]
     else:
-        rows = [[B.T @ (gram[:, i, j, None] * C) for j, C in enumerate(bases)] for i, B in enumerate(bases)]
-        terms = _solve(np.block(rows), np.concatenate([gram[:, i, -1] @ B for i, B in enumerate(bases)]))
-        each = np.split(terms, np.cumsum([basis.shape[1] for basis in bases])[:-1])
-        coefficients = np.column_stack([basis @ part for basis, part in zip(bases, each, strict=True)])
-    residuals = table[:, :, -1] - (table[:, :, :-1] @ coefficients[:, :, None])[:, :, 0]
-    squares, total = (weights * residuals**2).sum(axis=1), weights.sum(axis=1)
+        right = np.concatenate([B.T @ gram[:, i, -1:] for i, B in enumerate(bases)])
+        each = np.split(_solve(_in_terms(gram, bases), right), np.cumsum([B.shape[1] for B in bases])[:-1])
+        coefficients = np.hstack([basis @ terms for basis, terms in zip(bases, each, strict=True)])
+    residuals = table[:, -1] - np.einsum("ti,ti->t", table[:, :-1], coefficients[phase])
+    squares, total = (np.bincount(phase, weights * each, p).astype(float) for each in (residuals**2, 1))
     # A regression that happens to be exact must not start the search at a variance of zero.
     squares = np.maximum(squares, 1e-8 * gram[:, -1, -1])
     level = smoothed(np.log(nonzero(squares) / nonzero(total)), total * (squares > 0), layout.bases.variance)
     level = level + np.log((squares / np.exp(level)).sum() / total.sum())
-    return coefficients, np.where(gaps[:, :, -1], np.nan, residuals).T.ravel()[: len(d)], level[:, None]
+    return coefficients, np.where(gaps[:, -1], np.nan, residuals), level[:, None]
 
 
-def damped(ar: Array) -> Array:
+def damped(ar: Array, m: int = 1) -> Array:
     """An autoregression with its multipliers drawn inside the unit circle, if they are not there."""
-    while (largest := radius(ar)) > 0.9999:
-        factor = (0.98 / largest) ** (1 / len(ar)) if np.isfinite(largest) else 0.5
-        ar = ar * factor ** np.arange(1, ar.shape[1] + 1)
+    while (largest := radius(ar, m)) > 0.9999:
+        factor = (0.98 / largest) ** (1 / len(ar))
+        ar = ar * factor ** (1 + np.arange(ar.shape[1]) // m**2)
     return ar
 
 
-def starts(d: Array, layout: Layout) -> Iterator[Parts]:
-    """A pure autoregression and, with an MA part, Hannan and Rissanen's estimate."""
-    (ar, ma, _, mean), p, bases = layout.columns, layout.period, layout.bases
-    past, zero = _lagged(d, ar), np.zeros((p, mean))
-    coefficients, _, level = _regress(d, past, [bases.ar] * ar, layout)
-    yield Parts(damped(coefficients), np.zeros((p, ma)), level, zero)
-    seen = np.isfinite(d)
+def _autoregression(series: Standard, layout: Layout, lags: int) -> tuple[Array, Array]:
+    """Parts.ar and Parts.variance. Each channel's noise is regressed on that of the channels before it."""
+    m, past, ar, variance = layout.m, _lagged(series.d, lags), [], []
+    noises: list[Array] = []
+    for channel in series.d.T:
+        coefficients, noise, level = _regress(
+            channel, past, [layout.bases.ar] * len(past), series.phase, layout
+        )
+        if noises:
+            bases = [layout.bases.variance] * len(noises)
+            loadings, noise, level = _regress(noise, noises, bases, series.phase, layout)
+            variance.append(loadings)
+        ar.append(coefficients.reshape(layout.period, lags, 1, m))
+        variance.append(level)
+        noises.append(noise)
+    return damped(np.concatenate(ar, axis=2).reshape(layout.period, lags * m * m), m), np.hstack(variance)
+
+
+def starts(series: Standard, layout: Layout) -> Iterator[Parts]:
+    """With an MA part Hannan and Rissanen's estimate, and then a pure autoregression."""
+    (ar, ma), p, m, bases, d = layout.order, layout.period, layout.m, layout.bases, series.d
+    zero, seen = np.zeros((p, layout.columns[3])), np.isfinite(d)
+    if ma:  # the residuals of a long autoregression stand in for the noise
+        basis, count = max(bases.ar, bases.ma, key=lambda basis: basis.shape[1]), seen.sum()
+        long = max(ar + ma, int(min(2 * np.log(count), count / basis.shape[1] / 8)))
+        noise = _regress(d[:, 0], _lagged(d, long), [basis] * long, series.phase, layout)[1]
+        columns = _lagged(d, ar) + _lagged(noise[:, None], ma)
+        both, _, variance = _regress(
+            d[:, 0], columns, [bases.ar] * ar + [bases.ma] * ma, series.phase, layout
+        )
+        yield Parts(damped(both[:, :ar]), -damped(-both[:, ar:]), variance, zero)
+    coefficients, level = _autoregression(series, layout, ar)
+    yield Parts(coefficients, np.zeros((p, ma)), level, zero)
     if ar and (seen[1:] & seen[:-1]).sum() < seen.sum() / 4:
         # With few neighbours the regression gives zero, where the likelihood is flat but need not be highest.
+        own = np.tile(np.eye(ar * m, m).ravel(), (p, 1))
         for root in (0.8, -0.8):
-            yield Parts(
-                np.tile(root * np.eye(1, ar), (p, 1)), np.zeros((p, ma)), level + np.log(1 - root**2), zero
-            )
-    if not ma:
-        return
-    # The residuals of a long autoregression stand in for the noise.
-    basis, count = max(bases.ar, bases.ma, key=lambda basis: basis.shape[1]), seen.sum()
-    long = max(ar + ma, int(min(2 * np.log(count), count / basis.shape[1] / 8)))
-    noise = _regress(d, _lagged(d, long), [basis] * long, layout)[1]
-    both, _, variance = _regress(d, past + _lagged(noise, ma), [bases.ar] * ar + [bases.ma] * ma, layout)
-    yield Parts(damped(both[:, :ar]), -damped(-both[:, ar:]), variance, zero)
+            shrunk = np.where(np.equal(*np.tril_indices(m)), level + np.log(1 - root**2), level)
+            yield Parts(root * own, np.zeros((p, ma)), shrunk, zero)
 
 
-def long_shots(d: Array, layout: Layout) -> Iterator[Parts]:
+def long_shots(series: Standard, layout: Layout) -> Iterator[Parts]:
     """Models in which an AR and an MA root cancel. Near them is often a maximum that regression misses."""
-    (ar, ma, _, mean), p = layout.columns, layout.period
-    if not ar or not ma or layout.size > _SMALL:
+    (ar, ma), p = layout.order, layout.period
+    if not ar or not ma or layout.size > SMALL:
         return
-    shorter, _, level = _regress(d, _lagged(d, ar - 1), [layout.bases.ar] * (ar - 1), layout)
-    shorter = damped(shorter)
+    (shorter, level), zero = _autoregression(series, layout, ar - 1), np.zeros((p, layout.columns[3]))
     for root in (0.9, -0.9):
-        product = np.pad(shorter, ((0, 0), (0, 1))) + root * np.c_[np.ones(p), -np.roll(shorter, 1, axis=0)]
-        yield Parts(product, np.tile(-root * np.eye(1, ma), (p, 1)), level, np.zeros((p, mean)))
+        product = np.c_[shorter, np.zeros(p)] + root * np.c_[np.ones(p), -np.roll(shorter, 1, axis=0)]
+        yield Parts(product, np.tile(-root * np.eye(1, ma), (p, 1)), level, zero)
+
+
+def rough_covariance(series: Standard, layout: Layout, parts: Parts, noise: Array) -> Array:
+    """That of the parameters, if the fit were a regression on the past of the series and of its noise."""
+    (ar, ma), p, m, bases, phase = layout.order, layout.period, layout.m, layout.bases, series.phase
+    present = np.isfinite(series.d).mean(axis=1)
+    counts, (a, b) = np.bincount(phase, present, p), np.tril_indices(m)
+    precision: Any = (
+        np.linalg.inv(covariance(parts.variance, m)[0]) if m > 1 else np.exp(-parts.variance)[:, None]
+    )
+    blocks = []
+    if ar + ma:
+        table = np.nan_to_num(np.column_stack(_lagged(series.d, ar) + _lagged(noise, ma)))
+        gram = _gram(table, present, phase, p).reshape(p, ar + ma, m, ar + ma, m)
+        gram = np.einsum("sac,sibjd->siabjcd", precision, gram).reshape(p, (ar + ma) * m * m, -1)
+        blocks.append(_in_terms(gram, [bases.ar] * (ar * m * m) + [bases.ma] * ma))
+    weights = np.where(a == b, 0.5, diagonal(precision)[:, a] * np.exp(parts.variance[:, a == b])[:, b])
+    blocks += [bases.variance.T @ (bases.variance * (counts * each)[:, None]) for each in weights.T]
+    own = np.einsum("siaa->asi", parts.ar.reshape(p, ar, m, m))
+    for channel in range(layout.columns[3]):
+        B = bases.mean
+        left = B - sum(own[channel, :, i, None] * B[np.arange(p) - (i + 1) % p] for i in range(ar))
+        blocks.append(left.T @ (left * (counts * precision[:, channel, channel])[:, None]) + B.T @ B / p)
+    for channel, Z in enumerate(series.Z if layout.r else ()):
+        left = Z - sum(own[channel, phase, i, None] * np.roll(Z, i + 1, axis=0) for i in range(ar))
+        blocks.append(left.T @ (left * (present * precision[phase, channel, channel])[:, None]))
+    ridge = 1e-2 if ma or present.mean() < 0.8 else 1e-6  # where this picture is poor, its weak axes mislead
+    return block_diag(*(_solve(block, np.eye(len(block)), ridge) for block in blocks))

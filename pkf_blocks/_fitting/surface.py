@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,24 @@ from numpy.typing import NDArray
 from systems._support.linalg import Array, symmetric
 
 Indices = NDArray[np.intp]
+T = TypeVar("T")
 
 
-def _settle(change: Callable[[float], float], step: float, target: float) -> float:
+def remembered(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """`function`, which does not work again on the last few points."""
+    known: dict[bytes, T] = {}
+
+    def answer(x: Array) -> T:
+        if (key := x.tobytes()) not in known:
+            if len(known) == 8:
+                del known[next(iter(known))]
+            known[key] = function(x)
+        return known[key]
+
+    return answer
+
+
+def settle(change: Callable[[float], float], step: float, target: float) -> float:
     """A step at which `change`, which grows about as its square, is near `target`. NaN means too long.
 
     The last call of `change` is at the step returned.
@@ -50,7 +66,10 @@ class Surface:
     _reach = 1e-2  # the step of a difference, in units of `scale`
 
     def __init__(self, value: Callable[[Array], float], scale: Array) -> None:
-        self.value, self.scale = value, scale.copy()
+        self.value, self.scale = remembered(value), scale.copy()
+
+    def allows(self, x: Array) -> bool:
+        return bool(np.isfinite(self.value(x)))
 
     def _along(self, x: Array, here: float, i: int, step: float) -> tuple[float, float, int]:
         """First and second differences, and the side (0 for both) on which they could be taken."""
@@ -71,6 +90,10 @@ class Surface:
         steps = self._reach / 10 * self.scale[free]
         return here, np.array([self._along(x, here, i, h)[0] / h for i, h in zip(free, steps, strict=True)])
 
+    def sketch(self, x: Array) -> Array:
+        """The information, well enough to steer by."""
+        return self.survey(x)[1]
+
     def survey(self, x: Array) -> tuple[Array, Array]:
         """The gradient and the observed information (minus the Hessian), with NaN where they are unknown."""
         here, size = self.value(x), len(x)
@@ -82,7 +105,7 @@ class Surface:
                 first[i], second[i, i], sides[i] = self._along(x, here, i, step)
                 return float(abs(second[i, i]))
 
-            self.scale[i] = _settle(change, self._reach * self.scale[i], target) / self._reach
+            self.scale[i] = settle(change, self._reach * self.scale[i], target) / self._reach
         steps = self._reach * self.scale
         for i, j in combinations(range(size), 2):
             estimates = []
@@ -102,15 +125,15 @@ class ScoredSurface(Surface):
     _reach = 1e-4
 
     def __init__(self, score: Callable[[Array], tuple[float, Array]], scale: Array) -> None:
-        super().__init__(lambda x: score(x)[0], scale)
-        self._score = score
+        self._score = remembered(score)
+        super().__init__(lambda x: self._score(x)[0], scale)
 
     def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
         value, gradient = self._score(x)
         return value, gradient[free]
 
     def survey(self, x: Array) -> tuple[Array, Array]:
-        information = np.empty((len(x), len(x)))
+        gradient, information = self._score(x)[1], np.empty((len(x), len(x)))
         for i in range(len(x)):
 
             def change(step: float, i: int = i) -> float:
@@ -118,5 +141,5 @@ class ScoredSurface(Surface):
                 information[i] = (self._score(down)[1] - self._score(up)[1]) / (up[i] - down[i])
                 return float(abs(information[i, i]) * step**2) if up[i] > down[i] else 0.0
 
-            self.scale[i] = _settle(change, self._reach * self.scale[i], self._reach**2) / self._reach
-        return self._score(x)[1], symmetric(information)
+            self.scale[i] = settle(change, self._reach * self.scale[i], self._reach**2) / self._reach
+        return gradient, symmetric(information)

@@ -14,11 +14,11 @@ def _wall(surface: Surface, x: Array, i: int, step: float) -> Array:
     close = np.sign(step) * _CONTACT * surface.scale[i]
     if 0 <= -x[i] / step <= 1:  # most walls are at zero, and should be reported as zero
         zero = moved(x, (i, -x[i]))
-        if np.isfinite(surface.value(zero)) and not np.isfinite(surface.value(moved(zero, (i, close)))):
+        if surface.allows(zero) and not surface.allows(moved(zero, (i, close))):
             return zero
     while abs(step) > abs(close):
         step /= 2
-        if np.isfinite(surface.value(trial := moved(x, (i, step)))):
+        if surface.allows(trial := moved(x, (i, step))):
             x = trial
     return x
 
@@ -28,11 +28,13 @@ def press(surface: Surface, x: Array, gradient: Array, information: Array) -> tu
 
     Returns the point, and for each parameter the side of its wall: -1, 1, or 0 for none.
     """
-    sides, here = np.zeros(len(x)), surface.value(x)
-    for i, scale in enumerate(surface.scale):
-        newton = abs(gradient[i] / information[i, i])
-        step = np.sign(gradient[i]) * np.clip(newton, 1e-6 * scale, scale)
-        if not np.isfinite(step) or np.isfinite(surface.value(moved(x, (i, step)))):
+    sides, here, scale = np.zeros(len(x)), surface.value(x), surface.scale
+    steps = np.sign(gradient) * np.clip(np.abs(gradient / information.diagonal()), 1e-6 * scale, scale)
+    steps[~np.isfinite(steps)] = 0
+    if surface.allows(x + steps):
+        return x, sides
+    for i, step in enumerate(steps):
+        if not step or surface.allows(moved(x, (i, step))):
             continue
         wall = _wall(surface, x, i, step)
         if (there := surface.value(wall)) >= here:
@@ -44,7 +46,7 @@ def slanted(surface: Surface, x: Array, sides: Array) -> bool:
     """Whether a wall gives way when another parameter moves. The top may then be further along it."""
     scale = surface.scale
     return any(
-        np.isfinite(surface.value(moved(x, (i, 1e-6 * sides[i] * scale[i]), (j, step * scale[j]))))
+        surface.allows(moved(x, (i, 1e-6 * sides[i] * scale[i]), (j, step * scale[j])))
         for i in np.flatnonzero(sides).tolist()
         for j in range(len(x))
         for step in (1e-2, -1e-2)

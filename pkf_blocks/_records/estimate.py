@@ -1,7 +1,7 @@
 """Filtering a record, with everything that the filter finds."""
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from systems import PeriodicSystem
 from systems._support import arguments as read
@@ -14,11 +14,12 @@ from .._kernels import layout
 from .._running.known import Known
 from .._running.reading import Record, read_record
 from .._running.samples import Signal
+from .fitted import Fitted, unpacked
 from .results import Estimate
 
 
 def estimate(
-    model: PeriodicSystem,
+    model: PeriodicSystem | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -34,7 +35,7 @@ def estimate(
 
     Parameters
     ----------
-    model : PeriodicSystem
+    model : PeriodicSystem, or a fit
     z : (T, m), or (T,) for one channel
         NaN is a gap. Without dates or `phase`, it starts in phase 0.
     u : (T, r), or 0 for no input
@@ -53,6 +54,7 @@ def estimate(
     -------
     Estimate
     """
+    system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
     def work(block: passes.Pass) -> Estimate:
         record = read_record(block, z, u, phase, R)
@@ -70,15 +72,20 @@ def estimate(
                 P_filt[rows] = with_unknown(found.P, piece.turn and piece.turn.Z)
                 P_pred[rows], S[rows] = (
                     with_unknown(step.P, piece.unknown),
-                    sample_covariance(model, record, rows, piece),
+                    sample_covariance(system, record, rows, piece),
                 )
 
         loglik = passes.traced(block, record.start(block), record, keep)
         kept = [P if covariances else None for P in (P_filt, P_pred, S)]
-        index = record.table.index
-        return Estimate(x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, model, index)
+        rows = record.table.index, kept_phases(record, system.period)
+        return Estimate(x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, system, *rows)
 
-    return passes.carefully(work, model, x0, P0, form, gate=read_gate(gate))
+    return passes.carefully(work, system, x0, P0, form, gate=read_gate(gate))
+
+
+def kept_phases(record: Record, period: int) -> NDArray[np.int64] | None:
+    """Each row's phase for a result to keep, or None if they count from 0."""
+    return np.array(record.phases(period)) if record.first or record.own_phases() is not None else None
 
 
 def sample_covariance(model: PeriodicSystem, record: Record, rows: slice, piece: Traced) -> Array:

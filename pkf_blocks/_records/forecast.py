@@ -17,11 +17,14 @@ from .._running import samples
 from .._running.reading import Record, read_record, read_tables, with_own
 from .._running.samples import Signal, length
 from .estimate import sample_covariance
+from .fitted import Fitted, unpacked
 from .results import Forecast
+
+_HISTORY = 10_000  # rows of the record that a forecast keeps, to plot them
 
 
 def forecast(
-    model: PeriodicSystem,
+    model: PeriodicSystem | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -56,6 +59,8 @@ def forecast(
     elif future_u is None and u is not None and length(u) == count + steps:
         rows: Any = getattr(u, "iloc", u)
         u, future_u = rows[:count], rows[count:]
+    fitted, (system, u, x0, P0) = isinstance(model, Fitted) and model, unpacked(model, z, u, x0, P0)
+    future_u = fitted._future_inputs(z, u, future_u, steps) if fitted else future_u
 
     def work(block: passes.Pass) -> Forecast:
         record, (n, m, r) = read_record(block, z, u, phase, R), block._sizes
@@ -76,12 +81,16 @@ def forecast(
         x, mean, cov = np.empty((steps, n)), np.empty((steps, m)), np.empty((steps, m, m))
 
         def keep(rows: slice, piece: Traced) -> None:
-            k, x[rows], cov[rows] = piece.phases, piece.step.x, sample_covariance(model, future, rows, piece)
+            k, x[rows], cov[rows] = piece.phases, piece.step.x, sample_covariance(system, future, rows, piece)
             mean[rows] = (
-                apply(model.C[k], x[rows]) + apply(model.D[k], samples.chunk(inputs, rows)) + model.offset[k]
+                apply(system.C[k], x[rows])
+                + apply(system.D[k], samples.chunk(inputs, rows))
+                + system.offset[k]
             )
 
         passes.traced(block, state, future, keep)
-        return Forecast(mean, cov, x, model, future.table.index, len(record.z))
+        table, last = record.table, slice(-max(_HISTORY, 2 * steps), None)
+        past = np.array(read.real(record.z[last], "z")), None if table.index is None else table.index[last]
+        return Forecast(mean, cov, x, system, future.table.index, len(record.z), *past, table.names)
 
-    return passes.carefully(work, model, x0, P0, form, hands_over=passes.is_long(model, count))
+    return passes.carefully(work, system, x0, P0, form, hands_over=passes.is_long(system, count))

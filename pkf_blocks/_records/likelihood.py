@@ -16,10 +16,11 @@ from .._kernels.codes import SCORE, WHOLE
 from .._running import samples
 from .._running.reading import read_record
 from .._running.samples import Signal, length
+from .fitted import Fitted, unpacked
 
 
 def loglikelihood(
-    model: PeriodicSystem,
+    model: PeriodicSystem | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -48,20 +49,21 @@ def loglikelihood(
     steady : bool, optional
         Whether "kalman" solves for the steady gains, to move to them. By default, for long records.
     """
+    system, u, x0, P0 = unpacked(model, z, u, x0, P0)
     read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
     read.choice(form, "form", passes.FORMS)
-    check_model(model)
+    check_model(system)
 
     def total(block: Any) -> float:
         record = read_record(block, z, u, phase, R)
         return passes.forward(block, record.start(block), record, WHOLE | SCORE)
 
     if method == "chandrasekhar":
-        return total(ChandrasekharFilter(model, x0, P0))
+        return total(ChandrasekharFilter(system, x0, P0))
     stationary = P0 is None or (isinstance(P0, str) and P0 == "stationary")
-    if method == form == "auto" and stationary and phase is None and R is None and pays(model, length(z)):
+    if method == form == "auto" and stationary and phase is None and R is None and pays(system, length(z)):
         # At a gap or a fault, start again on the full recursion, which takes the one and reports the other.
         with contextlib.suppress(samples.SampleError):
-            return total(ChandrasekharFilter(model, x0, P0))
-    steady = passes.is_long(model, length(z)) and R is None if steady is None else bool(steady)
-    return passes.carefully(total, model, x0, P0, form, hands_over=steady and not model._once(is_wide))
+            return total(ChandrasekharFilter(system, x0, P0))
+    steady = passes.is_long(system, length(z)) and R is None if steady is None else bool(steady)
+    return passes.carefully(total, system, x0, P0, form, hands_over=steady and not system._once(is_wide))

@@ -1,19 +1,24 @@
 """Estimating each state from the whole record."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import PeriodicSystem
+from systems._support import arguments as read
+from systems._support.linalg import symmetric
 
 from .._filters import passes
 from .._filters.exact import with_unknown
 from .._filters.kalman import read_gate
 from .._running.reading import read_record
 from .._running.samples import Signal, length
+from .estimate import kept_phases
+from .fitted import Fitted, unpacked
 from .results import Smoothed
 
 
 def smooth(
-    model: PeriodicSystem,
+    model: PeriodicSystem | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -38,13 +43,21 @@ def smooth(
     -------
     Smoothed
     """
+    system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
     def work(block: passes.Pass) -> Smoothed:
         record = read_record(block, z, u, phase, R)
         x, P, unknown = passes.both_ways(block, record, covariances)
+        head, table, phases = None, record.table, kept_phases(record, system.period)
         if unknown is not None:
-            P[: len(unknown)] = with_unknown(P[: len(unknown)], unknown)
-        return Smoothed(x, P if covariances else None, model, record.table.index)
+            C, finite = system.C[record.phases(system.period)[: len(unknown)]], P[: len(unknown)]
+            head = with_unknown(symmetric(C @ finite @ C.mT), unknown, C)
+            finite[:] = with_unknown(finite, unknown)
+        values = np.array(read.real(record.z, "z"))
+        inputs = np.array(read.real(record.inputs, "u")) if system.D.any() else None
+        return Smoothed(
+            x, P if covariances else None, system, table.index, phases, values, inputs, table.names, head
+        )
 
-    tolerated, long = passes.SMOOTHING_STRAIN if covariances else 1e6, passes.is_long(model, length(z))
-    return passes.carefully(work, model, x0, P0, form, tolerated, hands_over=long, gate=read_gate(gate))
+    tolerated, long = passes.SMOOTHING_STRAIN if covariances else 1e6, passes.is_long(system, length(z))
+    return passes.carefully(work, system, x0, P0, form, tolerated, hands_over=long, gate=read_gate(gate))

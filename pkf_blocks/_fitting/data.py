@@ -1,0 +1,103 @@
+"""What a fit reads, and what it keeps so that it can filter, smooth and forecast afterwards."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from systems import ModelError
+from systems._support import arguments as read
+from systems._support import time_columns
+from systems._support.calendars import Calendar, Grid
+from systems._support.dating import check_same, fit_calendar
+from systems._support.errors import MAX_PERIOD, check_limit
+from systems._support.linalg import Array
+from systems._support.stamps import as_stamps
+from systems._support.tables import Table, read_table
+
+from .._running import known, samples
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The arguments of the record functions for a fit's own record: copies, and all plain data."""
+
+    z: Array
+    u: Array | None = None
+    x0: Array | None = None
+    P0: Array | str | None = None
+    phase: NDArray[np.int64] | None = None
+    R: Array | None = None
+    index: Any = None  # a pandas index or NumPy dates
+    names: tuple[str | None, ...] | None = None  # of the columns of z
+
+    @classmethod
+    def of(cls, table: Table, z: Array, **more: Any) -> "Data":
+        names = table.names and tuple(name if isinstance(name, str) else None for name in table.names)
+        return cls(z.copy(), index=table.index, names=names or None, **more)
+
+    def arguments(self) -> dict[str, Any]:
+        """All but z, by name."""
+        return {key: getattr(self, key) for key in ("u", "x0", "P0", "phase", "R")}
+
+    def table(self) -> Table:
+        names = None if self.names is None else list(self.names)
+        if self.index is None or isinstance(self.index, np.ndarray):
+            stamps = None if self.index is None else as_stamps(self.index, "z")
+            return Table(self.z, "z", names, time_columns.Time(stamps))
+        return Table(self.z, "z", names, time_columns.in_index(self.index, "z"), self.index, True)
+
+
+class Record(NamedTuple):
+    """A series with the period, the calendar and the phases of a model that is yet to be found."""
+
+    table: Table
+    y: Array  # (T, m)
+    period: int
+    calendar: Calendar | None
+    phase: NDArray[np.int64]
+
+
+def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Record:
+    table = read_table(y, "y")
+    p, calendar, phases = fit_calendar(table, period, given=phase is not None)
+    check_limit("The period", p, MAX_PERIOD, "Give it as a number of samples.")
+    values = read.real(samples.record(table.values, "y", None), "y")
+    if (infinite := np.isinf(values).any(axis=1)).any():
+        raise ModelError(f"y[{infinite.argmax()}] is infinite. Mark a missing sample with NaN.")
+    each = phases.array(len(values), p) if phase is None else known.phases(phase, len(values), p).copy()
+    return Record(table, values, p, calendar, each)
+
+
+def read_regressors(
+    X: Any, name: str, rows: Table, steps: int, names: tuple[str, ...] = ()
+) -> tuple[Array, Any]:
+    """X as a (steps, r) copy for the same times as `rows`, and its labels or None."""
+    table = read_table(X, name, names, every_number=True)
+    if rows.stamps is not None or rows.pandas:
+        check_same(rows, table)
+    values = np.array(read.real(table.values, name))
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) != steps or (names and values.shape[1] != len(names)):
+        raise ModelError(
+            f"{name} must have shape ({steps}, {len(names) or 'r'}), a row for each step and a column for "
+            f"each regressor, but has shape {np.shape(table.values)}."
+        )
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0].tolist()
+        label = (table.names or names or range(column + 1))[column]
+        raise ModelError(
+            f"The regressor {label!r} is missing or infinite in row {row} of {name}. A regressor cannot have "
+            "gaps: fill them, as with interpolate()."
+        )
+    return values, table.names
+
+
+def elapsed(table: Table, steps: int, first: Table, calendar: Calendar | None) -> Array:
+    """The steps from the start of the record `first` to each row of `table`, by their dates if any."""
+    if calendar is None or not all(each.stamps and each.stamps.dated for each in (table, first)):
+        return np.arange(float(steps))
+    assert table.stamps and first.stamps
+    grid = calendar if isinstance(calendar, Grid) else Grid.at(first.stamps, calendar.frequency)
+    return grid.count(table.stamps)[0].astype(float)

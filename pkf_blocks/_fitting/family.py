@@ -1,0 +1,101 @@
+"""The models that a user's `build` makes, and what can be learnt of its parameters by trying them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from systems import PeriodicSystem
+from systems._support.arguments import check_model
+from systems._support.linalg import Array, deviations, diagonal, nonzero, preceding
+
+from .climb import Variances
+from .gradient import Matrices
+from .surface import moved
+
+Build = Callable[[Array], PeriodicSystem]
+
+
+class Reshaped(Exception):
+    """The sizes of the model, or the channels that it samples, depend on the parameters."""
+
+
+def _variances(model: PeriodicSystem) -> Array:
+    return np.concatenate([diagonal(model.Q), diagonal(model.R)], axis=None)
+
+
+class Family:
+    """`first` is build(start). Each method gives None, or -inf, for parameters that are out of bounds."""
+
+    def __init__(self, build: Build, start: Array, first: PeriodicSystem, own_R: bool) -> None:
+        self._build, self._start, self._own_R, self._variances = build, start, own_R, _variances(first)
+        self._unsigned = np.flatnonzero(start >= 0).tolist()
+        self._form = first.B.shape, first.sampled.tobytes()
+
+    def at(self, x: Array) -> PeriodicSystem | None:
+        try:
+            model = self._build(x.copy())
+        except (ValueError, ArithmeticError):
+            return None
+        return None if self._clipped(check_model(model, "build(params)"), x) else model
+
+    def matrices(self, x: Array) -> Matrices | None:
+        if (model := self.at(x)) is None:
+            return None
+        if (model.B.shape, model.sampled.tobytes()) != self._form:
+            raise Reshaped
+        return Matrices.of(model, self._own_R)
+
+    def value(self, x: Array, likelihood: Callable[[PeriodicSystem], float]) -> float:
+        with suppress(ValueError, ArithmeticError):
+            if (model := self.at(x)) is not None and np.isfinite(found := likelihood(model)):
+                return found
+        return -np.inf
+
+    def _clipped(self, model: PeriodicSystem, x: Array) -> bool:
+        """Whether a variance has turned negative and been read as zero, as a model does with round-off."""
+        for i in [i for i in self._unsigned if x[i] < 0]:
+            with suppress(ValueError, ArithmeticError):
+                same = Matrices.of(model).flat == Matrices.of(self._build(moved(x, (i, -x[i])))).flat
+                if same.all() and not _variances(model).all():
+                    return True
+            self._unsigned.remove(i)  # it has a meaning below zero
+        return False
+
+    @np.errstate(all="ignore")
+    def variances(self) -> Variances:
+        """Which parameters are variances, standard deviations or their logarithms, at the start."""
+        x, noisy = self._start, self._variances > 0
+        rates, powered = np.zeros((len(x), int(noisy.sum()))), np.zeros(len(x), bool)
+        for i, step in enumerate(np.where(x, x / 2, 0.5)):
+            other = self.at(moved(x, (i, step)))
+            if other is None or len(found := _variances(other)) != len(noisy):
+                continue
+            logs = np.log(found[noisy] / self._variances[noisy])
+            if np.isfinite(logs).all():
+                power = np.abs(logs).max(initial=0) / np.log(1.5)
+                powered[i] = x[i] and min(abs(power - 1), abs(power - 2)) < 1e-9
+                rates[i] = logs / (np.log(1.5) * x[i] if powered[i] else step)
+        size = np.abs(rates).max(axis=1, initial=0)
+        scaled = rates.T / nonzero(size)
+        together = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=1e-9)[0] / nonzero(size)
+        return Variances(powered, size, together)
+
+    def shaping(self, x: Array, cov: Array, model: PeriodicSystem) -> float:
+        """How many parameters shape the autocorrelations of one channel's innovations.
+
+        Those of the mean do not, nor do the combinations that only set the variances of phases and channels.
+        """
+        here, m, count, variances = Matrices.of(model), model.noutputs, 0, []
+        for i, error in enumerate(deviations(cov)):
+            other = self.at(moved(x, (i, 1e-3 * error))) if error > 0 else None
+            if other is None or len((there := Matrices.of(other)).flat) != len(here.flat):
+                continue
+            change = there.J - here.J
+            count += bool((moves := (there.F != here.F).any()) or change.any())
+            if change.any() and not moves:
+                seen = diagonal(change[:, :m, :m] + model.C @ preceding(change[:, m:, m:]) @ model.C.mT)
+                variances.append(seen.ravel() / nonzero(np.abs(seen).max()))
+        if variances and self._own_R:
+            count -= int(np.linalg.matrix_rank(variances / nonzero(np.abs(variances).max(axis=0)), 1e-6))
+        return count / m

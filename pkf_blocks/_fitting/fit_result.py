@@ -1,0 +1,186 @@
+"""What a fit returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from systems import ModelError, PeriodicSystem
+from systems._support import display, notebook
+from systems._support.errors import warn
+from systems._support.extras import require
+from systems._support.linalg import Array, deviations
+
+from .._records.estimate import estimate
+from .._records.fitted import Fitted
+from .._records.forecast import forecast
+from .._records.results import Estimate, Forecast, Smoothed, half_width
+from .._records.smooth import smooth
+from .._records.whiteness import Whiteness
+from .data import Data
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Fitted):
+    """A maximum-likelihood estimate of k parameters. It keeps a copy of its record.
+
+    It may stand for the model in `estimate`, `smooth`, `loglikelihood` and `forecast`, and brings its start.
+
+    Attributes
+    ----------
+    model : PeriodicSystem
+    params, stderr, pvalues : (k,)
+        The standard error is NaN for a parameter that is at a limit, or that the data do not determine.
+    names : tuple of k strings
+    cov : (k, k)
+        The inverse of the observed information.
+    loglik, aic, bic : float
+    nobs : int
+        The number of values observed.
+    converged : bool
+        Whether this is a strict local maximum, to about 0.001 standard errors.
+    message : str
+        How the search ended.
+    """
+
+    model: PeriodicSystem
+    params: Array
+    names: tuple[str, ...]
+    cov: Array
+    loglik: float
+    nobs: int
+    converged: bool
+    message: str
+    _data: Data | None = field(default=None, kw_only=True)
+    _fitted: float = field(default=0.0, kw_only=True)  # parameters that shape one channel's autocorrelations
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors (k,)."""
+        return deviations(self.cov)
+
+    @property
+    def pvalues(self) -> Array:
+        """Wald's two-sided p-values (k,), each that one parameter is zero."""
+        return 2 * ndtr(-np.abs(self.params) / self.stderr)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, 2 k - 2 loglik. Lower is better."""
+        return 2 * len(self.params) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, k log(nobs) - 2 loglik. Lower is better."""
+        return float(len(self.params) * np.log(self.nobs) - 2 * self.loglik)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper bounds, each (k,), that hold each parameter with probability `level`."""
+        half = half_width(self.cov, level)
+        return self.params - half, self.params + half
+
+    def estimate(self, **options: Any) -> Estimate:
+        """`estimate`, with its options, on the record and the start of the fit."""
+        return estimate(self.model, **self._own(), **options)
+
+    def smooth(self, **options: Any) -> Smoothed:
+        """`smooth`, with its options, on the record and the start of the fit."""
+        return smooth(self.model, **self._own(), **options)
+
+    def forecast(self, steps: int, future_u: ArrayLike | None = None, **options: Any) -> Forecast:
+        """`forecast` from the end of the fit's record. `future_u` (steps, r) holds the future regressors.
+
+        A trend continues by itself. The options are those of `forecast`, such as `future_phase`.
+        """
+        own = self._own()
+        ahead = self._future_inputs(own["z"], own["u"], future_u, steps)
+        return forecast(self.model, **own, steps=steps, future_u=ahead, **options)
+
+    def whiteness(self, lags: int = 10) -> Whiteness:
+        """Test whether the innovations are white, with the fitted coefficients off the degrees of freedom."""
+        return self.estimate(covariances=False)._whiteness(lags, self._fitted)
+
+    def summary(self) -> str:
+        """The sample, the scores, how the search ended, and each estimate with its interval and p-value."""
+        lines = [
+            f"{self._title()}: {len(self.params)} parameters, {self.nobs} observations",
+            *self._details(),
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.3f}, BIC {self.bic:.3f}",
+            f"{'Converged' if self.converged else 'NOT CONVERGED'}. {self.message}",
+        ]
+        header = ["", "", "estimate", "std. error", "95% lower", "95% upper", "p-value"]
+        columns = self.names, self._remarks(), self.params, self.stderr, *self.interval(), self.pvalues
+        formats = ("", "", ".6g", ".3g", ".4g", ".4g", ".3f")
+        rows = [list(map(format, row, formats)) for row in zip(*columns, strict=True)]
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        table = [
+            "  ".join(f"{cell:{side}{w}}" for cell, side, w in zip(row, "<<>>>>>", widths, strict=True) if w)
+            for row in (header, *rows)
+        ]
+        report = notebook.Report("\n".join([*lines, "", *table]))
+        facts = "<br>".join(map(notebook.text, lines[1:]))
+        report.html = notebook.page(lines[0], f"<p>{facts}</p>", notebook.table(rows, header))
+        return report
+
+    def to_pandas(self, level: float | None = None) -> "DataFrame":
+        """A row for each name, with "params" and "stderr"; `level` adds "lower", "upper" and "pvalue"."""
+        columns = {"params": self.params, "stderr": self.stderr}
+        if level is not None:
+            columns |= dict(zip(("lower", "upper"), self.interval(level), strict=True), pvalue=self.pvalues)
+        return require("pandas").DataFrame(columns, list(self.names))
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each estimate with its 95% interval on `ax`, or on new axes, and return the axes."""
+        ax, rows = display.axes(ax), -np.arange(len(self.params))
+        ax.errorbar(self.params, rows, xerr=half_width(self.cov, 0.95), fmt="o", capsize=3)
+        ax.set_yticks(rows, self.names, parse_math=False)
+        ax.set(xlabel="estimate and 95% interval", ylim=(rows[-1] - 0.5, 0.5))
+        return ax
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"<{self._title()}: {len(self.params)} parameters, log-likelihood {self.loglik:.3f}{state}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().html  # type: ignore[attr-defined]
+
+    def _title(self) -> str:
+        return f"Fit of period {self.model.period}"
+
+    def _details(self) -> list[str]:
+        """Lines for the summary."""
+        if (data := self._data) is None:
+            return []
+        names, gaps = ", ".join(filter(None, data.names or ())), int(np.isnan(data.z).sum())
+        index = range(len(data.z)) if data.index is None else data.index
+        span = f"{notebook.stamp(index[0])} to {notebook.stamp(index[-1])}"
+        return [f"Sample: {names + ', ' if names else ''}{span}, {len(data.z)} rows, {gaps} values missing"]
+
+    def _remarks(self) -> list[str]:
+        """A word beside each name in the summary."""
+        return [""] * len(self.names)
+
+    def _record(self) -> Data:
+        if self._data is None:
+            raise ModelError(
+                "This fit was saved by a version that kept no record. Pass fit.model and the record to "
+                "estimate, smooth or forecast, or fit again."
+            )
+        return self._data
+
+    def _own(self) -> dict[str, Any]:
+        data = self._record()
+        return {"z": data.table()} | data.arguments()
+
+    def _start(self) -> tuple[Array | None, Array | str | None]:
+        return (None, None) if self._data is None else (self._data.x0, self._data.P0)
+
+    def _warn(self) -> None:
+        if not self.converged:
+            warn(f"The fit did not converge. {self.message}")

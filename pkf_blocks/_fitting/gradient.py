@@ -1,0 +1,165 @@
+"""The log-likelihood of one record as a function of a model's matrices, with its exact gradient."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dtrtri
+
+from systems import PeriodicSystem
+from systems._support.linalg import Array, diagonal, factor
+
+from .._kernels import gradient as kernels
+from .._kernels import stationary
+
+_TRACE = 2**22  # values; a longer record is filtered twice, a stretch at a time
+_WIDE = 1e3  # a prior with so many times the variance that the data suggest is kept out of P
+_UNDETERMINED = 1e-20  # of a diffuse state's information, the share that the others do not explain
+
+
+class Matrices(NamedTuple):
+    """A model as the map from x[k] and (u[k], 1) to (z[k], x[k+1]). All three are views of `flat`."""
+
+    flat: Array
+    F: Array  # [C; A]
+    J: Array  # the covariance of (v, G w)
+    H: Array  # [D offset; B 0]
+
+    @classmethod
+    def over(cls, flat: Array | None, p: int, n: int, m: int, r: int) -> "Matrices":
+        """Views of `flat`, or of zeros."""
+        q = m + n
+        flat = np.zeros(p * q * (n + q + r + 1)) if flat is None else flat
+        a, b = p * q * n, p * q * (n + q)
+        return cls(flat, flat[:a].reshape(p, q, n), flat[a:b].reshape(p, q, q), flat[b:].reshape(p, q, r + 1))
+
+    @classmethod
+    def of(cls, model: PeriodicSystem, own_R: bool = True) -> "Matrices":
+        (p, m, r), G = model.D.shape, model.G
+        _, F, J, H = out = cls.over(None, p, G.shape[1], m, r)
+        F[:, :m], F[:, m:], J[:, m:, m:], J[:, m:, :m] = model.C, model.A, G @ model.Q @ G.mT, G @ model.N
+        J[:, :m, :m], J[:, :m, m:], H[:, :m, r] = model.R if own_R else 0, J[:, m:, :m].mT, model.offset
+        if r:
+            H[:, :m, :r], H[:, m:, :r] = model.D, model.B
+        return out
+
+
+class Prior(NamedTuple):
+    """The first state is x (b, 1), plus noise of covariance P. b has mean 0, and precisions of 1 or 0."""
+
+    x: Array
+    P: Array | None  # None for the stationary covariance
+    precision: Array
+
+    @classmethod
+    def split(cls, x0: Array, P0: Array | None, model: PeriodicSystem, z: Array) -> "Prior":
+        """Leave in P about as much as one sample would. How much changes nothing but the round-off."""
+        if P0 is None:
+            return cls(x0[:, None], None, np.zeros(0))
+        diffuse, information = np.isinf(diagonal(P0)), _information(model, z)
+        P = np.where(diffuse | diffuse[:, None], 0.0, P0)
+        root = np.zeros((len(P), 0))
+        if (width := (diagonal(P) * information).max()) > _WIDE:
+            root, P = factor(P) * math.sqrt(1 - 1 / width), P / width
+            root = root[:, root.any(axis=0)]
+        P += np.diag(np.divide(diffuse, information, np.zeros(len(P)), where=information > 0))
+        x = np.column_stack([root, np.eye(len(P))[:, diffuse], x0])
+        return cls(x, P, np.repeat([1.0, 0.0], [root.shape[1], diffuse.sum()]))
+
+
+def _information(model: PeriodicSystem, z: Array) -> Array:
+    """Roughly, the inverse variance (n,) that one of the first samples leaves in each state."""
+    noise = np.full(z.shape[1], np.inf)
+    for i, channel in enumerate(z.T):
+        bends = np.abs(np.diff(channel[~np.isnan(channel)][:1000], 2))
+        if len(bends := np.sort(bends[bends > 0])):
+            noise[i] = bends[len(bends) // 2]
+    reach, moved = np.abs(model.C / noise[:, None]).max(axis=(0, 1)), np.eye(model.nstates)
+    for k in range(1, model.nstates):
+        if reach.all():
+            break
+        moved = model.A[(k - 1) % model.period] @ moved
+        reach = np.where(reach > 0, reach, np.abs(model.C[k % model.period] @ moved / noise[:, None]).max(0))
+    return reach**2
+
+
+class Likelihood:
+    """The log-likelihood of z (T, m), in which NaN is a gap, for models of one size.
+
+    It is -inf for a model that has no stationary start when it needs one, that predicts a sample exactly,
+    or under which the record does not determine the diffuse states. `dz` is the gradient with respect to z.
+    """
+
+    def __init__(self, z: Array, u: Array, phase: NDArray[np.intp], R: Array | None, prior: Prior) -> None:
+        (steps, m), (n, w) = z.shape, prior.x.shape
+        self._prior, self._first, self._count = prior, int(phase[0]), np.count_nonzero(~np.isnan(z))
+        q, R = m + n, np.zeros((0, m, m)) if R is None else np.nan_to_num(R)
+        length = min(steps, max(_TRACE // (q * (q + w)), math.isqrt(steps)))
+        self.z, self.dz = np.array(z, order="C"), np.zeros(z.shape)
+        rows = self.z, np.column_stack([u, np.ones(steps)]), R, phase.astype(np.int64), self.dz
+        self._stretches = [
+            [np.ascontiguousarray(part[k : k + length]) for part in rows] for k in range(0, steps, length)
+        ]
+        self._work = np.empty((q, w)), np.empty((q, q))
+        self._tall, self._wide, self._row = np.empty((q, n)), np.empty((n, q)), np.empty(w)
+        self._trace = [np.zeros((length, *shape)) for shape in ((m, w), (m, q), (n, w), (n, n))]
+        self._above = ~np.tri(w, dtype=bool)
+        self._U = np.diag(np.append(prior.precision, 0.0))
+
+    def _forward(self, model: Matrices, stretch: list[Array], state: list[Array], moving: bool) -> float:
+        errors, links, xs, Ps = self._trace
+        kept = slice(len(xs) * moving)
+        work = *self._work, self._tall, self._wide, self._row
+        return float(
+            kernels.forward(*model[1:], *stretch[:4], *state, *work, errors, links, xs[kept], Ps[kept])
+        )
+
+    def __call__(
+        self, model: Matrices, slope: bool = True, moving: bool = True
+    ) -> tuple[float, Array | None]:
+        """The value and, if `slope`, the gradient laid out as `model.flat`. That of F needs `moving`."""
+        (x, P, _), (p, q, n), w = self._prior, model.F.shape, len(self._U)
+        m, moving = q - n, moving and slope
+        if P is None:
+            A, X, work = model.F[:, m:].copy(), np.empty((p, n, n)), np.empty((4, n, n))
+            if not stationary.solve(A, model.J[:, m:, m:].copy(), self._first, X, work):
+                return -np.inf, None
+            P = X[self._first]
+        state, starts, total = [x.copy(), P.copy(), self._U.copy()], [], self._count * math.log(2 * math.pi)
+        for stretch in self._stretches:
+            starts.append([part.copy() for part in state] if stretch is not self._stretches[-1] else [])
+            total += self._forward(model, stretch, state, moving)
+        U, mix = state[2], None
+        total += U[-1, -1]
+        if w > 1:
+            pivots = U.diagonal()[:-1]
+            if not (pivots > _UNDETERMINED * (pivots @ (U * self._above)[:-1, :-1] ** 2)).all():
+                return -np.inf, None
+            total += np.log(pivots).sum()
+            mix = dtrtri(U * self._above, unitdiag=1)[0]
+            mix.flat[:: w + 1] = 1.0
+            mix[:, :-1] /= np.sqrt(pivots)
+        if not math.isfinite(total):
+            return -np.inf, None
+        if not slope:
+            return -total / 2, None
+
+        found = Matrices.over(None, p, n, m, model.H.shape[2] - 1)
+        Ft, r, M = model.F.mT.copy(), np.zeros((n, w)), np.zeros((n, n))
+        for stretch, start in zip(self._stretches[::-1], starts[::-1], strict=True):
+            if start:
+                self._forward(model, stretch, start, moving)
+            (z, u, _, phase, dz), (errors, links, xs, Ps) = stretch, self._trace
+            xs = xs[: len(z) * moving]
+            if mix is not None:
+                errors, xs = ((part.reshape(-1, w) @ mix).reshape(part.shape) for part in (errors, xs))
+            trace = errors, links, np.ascontiguousarray(xs.mT), 2 * Ps[: len(xs)]
+            scratch = *self._work, self._wide, self._tall
+            kernels.backward(Ft, z, u, phase, *trace, r, M, *scratch, *found[1:], dz)
+        if self._prior.P is None:
+            dA, dW = np.zeros((2, p, n, n))
+            stationary.adjoint(A, X, self._first, M, dA, dW, work)
+            found.F[:, m:] += 2 * dA
+            found.J[:, m:, m:] += dW
+        return -total / 2, found.flat

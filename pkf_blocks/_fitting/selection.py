@@ -1,0 +1,208 @@
+"""Choosing the order and the harmonics of a periodic ARMA model by BIC."""
+
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from systems import ModelError
+from systems._support.linalg import Array
+
+from .climb import Progress
+from .harmonics import Harmonics, Layout, read_harmonics
+from .score import Parts
+from .search import Summit
+from .series import Series, Standard, check_enough, standardised
+from .starts import damped, starts
+from .summit import Problem
+
+MAX_AR, MAX_MA = 12, 3
+_PATIENCE = 3  # steps along a ladder of harmonics that may bring nothing
+_CLOSE = 20.0  # in BIC: another order within this of the best has its harmonics searched too
+_TRIES = 6  # leading candidates whose search may fail before a failure is returned
+
+Choice = int | tuple[int, ...] | None
+
+
+class Candidate(NamedTuple):
+    """A model that order="auto" tried. The BIC is infinite if it led, but had no maximum."""
+
+    order: tuple[int, int]
+    harmonics: dict[str, Choice]
+    parameters: int
+    loglik: float
+    bic: float
+
+
+class _Form(NamedTuple):
+    order: tuple[int, int]
+    ar: Choice
+    ma: Choice
+    variance: Choice
+    mean: Choice
+
+    @property
+    def harmonics(self) -> dict[str, Choice]:
+        return dict(zip(Parts._fields, self[1:], strict=True))
+
+
+def shortest(numbers: list[int] | None) -> Choice:
+    """Harmonics as a user would write them."""
+    if numbers is None:
+        return None
+    return len(numbers) if numbers == list(range(1, len(numbers) + 1)) else tuple(numbers)
+
+
+def _ladders(period: int) -> list[list[Choice]]:
+    """Ever richer harmonics. A period of several days also gets those of one day alone."""
+    counts = sorted({*range(7), *(size << k for size in (2, 3) for k in range(2, 9))})
+    ladders: list[list[Choice]] = [[*(count for count in counts if count < period // 2), None]]
+    if period % 24 == 0 and (days := period // 24) > 1:
+        ladders.append([tuple(range(days, days * count + 1, days)) for count in counts if 0 < count <= 12])
+    return ladders
+
+
+def _highest(choice: Choice) -> float:
+    return math.inf if choice is None else choice if isinstance(choice, int) else max(choice)
+
+
+class Selection:
+    """A descent from the constant AR(1), which changes the order or one part's harmonics at a time.
+
+    Each candidate gets a short climb on the exact likelihood, and the leader the whole search.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        period: int,
+        mean: bool,
+        harmonics: Harmonics,
+        iterations: int,
+        progress: Progress,
+    ) -> None:
+        self._series, self._period, self._mean = series, period, mean
+        self._iterations, self._progress, self._ladders = iterations, progress, _ladders(period)
+        given = {key: shortest(each) for key, each in read_harmonics(harmonics, period).items()}
+        named = harmonics if isinstance(harmonics, Mapping) else () if harmonics is None else given
+        self._open = [key for key in given if key not in named]
+        self._first = _Form((1, 0), **given | dict.fromkeys(self._open, self._ladders[0][0]))
+        self._tried: dict[_Form, tuple[Candidate, Parts] | None] = {}
+        self._standard: dict[tuple[Choice, bool], Standard] = {}
+        self._problem(self._first)  # what is wrong with the data is reported as itself
+
+    def _problem(self, form: _Form) -> Problem:
+        (_, m), r = self._series.y.shape, len(self._series.regressors)
+        layout = Layout(self._period, *form.order, self._mean, form.harmonics, m, r)
+        self._count = check_enough(self._series, layout)
+        if (key := (form.mean, form.variance is None)) not in self._standard:
+            unit = next((series.unit for series in self._standard.values()), None)
+            self._standard[key] = standardised(self._series, layout, unit)
+        return Problem(self._standard[key], layout)
+
+    def _record(self, form: _Form, problem: Problem, value: float, x: Array) -> None:
+        loglik = value + problem.series.offset
+        found = Candidate(
+            form.order, form.harmonics, len(x), loglik, len(x) * math.log(self._count) - 2 * loglik
+        )
+        parts = problem.layout.expand(x)
+        self._tried[form] = found, parts._replace(mean=0 * parts.mean)
+        self._progress.offset = problem.series.offset
+        self._progress.report(
+            value, f"{len(self._tried)} candidates; order {form.order}, BIC {found.bic:.1f}"
+        )
+
+    def _used(self, form: _Form) -> list[str]:
+        used = {"mean": self._mean, "variance": True, "ar": form.order[0], "ma": form.order[1]}
+        return [key for key in used if used[key] and key in self._open]
+
+    def _try(self, form: _Form, near: _Form | None = None) -> _Form:
+        """Fit a form, if that is new, from the coefficients of one `near` it. Returns its usual spelling."""
+        form = form._replace(
+            **{key: getattr(self._first, key) for key in {*self._open} - {*self._used(form)}}
+        )
+        if form in self._tried:
+            return form
+        self._tried[form] = None
+        with suppress(ModelError, np.linalg.LinAlgError):  # more parameters than the data allow
+            problem = self._problem(form)
+            layout, known = problem.layout, self._tried[near] if near else None
+            if layout.size > self._count / 3 and form != self._first:
+                return form  # a likelihood can then grow without bound, and BIC means little
+            if known:
+                start = layout.expand(layout.project(known[1]))
+                start = start._replace(ar=damped(start.ar, layout.m))
+            else:
+                start = next(starts(problem.series, layout))
+            self._record(
+                form, problem, *problem.approach(start, min(self._iterations, 60), self._progress, 1e-3)
+            )
+        return form
+
+    def _bic(self, form: _Form) -> float:
+        found = self._tried[form]
+        return math.inf if found is None else found[0].bic
+
+    def _scan(self, form: _Form, key: str, patience: int = _PATIENCE) -> _Form:
+        """The best harmonics for one part, going up and down each ladder from where it is."""
+        best = form
+
+        def walk(choices: Iterable[Choice]) -> None:
+            nonlocal best
+            misses = 0
+            for choice in choices:
+                other = self._try(form._replace(**{key: choice}), best)  # type: ignore[arg-type]
+                best, misses = (other, 0) if self._bic(other) <= self._bic(best) else (best, misses + 1)
+                if misses == patience:
+                    return
+
+        for ladder in self._ladders:
+            place = sum(_highest(choice) < _highest(getattr(form, key)) for choice in ladder)
+            walk(ladder[place:])
+            walk(ladder[:place][::-1])
+        walk([None] if self._period <= 31 else [])
+        return best
+
+    def _orders(self, form: _Form) -> None:
+        (ar, ma), most = form.order, MAX_MA * (self._series.y.shape[1] == 1)
+        near = [*product((ar - 1, ar, ar + 1), (ma - 1, ma, ma + 1)), (ar + 2, ma), (ar + ma + 2, 0), (0, 0)]
+        for order in near:
+            if 0 <= order[0] <= MAX_AR and 0 <= order[1] <= most:
+                self._try(form._replace(order=order))
+                if {"ar", "ma"} <= {*self._open}:  # a part that is new may vary as the other does
+                    shared = form.ar if ar else form.ma
+                    self._try(form._replace(order=order, ar=shared, ma=form.ma if ma else shared))
+
+    def _descend(self) -> _Form:
+        count = 0
+        while count < (count := len(self._tried)):
+            best = min(self._tried, key=self._bic)
+            for key in self._used(best):
+                best = self._scan(best, key)
+            self._orders(best)
+            leaders = {form.order: form for form in sorted(self._tried, key=self._bic, reverse=True)}
+            for form in sorted(leaders.values(), key=self._bic)[1:4]:
+                for key in self._used(form) if self._bic(form) < self._bic(best) + _CLOSE else ():
+                    form = self._scan(form, key, 1) if key in ("ar", "ma") else form
+        return min(self._tried, key=self._bic)
+
+    @np.errstate(all="ignore")
+    def choose(self) -> tuple[Problem, Summit, tuple[Candidate, ...]]:
+        """The best model, and all that were tried, from the least BIC."""
+        form = self._try(self._first)
+        if "mean" in self._used(form):
+            self._scan(form, "mean", len(self._ladders[0]))
+        searched: dict[_Form, tuple[Problem, Summit]] = {}
+        while (form := self._descend()) not in searched:
+            problem, known = self._problem(form), self._tried[form]
+            names = problem.layout.names(*self._series[3:])
+            top = problem.search(self._iterations, self._progress, names, *(known[1:] if known else ()))
+            searched[form] = problem, top
+            self._record(form, problem, top.value, top.x)
+            if not top.converged and len(searched) < _TRIES and (found := self._tried[form]):
+                self._tried[form] = found[0]._replace(bic=math.inf), found[1]
+        candidates = sorted((found[0] for found in self._tried.values() if found), key=lambda each: each.bic)
+        return *searched[form], tuple(candidates)

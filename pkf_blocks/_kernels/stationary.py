@@ -1,0 +1,101 @@
+"""The stationary covariance that a likelihood starts from, and the gradient through it.
+
+A search needs these at every trial point, so they are summed by doubling, without the refinement of
+`systems.stationary_covariance`.
+"""
+
+from systems._support.jit import Matrix, Stack, compiled_as, inline
+from systems._support.levels import kernel
+from systems._support.linalg import Array
+
+from .primitives import accumulate, copy, mirror, transpose, view, zero
+
+# A power of the monodromy matrix this small has vanished in any units. A multiplier within 1e-9 of the
+# unit circle does not get there in so many squarings, and its covariance would be mostly round-off.
+_VANISHED, _SQUARINGS = 1e-100, 38
+
+
+def _add_product(out: Array, X: Array, Y: Array) -> None:
+    for i in range(X.shape[0]):
+        for k in range(X.shape[1]):
+            factor = X[i, k]
+            if factor != 0.0:
+                for j in range(Y.shape[1]):
+                    out[i, j] += factor * Y[k, j]
+
+
+@compiled_as(_add_product)
+def add_product(out: Array, X: Array, Y: Array) -> None:
+    """out += X Y. Compiled, it skips the zeros that make up most of a structural or companion matrix X."""
+    out += X.dot(Y)
+
+
+@inline
+def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
+    """out += A X A', for a symmetric X that may be `out` itself. AX and XA are left holding A X and X A'."""
+    zero(AX)
+    add_product(AX, A, X)
+    transpose(XA, AX)
+    add_product(out, A, XA)
+
+
+@inline
+def _summed(X: Array, M: Array, one: Array, two: Array) -> bool:
+    """Replace X by the sum of M^j X M'^j, and say whether it converged. M is destroyed."""
+    for _ in range(_SQUARINGS):
+        sandwich(X, M, X, one, two)
+        mirror(X)
+        zero(one)
+        add_product(one, M, M)
+        copy(M, one)
+        size = 0.0
+        for entry in one.flat:
+            size += abs(entry)
+        if size < _VANISHED:
+            return True
+    return False
+
+
+def _pace(A: Array) -> float:
+    return 2e-5 * len(A) + 3e-4 + 2e-6 * A[0].size
+
+
+@kernel(seconds=1.0, pace=_pace)
+def solve(A: Stack, W: Stack, first: int, X: Stack, work: Stack) -> bool:
+    """X[k+1] = A[k] X[k] A[k]' + W[k], if A is stable. `work` is (4, n, n), and is kept for `adjoint`."""
+    p, cycle, M, one, two = len(A), work[0], work[1], work[2], work[3]
+    copy(cycle, A[first])
+    zero(X[first])
+    for step in range(2 * p - 1):  # once round from zero, and then on from the solution
+        k = (first + step) % p
+        copy(M, W[k])
+        sandwich(M, A[k], X[k], one, two)
+        copy(X[(k + 1) % p], M)
+        if 0 < step < p:
+            zero(M)
+            add_product(M, A[k], cycle)
+            copy(cycle, M)
+        if step == p - 1:
+            copy(M, cycle)
+            if not _summed(X[first], M, one, two):
+                return False
+    return True
+
+
+@kernel(seconds=1.0, pace=_pace)
+def adjoint(A: Stack, X: Stack, first: int, L: Matrix, dA: Stack, dW: Stack, work: Stack) -> None:
+    """Add to dW, and half to dA, what follows from L, the gradient by X[first], which is destroyed.
+
+    The adjoint equation L[k] = A[k]' L[k+1] A[k], driven at that phase, runs backwards in time.
+    """
+    p, cycle, M, one, two = len(A), work[0], work[1], work[2], work[3]
+    transpose(M, cycle)
+    _summed(L, M, one, two)
+    for step in range(p):
+        k = (first + p - 1 - step) % p
+        accumulate(view(dW[k], 0, (L.size,)), 1.0, view(L, 0, (L.size,)))
+        transpose(M, A[k])
+        zero(cycle)
+        sandwich(cycle, M, L, one, two)
+        add_product(dA[k], two, X[k])
+        copy(L, cycle)

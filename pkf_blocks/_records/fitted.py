@@ -1,0 +1,33 @@
+"""A fit in the place of a model."""
+
+from typing import Any
+
+from systems import PeriodicSystem
+
+
+class Fitted:
+    """What the record functions need from a fit: its model, its start, and inputs that it makes itself."""
+
+    model: PeriodicSystem
+
+    def _start(self) -> tuple[Any, Any]:
+        """x0 and P0."""
+        return None, None
+
+    def _inputs(self, z: Any, u: Any) -> Any:
+        """The model's u for the record z, from the user's."""
+        return u
+
+    def _future_inputs(self, z: Any, u: Any, future_u: Any, steps: int) -> Any:
+        """The same for the steps after z, where `u` is the model's."""
+        return future_u
+
+
+def unpacked(
+    model: PeriodicSystem | Fitted, z: Any, u: Any, x0: Any, P0: Any
+) -> tuple[PeriodicSystem, Any, Any, Any]:
+    """The model, u, x0 and P0."""
+    if not isinstance(model, Fitted):
+        return model, u, x0, P0
+    own = model._start()
+    return model.model, model._inputs(z, u), own[0] if x0 is None else x0, own[1] if P0 is None else P0
