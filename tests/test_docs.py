@@ -5,7 +5,9 @@ import inspect
 import re
 import runpy
 
+import control
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 from oracle import ROOT
 
@@ -65,3 +67,37 @@ def test_public_names_are_documented(name):
     assert f"`{spelled(name)}`" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     words = set(re.findall(r"\w+", PUBLIC[name].__doc__))
     assert set(re.findall(r"(?:\(|, )\**(\w+)", re.sub(r"=\(\)", "", spelled(name)))) <= words
+
+
+def test_the_site_lists_every_page():
+    listed = re.findall(r"^ +- (?:.*: )?(\S+\.md)$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.M)
+    generated = ["index.md", "systems.md", "pkf_blocks.md"]
+    assert sorted(listed) == sorted(generated + [page.name for page in PAGES[1:]])
+
+
+OURS = [
+    call
+    for row in re.findall(r"^\| .*? \| (.*) \|$", (ROOT / "docs/coming-from.md").read_text("utf-8"), re.M)
+    for call in re.findall(r"`((?:pkf|systems|kf|fit|model)[.[][^`]*)`", row)
+]
+
+
+@pytest.fixture(scope="module")
+def named():
+    """What the names in docs/coming-from.md stand for."""
+    exec(snippets(ROOT / "docs" / "coming-from.md")[0], names := {})
+
+    def build(params):
+        return systems.PeriodicSystem(np.tanh(params[0]), C=1, Q=np.exp(params[1]), R=0.5)
+
+    arma, us = build([1.0, 0.0]), np.ones(30)
+    y, zs = arma.simulate(200, rng=0).z[:, 0], names["model"].simulate(30, us, rng=0).z
+    continuous, plant = control.ss([[0, 1], [0, -1]], [[0], [1]], [[1, 0]], 0), names["model"][0]
+    names |= dict(x0=[0, 0], P0=10, z=0.3, u=1.0, dt=0.1, W=np.eye(2), start=[0.5, 0.0], zs=zs, us=us, y=y)
+    fit = pkf_blocks.fit_parma(y, 2, 1)
+    return names | dict(arma=arma, build=build, continuous=continuous, plant=plant, fit=fit)
+
+
+@pytest.mark.parametrize("call", OURS)
+def test_the_calls_for_those_who_come_from_other_libraries_work(call, named, elsewhere):
+    exec(call, named | {"kf": pkf_blocks.KalmanFilter(named["model"], P0=10)})

@@ -1,0 +1,53 @@
+"""MkDocs hooks. They add what lies outside docs/: the README, the docstrings, and linked files."""
+
+import ast
+import re
+from pathlib import Path
+
+from mkdocs.structure.files import File
+
+ROOT = Path(__file__).parent.parent
+# Methods are shown with the first class that a reader looks them up in, and not again with each subclass.
+INHERITING = {"Block", "KalmanFilter"}
+
+
+def reference(package):
+    """A page with the docstring of each public name."""
+    source = ast.parse((ROOT / package / "__init__.py").read_text(encoding="utf-8"))
+    (names,) = (
+        ast.literal_eval(node.value)
+        for node in source.body
+        if isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__all__"
+    )
+    entry = "::: {}.{}\n    options:\n      inherited_members: {}\n"
+    entries = (entry.format(package, name, name in INHERITING) for name in names)
+    return "\n".join([f"# Docstrings of {package}\n", *entries])
+
+
+def on_files(files, config):
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    files.append(File.generated(config, "index.md", content=readme))
+    for package in ("systems", "pkf_blocks"):
+        files.append(File.generated(config, f"{package}.md", content=reference(package)))
+    return files
+
+
+def on_page_markdown(markdown, page, config, files):
+    """Links are written to work in the repository. On the site, a file outside docs/ is copied in."""
+    folder = ROOT if page.file.src_uri == "index.md" else ROOT / "docs"
+
+    def relink(match):
+        path = (folder / match[1]).resolve()
+        path = path / "README.md" if path.is_dir() else path
+        if path == ROOT / "README.md":
+            return "](index.md"
+        if path.is_relative_to(ROOT / "docs"):
+            return f"]({path.relative_to(ROOT / 'docs').as_posix()}"
+        if not path.is_file():
+            return match[0]  # which MkDocs reports
+        name = path.relative_to(ROOT).as_posix() + ".txt" * (path.suffix != ".png")
+        if name not in files.src_uris:
+            files.append(File.generated(config, name, abs_src_path=str(path)))
+        return f"]({name}"
+
+    return re.sub(r"\]\((?!https?:)([\w./-]+)", relink, markdown)
