@@ -41,6 +41,25 @@ def test_the_gate_matches_python_from_the_current_state(tmp_path, form, sizes):
     assert found.rejections[-1].sum() > 5
 
 
+@pytest.mark.parametrize(
+    ("dtype", "cross", "P0"), [("double", True, "diffuse"), ("float", False, np.diag([np.inf, 2, np.inf, 1]))]
+)
+def test_a_diffuse_start_is_the_limit_of_a_vague_one(tmp_path, dtype, cross, P0):
+    model = random_model(6, n=4, cross=cross)
+    z, u = record(model, 20, gaps=0.3)
+    z[0] = np.nan
+    block = KalmanFilter(model, P0=P0, gate=50)
+    vague = KalmanFilter(model, P0=np.where(np.isinf(block.P), 1e18, block.P), form="sqrt")
+    found = Program(tmp_path, block, dtype, checked=True).run(z, u)
+    tolerance = 1e-4 if dtype == "float" else 1e-9
+    close(found.out, vague.run(z, u), tolerance)
+    close(found.P[-1], vague.P, tolerance)
+    block.run(z[:2], u[:2])
+    assert np.isinf(found.P[1]).any()
+    np.testing.assert_allclose(found.P[1], block.P, tolerance)
+    close(Program(tmp_path, block, dtype).run(z[2:], u[2:]).out, found.out[2:], tolerance)
+
+
 def test_each_sample_may_bring_its_own_noise(tmp_path):
     model, rng = random_model(3, m=3, p=12, cross=False), np.random.default_rng(0)
     root = rng.normal(size=(12, 3, 3))

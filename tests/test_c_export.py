@@ -53,6 +53,7 @@ def test_a_window_of_one_sample(in_c):
     close(in_c(block, np.array([2.0, 6.0]))[1], [[1], [3]], 1e-15)
 
 
+@pytest.mark.filterwarnings("ignore:With missing")
 def test_gaps_are_skipped(in_c):
     model = random_model(3)
     z, u = record(model, 60, gaps=0.3)
@@ -161,3 +162,14 @@ def test_the_header_states_the_timing_truly(build):
         }
     """
     assert subprocess.check_output([build({"kf.h": header, "main.c": main})]) == b"0.1 0.7 0.1 0.1 "
+
+
+def test_exporting_gains_that_a_lost_channel_makes_unstable_warns():
+    A = [[1, 0.1, 0.005], [0, 1, 0.1], [0, 0, 1]]
+    model = PeriodicSystem(
+        A, C=[[1, 0, 0]] * 2, Q=np.diag([0, 0, 0.01]), R=np.diag([0.01, 1]), outputs=["fine", "coarse"]
+    )
+    with pytest.warns(UserWarning):
+        block = SteadyStateFilter(model, missing="skip")
+    with pytest.warns(UserWarning, match="channel 'fine' makes these fixed gains unstable"):
+        to_c(block >> Output(model))

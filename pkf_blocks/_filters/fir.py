@@ -48,7 +48,8 @@ class FIRFilter(Filter):
     def __init__(self, model: PeriodicSystem, eps: float = 1e-16) -> None:
         super().__init__(model)
         (n, m, r), p = self._sizes, model.period
-        self.nu = forgetting.periods(model, read.number(eps, "eps", 0, 1))
+        self._eps = read.number(eps, "eps", 0, 1)
+        self.nu = forgetting.periods(model, self._eps)
         self.window = min(p * (self.nu + 1), forgetting.memory(model, eps))
         self._flops = self.window * (m + r) * n
         cure = "The filter forgets too slowly: raise eps, or use SteadyStateFilter, which needs no window."
@@ -124,6 +125,10 @@ class FIRFilter(Filter):
     def _taps(self) -> Array:
         (n, m, r), p = self._sizes, self._period
         return window_table(self._table, n, m, p, self.window * (m + r)).taps.reshape(p, -1, m + r, n)
+
+    def _past(self, state: Array) -> Array:
+        """The last window - 1 rows of (z - offset, u), oldest first."""
+        return state[1:].reshape(self.window - 1, self.ninputs + self.ncontrols)
 
     def _newest_first(self) -> Array:
         view = self._taps[:, ::-1].mT

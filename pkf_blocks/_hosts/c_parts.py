@@ -81,13 +81,14 @@ def parts_of(blocks: Sequence[Block], ncontrols: int) -> Parts:
 
 
 def _dynamics(block: KalmanFilter | SteadyStateFilter) -> dict[str, NDArray[Any]]:
-    if block._state[layout.HELD]:
+    if block._holds_sample(block._state):
         raise half_done()
     C, D = block.model._seen()[:2]
     return {"A": block.model.A, "B": block.model.B, "C": C, "D": D}
 
 
 def _steady(block: SteadyStateFilter) -> Parts:
+    block._warn_of_losses()
     gains = {"L": block.design.filter_gain, "K": block.design.predictor_gain}
     return Parts(
         "Steady-state periodic Kalman filter",
@@ -101,8 +102,7 @@ def _steady(block: SteadyStateFilter) -> Parts:
 
 
 def _fir(block: FIRFilter) -> Parts:
-    width = block.ninputs + block.ncontrols
-    past = np.concatenate([np.zeros(width), block._state[1:]]).reshape(block.window, width)
+    past = np.insert(block._past(block._state), 0, 0.0, axis=0)
     return Parts(
         "FIR periodic Kalman filter",
         c_source.FIR,
@@ -140,18 +140,16 @@ def _exact(block: KalmanFilter) -> Parts:
     row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
     periodic["noisy"] = row.noisy.astype(int)
     F, Z = block._factors(block._state)
-    if Z.any():
-        raise ModelError(
-            "filter has an infinite variance. Give it samples until its P is finite, or a finite P0."
-        )
-    root = F.T
-    fixed = {"start": block.x, "prior": _sources(root), "peak": block._spread(block._state).peak}
+    fixed = {"start": block.x, "prior": _sources(F.T), "peak": block._spread(block._state).peak}
     conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
     if block._gate < np.inf:
         fixed["gate"] = np.array([block._gate])
         conditions.add("gate")
     text = c_exact.CORRELATED if cross else c_exact.INDEPENDENT
     sizes = {"NNOISES": m + n * cross}
+    if len(Z := Z[Z.any(axis=1)]):
+        fixed["diffuse"], sizes["NUNKNOWN"] = np.insert(Z / np.abs(Z).max(), 0, 1.0, axis=1), len(Z)
+        conditions.add("diffuse")
     age = int(block._state[layout.AGE])
     return Parts(
         "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
@@ -193,7 +191,7 @@ def _affine(block: Block) -> tuple[Array, Array, Array, int]:
             block._table[2:].reshape(block._period, -1), [rows, rows * (1 + columns)], axis=1
         )
         p = len(offset)
-        phase = int(block._state[0]) if p > 1 else 0
+        phase = block._phase(block._state)
         return Kt.reshape(p, columns, rows).mT, Dt.reshape(p, block.ncontrols, rows).mT, offset, phase
     else:
         raise ModelError(
