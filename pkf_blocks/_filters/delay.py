@@ -38,6 +38,7 @@ class RandomDelayFilter(RecursiveFilter):
     def __init__(self, model: PeriodicSystem, probability: ArrayLike, lag: int = 0) -> None:
         augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
         super().__init__(augmented, model.nstates)
+        self._undelayed, self._chances = model, read.probabilities(probability, "phase")
         self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
         getattr(self._inner, "_filter", self._inner)._round_off_cure = (
             "Use smooth(systems.with_random_delay(model, probability), z) on the whole record."

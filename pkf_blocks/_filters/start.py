@@ -19,6 +19,7 @@ class Prior(NamedTuple):
     P: Array  # (1, n, n); or (p, n, n), if it has a name and so depends on the phase
     diffuse: NDArray[np.bool_]
     definite: bool  # whether it holds as much noise as any number of steps could have brought
+    name: str | None = None
 
     def of(self, phase: int) -> Array:
         return self.P[phase % len(self.P)]
@@ -30,7 +31,7 @@ def prior(model: PeriodicSystem, P0: Any, name: str = "P0") -> Prior:
         kinds = ("stationary", "steady", "diffuse")
         kind = kinds[0] if P0 is None else read.choice(P0, f"{name} (unless an array)", kinds)
         P = np.zeros((1, n, n)) if kind == "diffuse" else _named(model, kind)
-        return Prior(P, np.full(n, kind == "diffuse"), True)
+        return Prior(P, np.full(n, kind == "diffuse"), True, kind)
     if type(P0) in (int, float) and P0 > 0:
         return (
             prior(model, "diffuse") if np.inf == P0 else Prior(P0 * np.eye(n)[None], np.zeros(n, bool), True)

@@ -94,8 +94,9 @@ class Noise(Channel):
 
     def __init__(self, cov: ArrayLike, seed: int | None = None) -> None:
         given = read.finite(cov, "cov")
-        F = factor(read.covariance(read.square(given, "cov"), "cov"))
+        checked = read.covariances(cov, "cov")
         super().__init__(seed)
+        self._cov, F = checked.reshape(given.shape), factor(checked)
         self._deviation = F.item() if given.ndim == 0 else None
         self._table, self._period = glue_table(np.zeros(F.shape[:2]), F.mT), len(F)
         if given.ndim > 1:

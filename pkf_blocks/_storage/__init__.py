@@ -1,0 +1,1 @@
+"""Saving models, fits and running blocks in files that outlast a version of the library."""

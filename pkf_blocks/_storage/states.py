@@ -1,0 +1,118 @@
+"""What the state of a recursive filter means, as named values, and the state that has that meaning.
+
+Each `read` copies from a state vector, and each `write` fills in one that starts as the block's first.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from systems._support.linalg import Array, diagonal
+
+from .._filters.base import RecursiveFilter
+from .._filters.exact import ExactFilter
+from .._kernels import layout
+from .._kernels.layout import ABSORBED, AGE, DIFFUSE, EXACT, OWN, PHASE, ROOTED, STARTED, STEADY, STRAIN
+from .archive import Damaged
+from .kinds import Fields
+
+
+def read_mean(block: RecursiveFilter, state: Array) -> dict[str, Any]:
+    s = block._common(state)
+    return {
+        "phase": int(state[PHASE]),
+        "started": bool(state[STARTED]),
+        "x": s.x,
+        "innovation": np.where(s.status == layout.ABSENT, np.nan, s.e),
+    }
+
+
+def write_mean(block: RecursiveFilter, state: Array, fields: Fields) -> None:
+    s, e = block._common(state), fields.array("innovation", block.ninputs)
+    state[PHASE], state[STARTED] = fields.count("phase", block._period - 1), fields.of("started", bool)
+    fields.fill({"x": s.x})
+    s.e[:], s.status[:] = np.where(np.isnan(e), 0.0, e), np.where(np.isnan(e), layout.ABSENT, layout.USED)
+
+
+def read_exact(block: ExactFilter, state: Array) -> dict[str, Any]:
+    """The prediction x, with its covariance as P, or as F' F + infinity Z' Z."""
+    s, c = block._common(state), block._spread(state)
+    spread = {"F": c.P, "Z": block._unknown(state)} if c.head[ROOTED] else {"P": block._covariance(state)}
+    counts = {"age": int(state[AGE]), "strain": state[STRAIN], "noise_free": bool(c.head[EXACT])}
+    return (
+        read_mean(block, state)
+        | spread
+        | {
+            "steady": bool(state[STEADY]),
+            "rejected": s.status == layout.REJECTED,
+            "rejections": s.rejections.astype(np.int64),
+            "round_off": counts | _largest(c),
+        }
+    )
+
+
+def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
+    write_mean(block, state, fields)
+    (n, m, _), s, c = block._sizes, block._common(state), block._spread(state)
+    rooted, round_off = "F" in fields or block._sqrt, fields.part("round_off")
+    state[block._correction_at :] = 0.0
+    c.P[:] = fields.array("F", n, n) if rooted else covariance(fields, "P", n)
+    Z = fields.array("Z", None, n) if rooted else np.zeros((0, n))
+    c.head[ROOTED], c.head[DIFFUSE], c.head[EXACT] = rooted, len(Z), round_off.of("noise_free", bool)
+    block._unknown(state)[:] = Z
+    state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
+    state[AGE], state[STRAIN] = round_off.count("age", n), round_off.of("strain", float)
+    round_off.fill(_largest(c))
+    s.status[fields.array("rejected", m, dtype=np.bool_)] = layout.REJECTED
+    s.rejections[:] = fields.array("rejections", m, dtype=np.int64)
+    block._checked(state)
+
+
+def _largest(c: layout.Spread) -> dict[str, Array]:
+    return {"largest_variance": c.peak, "largest_mean": c.largest, "drift": c.drift}
+
+
+def covariance(fields: Fields, key: str, n: int) -> Array:
+    """A computed one, which round-off may have left a little indefinite."""
+    P = fields.array(key, n, n)
+    if max(-diagonal(P).min(), np.abs(P - P.T).max()) > 1e-9 * np.abs(P).max():
+        raise Damaged(f"{key} is not a covariance")
+    return P
+
+
+# A sample that `correct` has taken is stored as it came, and taken again on loading. That cannot be done
+# if it brought its own R or C, or if x or P was then assigned. What the correction found is stored instead.
+
+
+def read_correction(block: ExactFilter, state: Array) -> dict[str, Any]:
+    rooted = state[block._spread_at + ROOTED]
+    return _correction(block, state) | (
+        {"determined": int(block._spread(state).head[ABSORBED])} if rooted else {}
+    )
+
+
+def write_correction(block: ExactFilter, state: Array, fields: Fields) -> None:
+    (n, m, _), s, head = block._sizes, block._common(state), block._spread(state).head
+    if head[ROOTED]:
+        head[ABSORBED] = fields.count("determined", int(head[DIFFUSE]))
+    else:
+        covariance(fields, "P", n)
+    fields.fill(_correction(block, state))
+    layout.correction_row(state, block._correction_at, n, m).x[:] = s.filtered
+    s.rejections[:] += s.status == layout.REJECTED
+    state[OWN] = 1.0
+
+
+def _correction(block: ExactFilter, state: Array) -> dict[str, Array]:
+    """x[k|k] and its covariance. With N, also what the sample tells of the process noise."""
+    (n, m, _), c = block._sizes, block._spread(state)
+    found = layout.correction_row(state, block._correction_at, n, m)
+    places = {"x": block._common(state).filtered}
+    if block._cross:
+        places |= {"white": found.white, "with_state": found.U, "with_noise": found.V}
+    if not c.head[ROOTED]:
+        return places | {"P": found.P}
+    sources = state[block._unknown_at + n * n :].reshape(2 * n + 1, -1)[1:]
+    finite = n + int(c.head[ABSORBED])
+    places |= {"F": sources[:finite], "Z": sources[finite : n + int(c.head[DIFFUSE])]}
+    return places | ({"other_noise": found.P} if block._cross else {})
