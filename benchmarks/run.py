@@ -11,6 +11,7 @@ PARTS = [
     "first_calls",
     "scaling",
     "pipeline",
+    "flowgraph",
     "chandrasekhar",
     "fitting",
     "riccati",

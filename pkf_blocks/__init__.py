@@ -21,6 +21,7 @@ from ._fitting.parma import fit_parma
 from ._fitting.parma_result import ParmaFit
 from ._hosts.bdsim import to_bdsim
 from ._hosts.c import to_c
+from ._hosts.gnuradio import to_gnuradio
 from ._hosts.loop import Loop, simulate_loop
 from ._hosts.pathsim import to_pathsim
 from ._pipeline.channels import Dropout, Noise, RandomDelay
@@ -34,6 +35,7 @@ from ._records.likelihood import loglikelihood
 from ._records.results import Estimate, Forecast, Smoothed
 from ._records.smooth import smooth
 from ._records.whiteness import Whiteness
+from ._storage.files import load, save
 from ._warming import warm_up
 
 __version__ = "0.1.0"
@@ -78,8 +80,12 @@ __all__ = [  # noqa: RUF022
     "to_pathsim",
     "to_bdsim",
     "to_c",
+    "to_gnuradio",
     # Compilation
     "warm_up",
+    # Files
+    "save",
+    "load",
     # Results
     "Estimate",
     "Smoothed",
