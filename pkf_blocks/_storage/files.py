@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from systems import ModelError, PeriodicARMA, PeriodicSystem
 
 from .._core.block import Block
-from .._fitting.result import Fit
+from .._fitting.fit_result import Fit
 from .._pipeline.signals import Function
 from . import filters, glue, models
 from .archive import DTYPES, Archive, Damaged, write
