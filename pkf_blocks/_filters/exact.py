@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from systems import ModelError, PeriodicSystem
 from systems._support.levels import GENERAL
-from systems._support.linalg import EPS, Array, deviations, diagonal, factor, outer
+from systems._support.linalg import Array, deviations, diagonal, factor, outer
 
 from .._core.base import counts, foreign_state
 from .._kernels import kalman, layout, sqrt
@@ -100,13 +100,9 @@ class ExactFilter(HalvedFilter):
         self._spread_at = layout.width(layout.filter_state, n, m, r)
         self._correction_at = layout.width(layout.spread_state, self._spread_at, n)
         self._unknown_at = layout.width(layout.correction_row, self._correction_at, n, m)
-        self._trace_width, self._tables = layout.width(layout.trace_row, n, m), dict[bool, Array]()
-        self._targets = None
-        if hands_over and not self._sqrt:
-            self._targets = model._once(tables.targets)
-            self._tables[False] = (
-                model._once(tables.handing_table) if gate == np.inf else tables.handing_table(model, gate)
-            )
+        self._trace_width, self._forms = layout.width(layout.trace_row, n, m), dict[bool, Stage]()
+        self._targets = model._once(tables.targets) if hands_over and not self._sqrt else None
+        self._form(self._sqrt)
         self._begin(x0, np.zeros(self._unknown_at - self._spread_at + sqrt.state_size(n, self._cross)))
         head = self._spread(self._state).head
         head[ROOT_STEPS], head[TOLERATED] = root_steps, tolerated
@@ -205,18 +201,21 @@ class ExactFilter(HalvedFilter):
     # Running.
 
     def _table(self, rooted: bool) -> Array:
-        if rooted not in self._tables:
-            plain = self.model._once(tables.root_table if rooted else tables.full_table)
-            self._tables[rooted] = tables.gated(plain, self._gate)
-        return self._tables[rooted]
+        return self._form(rooted).table
 
     def _form(self, rooted: bool, carried: int = 0) -> Stage:
         """`carried` is the number of sources that the smoother follows."""
-        n, m, _ = self._sizes
-        if not rooted:
-            return Stage(kalman.kalman, (n, m, 0), self._table(False), kalman.work_size(n, m))
-        sizes = n, m, n * (1 + self._cross) + carried
-        return Stage(sqrt.square_root, sizes, self._table(True), sqrt.work_size(n, m))
+        if rooted not in self._forms:
+            (n, m, _), model = self._sizes, self.model
+            if rooted:
+                table = tables.gated(model._once(tables.root_table), self._gate)
+                stage = Stage(sqrt.square_root, (n, m, n * (1 + self._cross)), table, sqrt.work_size(n, m))
+            else:
+                table = tables.covariance_table(model, self._gate, self._targets is not None)
+                stage = Stage(kalman.kalman, (n, m, 0), table, kalman.work_size(n, m))
+            self._forms[rooted] = stage
+        stage = self._forms[rooted]
+        return stage._replace(sizes=(*stage.sizes[:2], stage.sizes[2] + carried)) if carried else stage
 
     def _stage(self, state: Array, steps: int) -> Stage:
         return self._form(bool(state[self._spread_at + ROOTED]))
@@ -228,17 +227,12 @@ class ExactFilter(HalvedFilter):
             if u[0, r] >= 0:
                 self._enter(state, int(u[0, r]))
             state[STARTED] = 1.0
-        if not state[self._spread_at + ROOTED]:
-            return 0
-        c = self._spread(state)
-        if c.head[DIFFUSE] and (state[HELD] or self._unknown(state).any()):
+        rooted, steps, diffuse = state[self._spread_at : self._spread_at + DIFFUSE + 1].tolist()
+        if diffuse and (state[HELD] or not state[STARTED] or self._unknown(state).any()):
             return 2 * n
-        c.head[DIFFUSE] = 0.0
-        if c.head[ROOT_STEPS] > 0 or state[HELD]:
-            return n
-        c.P[:], c.head[ROOTED], state[STRAIN] = c.P.T @ c.P, 0.0, 0.0
-        c.peak[:] *= EPS  # which is all that the square roots have kept of it
-        return 0
+        if diffuse:  # A has wiped out what was left
+            state[self._spread_at + DIFFUSE] = 0.0
+        return n if rooted and (steps > 0 or state[HELD]) else 0
 
     def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
         """Take rows until the form must change, and return how many."""

@@ -18,6 +18,7 @@ from .._kernels.kalman import WARNING_STRAIN
 from .._kernels.layout import DIFFUSE, LOGLIK
 from .._running import samples
 from .._running.reading import Record
+from .._running.stages import Stage
 from .exact import FOREVER, ExactFilter, Traced
 
 T = TypeVar("T")
@@ -32,7 +33,11 @@ class Strained(samples.SampleError):
 class Pass(ExactFilter):
     """The exact filter, for one pass. If it is `careful`, it gives up where it would warn of round-off."""
 
+    __setattr__ = object.__setattr__  # no user holds one
     careful = False
+
+    def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
+        return super()._piece(state, stage, z, u, out, mode | codes.STRICT * self.careful)
 
     def _report(self, code: int, z: Array, phase: int) -> None:
         place, kind = divmod(code, codes.FAULTS)
@@ -61,13 +66,31 @@ def carefully(
     steps = FOREVER if form == "sqrt" else 0.0
     while True:
         limit = tolerated if auto else WARNING_STRAIN
-        block = Pass(model, x0, P0, root_steps=steps, gate=gate, hands_over=hands_over, tolerated=limit)
-        vars(block)["careful"] = auto and steps < FOREVER
+        options = {"root_steps": steps, "gate": gate, "hands_over": hands_over, "tolerated": limit}
         try:
-            return work(block)
+            return work(_built(model, x0, P0, auto and steps < FOREVER, options))
         except Strained as strained:
             steps = max(4 * steps, 2 * (strained.args[1][0] + model.nstates))
             steps = FOREVER if steps > 2**40 else steps
+
+
+def _last_built(model: PeriodicSystem) -> dict[Any, Pass]:
+    return {}
+
+
+def _built(model: PeriodicSystem, x0: Any, P0: Any, careful: bool, options: dict[str, Any]) -> Pass:
+    """A pass changes only copies of its state, so many short records of one model can share it."""
+    plain = x0 is None and type(P0) in (type(None), str, int, float)
+    key, kept = (P0, careful, *options.values()), check_model(model)._once(_last_built)
+    if plain and (block := kept.get(key)):
+        return block
+    block = Pass(model, x0, P0, **options)
+    block.careful = careful
+    if plain:
+        if len(kept) >= 4:
+            kept.clear()
+        kept[key] = block
+    return block
 
 
 def is_long(model: PeriodicSystem, steps: int) -> bool:

@@ -247,10 +247,15 @@ def targets(model: PeriodicSystem) -> Array | None:
     return np.concatenate([P, tolerance[:, None]], axis=1)
 
 
-def handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
-    """For the covariance form, with the steady gains if the model has them."""
-    if (aims := model._once(targets)) is None:
+def covariance_table(model: PeriodicSystem, gate: float, steady: bool) -> Array:
+    """For the covariance form, with or without the steady gains."""
+    if not steady:
         return gated(model._once(full_table), gate)
+    return model._once(_handing_table) if gate == np.inf else _handing_table(model, gate)
+
+
+def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
+    aims = np.asarray(model._once(targets))
     if model._once(is_wide):
         gains = _wide_rows(model, gate)
     else:

@@ -12,6 +12,7 @@ GIVEN = 4  # a half step has its own u
 SCORE = 8  # add the log-likelihood to the state
 ROTATE = 16  # trace what the square-root smoother needs
 LOOK = 32  # no half at all
+STRICT = 64  # stop at a warning
 
 # A fault is (row * m + channel) * FAULTS + kind.
 FAULTS = 16

@@ -6,7 +6,7 @@ import numpy as np
 
 from systems._support.jit import Size, Vector, compiled_as, inline
 from systems._support.levels import kernel
-from systems._support.linalg import Array
+from systems._support.linalg import EPS, Array
 
 from .codes import (
     CONTRADICTION,
@@ -18,14 +18,18 @@ from .codes import (
     PAUSE,
     PREDICT,
     SCORE,
+    STRICT,
     WHOLE,
 )
 from .halves import begin, finish
 from .layout import (
     CROSS,
+    DIFFUSE,
     EXACT,
+    HELD,
     LOGLIK,
     PHASE,
+    ROOT_STEPS,
     ROOTED,
     STARTED,
     STEADY,
@@ -134,32 +138,32 @@ def correct(
             if pivot == 0:
                 fault = i * FAULTS + INACCURATE  # its whole variance was lost, so the sample is too
                 continue
-        inverse = 1 / pivot
+        inverse, U = 1 / pivot, row(found.U, i)
+        weight, strain = np.sqrt(pivot) * inverse, size * inverse
         scale(gain, inverse, shared)
-        subtract_outer(N, P, shared, gain)
+        scale(shared, weight, shared)
+        subtract_outer(N, P, shared, shared)
         if 0 < 1e3 * noise < pivot:
             # That subtraction cancelled. Joseph's form, as a correction, restores the lost digits: it
             # removes the error d = c P - r L' from both sides.
-            mirror(P)
             add(N, rest, None, reads, P)
             accumulate(rest, -noise, gain)
             accumulate(rest, -dot(reads, rest) / 2, gain)
             subtract_outer(N, P, gain, rest)
             subtract_outer(N, P, rest, gain)
-        weight, strain = np.sqrt(inverse), size * inverse
-        scale(row(found.U, i), weight, shared)
+            mirror(P)
+        copy(U, shared)
         weigh(found, i, reads, weight, surprise, moved)
         if model.flags[CROSS]:
             add(N, rest, row(seen.St, i), reads, X)
             scale(row(found.V, i), weight, rest)
             subtract_outer(N, X, gain, rest)
         for j in range(n):  # the error in this pivot is now in P too
-            level[j] += strain * shared[j] * gain[j]
+            level[j] += strain * shared[j] * shared[j]
         if strain > s.head[STRAIN]:
             if strain > c.head[TOLERATED] >= s.head[STRAIN]:
                 fault = i * FAULTS + INACCURATE
             s.head[STRAIN] = min(strain, 1e300)
-    mirror(P)
     for j in range(n):
         found.x[j] = s.x[j] + moved[j]
         if P[j, j] <= exact * ROUND_OFF * c.P[j, j]:
@@ -207,7 +211,7 @@ def settled(P: Array, target: Array) -> bool:
     return bool((np.abs(P - target[:-1]) <= target[-1, :, None] * target[-1]).all())
 
 
-@kernel(seconds=5.0)
+@kernel(seconds=6.0)
 def kalman(
     N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
     steps: int, mode: int,
@@ -220,8 +224,16 @@ def kalman(
     halves, known, fault = begin(s, r, u, out, steps, mode)
     if fault or not halves:
         return fault
-    if c.head[ROOTED] or (known.shape[1] > r and not s.head[STARTED]):
+    if known.shape[1] > r and not s.head[STARTED]:
         return PAUSE
+    if c.head[ROOTED]:
+        if c.head[DIFFUSE] or c.head[ROOT_STEPS] > 0 or s.head[HELD]:
+            return PAUSE
+        F = view(work, 0, (n, n))
+        copy(F, c.P)
+        add(N, c.P, None, F.T, F)
+        scale(c.peak, EPS, c.peak)  # which is all that the square roots have kept of it
+        c.head[ROOTED] = s.head[STRAIN] = 0.0
     samples, extra = view(z, 0, (steps, m)), known.shape[1] - r
     size = correction_row(work, 0, n, m).end
     kept = view(work, 0, (size,)) if halves == WHOLE else view(state, c.end, (size,))
@@ -243,7 +255,7 @@ def kalman(
         if halves & CORRECT:
             own = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),))
             fault = correct(N, M, model, s, c, row(samples, t), inputs, own, given.gate, found, room)
-            if fault % FAULTS == INACCURATE and c.head[TOLERATED] >= WARNING_STRAIN:
+            if fault % FAULTS == INACCURATE and not mode & STRICT:
                 warning = warning or t * m * FAULTS + fault
             elif fault:
                 return t * m * FAULTS + fault

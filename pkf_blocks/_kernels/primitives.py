@@ -166,7 +166,8 @@ def _sum_of(term: Any) -> Any:
 
         def body(*pointers: Any) -> None:
             a, b = term(builder, *map(builder.load, pointers))
-            builder.store(fused(builder, a, b, builder.load(total)), total)
+            product = builder.fmul(a, b, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), product, flags=["contract", "reassoc"]), total)
 
         _entries(context, builder, signature, values, body)
         return builder.load(total)
@@ -230,8 +231,38 @@ def all_finite(values: Array) -> bool:
     return all(map(math.isfinite, values.tolist()))
 
 
+def _mirror_tiles(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data, shape = (field(context, builder, signature.args[0], values[0], name) for name in ("data", "shape"))
+    n, quad = builder.extract_value(shape, 0), ir.VectorType(_F64, 4)
+
+    def shuffled(a: Any, b: Any, picks: Any) -> Any:
+        return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(list(picks)))
+
+    def places(i: Any, j: Any) -> list[Any]:
+        starts = (builder.add(builder.mul(builder.add(i, _I64(k)), n), j) for k in range(4))
+        return [builder.bitcast(builder.gep(data, [start]), quad.as_pointer()) for start in starts]
+
+    def move(i: Any, j: Any, source: Any) -> None:
+        rows = [builder.load(place, align=8) for place in places(i, j)]
+        halves = shuffled(*rows[:2], range(8)), shuffled(*rows[2:], range(8))
+        for a, place in enumerate(places(j, i)):
+            builder.store(shuffled(*halves, [source(a, b) for b in range(4)]), place, align=8)
+
+    with cgutils.for_range_slice(builder, _I64(0), builder.and_(n, _I64(-4)), _I64(4)) as (i, _):
+        move(i, i, lambda a, b: 4 * max(a, b) + min(a, b))
+        with cgutils.for_range_slice(builder, _I64(0), i, _I64(4)) as (j, _):
+            move(i, j, lambda a, b: 4 * b + a)
+    return context.get_dummy_value()
+
+
+@primitive(lambda P: types.none if P.layout == "C" else None, _mirror_tiles)
+def mirror_tiles(P: Array) -> None:
+    """Compiled only: `mirror` on the whole tiles of four by four, in registers."""
+
+
 def _mirror(P: Array) -> None:
-    for i in range(len(P)):
+    mirror_tiles(P)
+    for i in range(len(P) // 4 * 4, len(P)):
         for j in range(i):
             P[j, i] = P[i, j]
 

@@ -234,7 +234,7 @@ def predict(
     return sound
 
 
-@kernel(seconds=6.0)
+@kernel(seconds=8.0)
 def square_root(
     N: Size, M: Size, W: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
     steps: int, mode: int,

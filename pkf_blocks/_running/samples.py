@@ -123,6 +123,8 @@ def check_known(u: Array) -> Array:
 def chunk(array: Any, rows: slice, name: str = "z") -> Array:
     """Some rows, as the one kind of array that kernels take. Kernels never write to it."""
     part = array[rows]
+    if not part.size:
+        return np.empty(part.shape)
     if type(part) is np.ndarray and part.dtype is _FLOAT and part.flags.carray:
         return part
     return np.require(read.real(part, name), _FLOAT, ["C", "A", "W"])

@@ -12,7 +12,7 @@ from systems._support.linalg import Array
 
 from .._kernels import layout
 from .._kernels.chain import chain
-from .._kernels.codes import FAULTS, INACCURATE, WHOLE
+from .._kernels.codes import FAULTS, INACCURATE, STRICT, WHOLE
 
 _SLICE = 128  # rows that are interpreted before the time for the rest is judged
 
@@ -31,23 +31,31 @@ class Stage(NamedTuple):
 
     def run(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> int:
         """Take the rows of z and u. Returns a fault, or 0."""
-        work = np.empty(self.work) if len(z) < _SLICE else layout.rows(1, self.work)[0]
+        kernel, sizes, table, room = self
+        work, runner = (
+            np.empty(room) if len(z) * sizes[0] ** 2 < 20_000 else layout.rows(1, room)[0],
+            kernel.at(*sizes),
+        )
         start = warning = 0
-        while start < len(z):
-            count = len(z) - start
-            if count > _SLICE and self.runner.code() is None:
-                count = _SLICE
-            flat = (part[start : start + count].reshape(-1) for part in (z, u, out))
-            began = perf_counter()
-            if code := self.kernel(*self.sizes, self.table, state, *flat, work, count, mode):
+        while len(z) - start > _SLICE and runner.code() is None:
+            rows, began = slice(start, start + _SLICE), perf_counter()
+            if code := self.run(state, z[rows], u[rows], out[rows], mode):
                 code += start * z.shape[1] * FAULTS
-                if code % FAULTS != INACCURATE:
-                    return int(code)
+                if code % FAULTS != INACCURATE or mode & STRICT:
+                    return code
                 warning = warning or code
-            start += count
-            if count == _SLICE and self.runner.is_timed:
-                self.runner.expect((perf_counter() - began) / count * (len(z) - start))
-        return warning
+            start = rows.stop
+            if runner.is_timed:
+                runner.expect((perf_counter() - began) / _SLICE * (len(z) - start))
+        if start:
+            z, u, out = z[start:], u[start:], out[start:]
+        if not len(z):
+            return warning
+        if not out.flags.c_contiguous:
+            raise TypeError("out must be C-ordered, since kernels write to it in place.")
+        code = int(kernel(*sizes, table, state, z.ravel(), u.ravel(), out.ravel(), work, len(z), mode))
+        code += start * z.shape[1] * FAULTS * (code > 0)
+        return code if code % FAULTS not in (0, INACCURATE) else warning or code
 
     def warm_up(self, level: int = FIXED) -> None:
         self.runner.warm_up(level)

@@ -32,14 +32,17 @@ _lock = threading.RLock()
 _pinned: int | None = None
 
 
-@contextmanager
-def planned(repeats: float) -> Iterator[None]:
-    """Say that each call of a kernel in here stands for about so many."""
-    token = _repeats.set(_repeats.get() * max(repeats, 1.0))
-    try:
-        yield
-    finally:
-        _repeats.reset(token)
+class planned:
+    """Say that each call of a kernel in this context stands for about so many."""
+
+    def __init__(self, repeats: float) -> None:
+        self._factor = max(repeats, 1.0)
+
+    def __enter__(self) -> None:
+        self._token = _repeats.set(_repeats.get() * self._factor)
+
+    def __exit__(self, *error: object) -> None:
+        _repeats.reset(self._token)
 
 
 @contextmanager
