@@ -44,6 +44,7 @@ nav:
       - delays.md
       - chandrasekhar.md
       - pipelines.md
+      - dates.md
   - Data:
       - records.md
       - fitting.md

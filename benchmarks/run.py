@@ -12,6 +12,7 @@ PARTS = [
     "scaling",
     "pipeline",
     "flowgraph",
+    "dates",
     "chandrasekhar",
     "fitting",
     "riccati",

@@ -2,6 +2,7 @@
 
 import sys
 
+import control
 import numpy as np
 import pytest
 from loops import DT, X0, Observer, Summer, by_hand, cart, sensor_noise
@@ -9,7 +10,7 @@ from oracle import Dense, close, random_model, record
 from scipy.linalg import expm
 
 from pkf_blocks import Dropout, Gain, KalmanFilter, Select, simulate_loop, to_bdsim
-from systems import ModelError, lqr
+from systems import ModelError, discretize, lqr
 
 bdsim = pytest.importorskip("bdsim")
 
@@ -50,6 +51,14 @@ def states(sim, diagram, **options):
     """The plant's state at each tick."""
     out = sim.run(diagram, STEPS * DT, solver_args={"rtol": 1e-10, "atol": 1e-12}, **options)
     return out.x[np.searchsorted(out.t, (np.arange(STEPS) + 1 - 1e-6) * DT)]
+
+
+def test_an_uneven_schedule_warns(sim):
+    model = discretize(control.ss(0, 1, 1, 0), [0.1, 0.1, 0.7], noise_density=1, R=1)
+    with pytest.warns(UserWarning, match="bdsim ticks evenly"):
+        to_bdsim(KalmanFilter(model, P0=1), sim.blockdiagram().clock(model.dt))
+    with pytest.warns(UserWarning, match="python-control ticks evenly"):
+        KalmanFilter(model, P0=1).to_iosystem()
 
 
 def test_the_loop_equals_one_written_by_hand_twice(sim):

@@ -55,6 +55,30 @@ def test_an_output_in_the_wrong_phase_warns():
     pkf.FixedLagSmoother(MODEL, 3) >> pkf.Output(MODEL)
 
 
+@pytest.mark.filterwarnings("error")
+def test_any_periodic_member_out_of_step_warns():
+    def stepped(block):
+        block.run(np.zeros((4, block.ninputs)), 0)
+        return block
+
+    K = np.arange(6.0).reshape(3, 1, 2)
+    for make in (
+        lambda: pkf.Gain(K),
+        lambda: pkf.Predictor(MODEL, 1),
+        lambda: pkf.Noise(np.arange(1, 4)[:, None, None] * np.eye(2), 0),
+        lambda: pkf.Function(np.tanh, 2) >> pkf.Gain(K),
+        lambda: pkf.Parallel(pkf.Select(0), pkf.Gain(K)),
+        lambda: pkf.KalmanFilter(changed(MODEL, R=3, inputs=["p", "q"])),
+    ):
+        with pytest.warns(UserWarning, match=r"out of (step.*1 more sample|phase.*shift\(1\))"):
+            stepped(pkf.KalmanFilter(MODEL)) >> make()
+        pkf.KalmanFilter(MODEL) >> make()
+    stepped(pkf.KalmanFilter(MODEL)) >> stepped(pkf.Gain(K))
+    stepped(pkf.KalmanFilter(MODEL)) >> pkf.Gain(K[:2])  # no period in common
+    with pytest.warns(UserWarning, match=r"shift\(2\)"):
+        pkf.KalmanFilter(MODEL) >> pkf.Predictor(MODEL, 2) >> pkf.Output(MODEL.shift(1))
+
+
 @pytest.mark.parametrize("name", ["ninputs", "noutputs", "ncontrols", "model", "lag", "R", "P"])
 def test_parameters_cannot_be_assigned(name):
     with pytest.raises(AttributeError, match=name):

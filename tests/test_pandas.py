@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 from oracle import Dense, changed, close, random_model, record
 
-from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output
-from pkf_blocks._running import frames as _pandas
-from systems import ModelError
+from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output, forecast
+from systems import ModelError, PeriodicSystem
 
 pd = pytest.importorskip("pandas")
 
@@ -35,6 +34,10 @@ REGULAR = {
 
 def run_on(index, block=None):
     return (block or Gain(1.0)).run(pd.Series(1.0, index))
+
+
+def following(index, steps):
+    return forecast(PeriodicSystem(0.5, C=1, Q=1, R=1), pd.Series(1.0, index), steps=steps).to_pandas().index
 
 
 def as_read(index):
@@ -95,7 +98,7 @@ def test_regular_steps_pass_and_go_on(name):
     index = REGULAR[name]
     for stamps in (index, as_read(index)):
         assert run_on(stamps).index.equals(index)
-        assert list(_pandas.following(stamps[:30], 10)) == list(index[30:])
+        assert list(following(stamps[:30], 10)) == list(index[30:])
 
 
 @pytest.mark.parametrize("name", REGULAR)
@@ -130,10 +133,11 @@ def test_an_uneven_schedule_may_repeat_with_the_model():
 
 
 def test_following_other_indexes():
-    assert list(_pandas.following(pd.RangeIndex(0, 10, 2), 2)) == [10, 12]
-    close(_pandas.following(pd.Index(np.arange(9) * 0.1), 2), [0.9, 1.0])
-    for index in (pd.Index(["a", "b"]), pd.Index([1, 2, 4]), DAYS.delete(3), None):
-        assert _pandas.following(index, 2) is None
+    assert list(following(pd.RangeIndex(0, 10, 2), 2)) == [10, 12]
+    close(following(pd.Index(np.arange(9) * 0.1), 2), [0.9, 1.0])
+    assert list(following(pd.Index(["a", "b"]), 2)) == [2, 3]
+    with pytest.warns(UserWarning, match="usual step"):
+        assert list(following(pd.Index([1, 2, 4, 5]), 2)) == [4, 5]
 
 
 def test_arrays_do_not_import_the_extras():

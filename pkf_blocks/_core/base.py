@@ -3,7 +3,7 @@
 import copy
 import functools
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from time import perf_counter
@@ -16,11 +16,11 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.levels import planned
 from systems._support.linalg import Array
-from systems._support.rows import read_sample
+from systems._support.rows import read_sample, stamp_of
 
 from .._kernels.chain import chain
 from .._kernels.codes import WHOLE
-from .._running import known, run, samples, stages
+from .._running import dates, known, run, samples, stages
 from .._running.samples import Sample, Signal
 
 _WIDTHS = ("ninputs", "noutputs", "ncontrols")
@@ -61,11 +61,13 @@ class BlockBase:
     _members: tuple[Any, ...] = ()
     _flops = 0.0  # operations per sample, roughly
     _period = 1
+    _has_calendar = False  # whether it, or a member, is on a model with one
     _takes_phase = False  # whether it follows a phase that comes after the inputs in a row of u
     _noise_width = 0  # the channels of an R that it takes after that
     _lead = 0  # the steps by which its output is ahead of its input
     _estimates = False  # whether it turns samples into estimates of a model's state
     _recursive = False  # whether it has a `_prediction`
+    _runs_users_code = False  # so that nothing is known of what it does with the channels
     _transparent = False  # whether output i is a version of input i, so that widths and labels pass through
     _always_forgets = True  # whether `_memory` holds for any data, long gaps included
     _assignable: tuple[str, ...] = ("state",)
@@ -119,7 +121,10 @@ class BlockBase:
         ):
             if self.ninputs is None:
                 with self._tentative():
-                    return self.step(self._sample(z), u, phase=phase, R=R)
+                    self._sample(z)  # for its width
+                    return self.step(z, u, phase=phase, R=R)
+            if self._has_calendar and phase is None and type(z) not in samples.UNLABELLED:
+                return self._on_its_date(self.step, z, u, R=R)
             z = self._sample(z)
         if u is None and self._no_input is not None:
             u = self._no_input
@@ -150,7 +155,7 @@ class BlockBase:
         ----------
         z : (T, ninputs), or (T,) for one channel
             A pandas object gives a DataFrame with the same index. A Dask array gives a lazy one, and
-            leaves the state as it was.
+            leaves the state as it was. If the model has a calendar, dates set the phases.
         u : (T, ncontrols), or 0 for no input
         phase : (T,) integers, optional
             Each row's own phase, in place of the count.
@@ -175,7 +180,7 @@ class BlockBase:
         Parameters
         ----------
         z : (series, T, ninputs), or (series, T) for one channel
-            A Dask array gives a lazy result.
+            Or a list of tables, each in the phases of its dates. A Dask array gives a lazy result.
         u : (series, T, ncontrols), or (T, ncontrols) for all series
         phase : (T,) integers, for all series
         R : (series, T, m) or (series, T, m, m); or without the first axis, for all series
@@ -280,7 +285,15 @@ class BlockBase:
         return 0
 
     def _enter(self, state: Array, phase: int) -> None:
-        """Make `phase` that of the next sample. It is called only if the block `_takes_phase`."""
+        """Make `phase` that of the next sample. Unless the block `_takes_phase`, it `_is_fresh`."""
+
+    def _is_fresh(self, state: Array) -> bool:
+        """Whether it has taken no sample."""
+        return np.array_equal(state, self._initial)
+
+    def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]:
+        """Each block inside, its part of `state`, and the steps by which its input is ahead of z."""
+        yield self, state, lead
 
     def _holds_sample(self, state: Array) -> bool:
         """Whether it is between the halves of a step."""
@@ -341,6 +354,10 @@ class BlockBase:
             return self._labels_after(names) or self.output_labels
         return self.output_labels
 
+    def _labels_for(self, z: Any) -> list[str]:
+        """The labels by which to read this table or sample."""
+        return self.input_labels
+
     def _noise_labels(self) -> list[str]:
         return self.input_labels
 
@@ -348,7 +365,7 @@ class BlockBase:
 
     def _sample(self, z: Any) -> Array:
         if type(z) not in samples.UNLABELLED:
-            z = read_sample(z, "z", self.input_labels, self.control_labels)
+            z = read_sample(z, "z", self._labels_for(z), self.control_labels)
         if self.ninputs is not None:
             return samples.sample(z, "z", self.ninputs)
         if z is None:
@@ -358,6 +375,20 @@ class BlockBase:
         row = samples.sample(z, "z", None)
         self._fix_width(len(row))
         return row
+
+    def _on_its_date(self, take: Callable[..., Array], z: Any, u: Any, **options: Any) -> Array:
+        """`take` a sample, in the phase of the date that it carries, if it does."""
+        date, z = stamp_of(z, "z"), self._sample(z)
+        if date is None:
+            return take(z, u, **options)
+        before, state = self.state, self.state
+        dates.move_to(self, state, date, dates.phases_at(self, date))
+        try:
+            self._commit(state)
+            return take(z, u, **options)
+        except BaseException:
+            self._commit(before)
+            raise
 
     def _control(self, u: Any, needed: bool) -> Array:
         if type(u) not in samples.UNLABELLED:

@@ -1,7 +1,9 @@
 """What Series and Parallel share: a block whose state is that of its members."""
 
+import copy
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,6 +13,7 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.columns import check_order
 from systems._support.linalg import Array
+from systems._support.tables import carries, read_table
 
 from .._running import samples
 from .._running.known import Known
@@ -20,7 +23,9 @@ from .binding import Flexible
 Labels = list[str] | None
 
 _LONG_SERIES = 2**18  # values; a longer series gains nothing from company
-_DEEPEST = 250  # Python's own limit on nested calls is not far beyond
+_DEEPEST = (
+    250  # Python's own limit on nested calls is not far beyond; passing down a width takes twice as many
+)
 
 
 class Composite(Flexible):
@@ -45,10 +50,12 @@ class Composite(Flexible):
         super().__init__(ncontrols=takers[0].ncontrols if takers else 0, dt=dt)
         self._needs_u = any(block._needs_u for block in units)
         self._feeds_u = any(block._feeds_u for block in units)
+        self._has_calendar = any(block._has_calendar for block in units)
         self._depth: int = max(getattr(b, "_depth", 0) + (not self._absorbs(b)) for b in units)
-        if self._depth > _DEEPEST:
+        deepest = _DEEPEST // 2 if any(block.ninputs is None for block in units) else _DEEPEST
+        if self._depth > deepest:
             raise ModelError(
-                f"blocks are nested {self._depth} deep, above the limit of {_DEEPEST}. Give them all to one "
+                f"blocks are nested {self._depth} deep, above the limit of {deepest}. Give them all to one "
                 "Parallel or Series, as in Parallel(*blocks)."
             )
         with self._tentative():
@@ -165,6 +172,33 @@ class Composite(Flexible):
             if block._takes_phase:
                 block._enter(part, phase % block._period)
 
+    def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]:
+        for block, part in self._split(state):
+            yield from block._in_turn(part, lead)
+
+    def _inner_labels(self) -> Labels:
+        """The labels that a member wants of z, looking through users' own code."""
+        return next(filter(None, map(inner_labels, self._members)), None)
+
+    def _labels_for(self, z: Any) -> list[str]:
+        """The inner labels, if z has them all and the code in front keeps their number."""
+        if self._labels[0] or not (labels := self._inner_labels()) or not carries(z, labels):
+            return self.input_labels
+        if self.ninputs is None:
+            width = len(labels)
+            with suppress(ModelError):  # a table that can be read by position, as a whole, still is
+                width = len(read_table(z, "z", every_number=True).names or ()) if np.ndim(z) == 2 else width
+            fits = self._can_take(len(labels)) and (width == len(labels) or not self._can_take(width))
+        else:
+            fits = self.ninputs == len(labels)
+        return labels if fits else self.input_labels
+
+    def _can_take(self, width: int) -> bool:
+        with suppress(ModelError):
+            copy.deepcopy(self)._fix_width(width)
+            return True
+        return False
+
     def _holds_sample(self, state: Array) -> bool:
         return any(block._holds_sample(part) for block, part in self._split(state))
 
@@ -256,6 +290,10 @@ def labels_after(block: BlockBase, labels: Labels) -> Labels:
     if labels is None and isinstance(block, Composite):
         return block._bare_labels
     return block._labels_after(labels)
+
+
+def inner_labels(block: BlockBase) -> Labels:
+    return block._labels[0] or (block._inner_labels() if isinstance(block, Composite) else None)
 
 
 def shared_labels(blocks: Sequence[BlockBase], which: int) -> Labels:

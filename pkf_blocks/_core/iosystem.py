@@ -11,6 +11,7 @@ from systems._support.columns import Labels
 from systems._support.linalg import Array
 
 from .base import BlockBase
+from .schedule import warn_if_uneven
 from .wires import Wires
 
 
@@ -50,7 +51,9 @@ def to_iosystem(
         The sample time, for a block that has none.
     name : str, optional
     """
-    return BlockSystem(Wires(block, dt, inputs, outputs, validity, output_validity, predictor), name)
+    wires = Wires(block, dt, inputs, outputs, validity, output_validity, predictor)
+    warn_if_uneven(block, "python-control")
+    return BlockSystem(wires, name)
 
 
 class BlockSystem(control.NonlinearIOSystem):

@@ -1,7 +1,8 @@
 """Each periodic block counts its own phase. These checks catch blocks that are out of step."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,20 +27,58 @@ def check_start(name: str, block: BlockBase, plant: PeriodicSystem) -> None:
             raise ModelError(f"{name} has been stepped out of phase 0, where plant starts. Call its reset().")
 
 
-def warn_of_wrong_phase(blocks: Sequence[Any], first_new: int) -> None:
-    """Follow an estimate down a series, and warn if a new Output of its model is in another phase."""
-    for i in range(first_new, len(blocks)):
-        if not getattr(blocks[i], "_reads_states", False):
-            continue
-        lead, j = 0, i - 1
-        while j and not blocks[j]._estimates and blocks[j]._lead:
-            lead, j = lead + blocks[j]._lead, j - 1
-        source, model = blocks[j], blocks[i].model
-        if source._estimates and source.model is model:
-            phase = source.phase + source._lead + lead
-            shift = phase - blocks[i]._phase(blocks[i]._state)
-            if not _in_step(model, shift, model, ("C", "D", "offset")):
-                warn(
-                    f"Output is {shift:+d} steps out of phase with the estimate that it is given. "
-                    f"Use Output(model.shift({phase}))."
-                )
+class Source(NamedTuple):
+    """The last filter before some place in a pipeline."""
+
+    block: Any
+    lead: int  # the steps by which the signal there is ahead of the filter's samples
+    exact: bool  # whether that is known for sure
+
+
+def follow(source: Source | None, block: Any) -> Source | None:
+    """Warn if `block` is out of step with the filter before it, and return the source of its output."""
+    if getattr(block, "_in_a_row", False):
+        for member in block._members:
+            source = follow(source, member)
+        return source
+    if block._members:
+        ends = [follow(source, member) for member in block._members]
+        found = source or next(filter(None, ends), None)
+        return found and found._replace(exact=False)
+    if source is not None and block._period > 1:
+        _compare(source, block)
+    if block._estimates:
+        return Source(block, block._lead, True)
+    exact = block._built_in and not block._runs_users_code
+    return source and Source(source.block, source.lead + block._lead, source.exact and exact)
+
+
+def _compare(source: Source, block: Any) -> None:
+    ours, theirs, name = getattr(block, "model", None), source.block.model, type(block).__name__
+    phase, own = source.block.phase, block._phase(block._state)
+    keys = getattr(block, "_reads", None)
+    if keys and ours is not None and _is_shifted(theirs, ours, keys):
+        shift = phase + source.lead - own
+        if _in_step(theirs, shift, ours, keys):
+            return
+        if source.exact:
+            slip = f"{shift:+d} steps " * (ours is theirs)
+            warn(
+                f"{name} is {slip}out of phase with the estimate that it is given. "
+                f"Use {name}(model.shift({shift}){', ...' * (name != 'Output')})."
+            )
+            return
+        if ours is not theirs:
+            return
+    if behind := (phase - own) % math.gcd(theirs.period, block._period):
+        warn(
+            f"{name} is in phase {own}, out of step with the {type(source.block).__name__} before it, which "
+            f"is in phase {phase}. Join the blocks before either takes a sample, call reset() on the "
+            f"pipeline, or first give {name} {behind} more sample{'s' * (behind > 1)}."
+        )
+
+
+def _is_shifted(model: PeriodicSystem, other: PeriodicSystem, keys: Sequence[str]) -> bool:
+    """Whether the two have the same matrices, in any order of phases."""
+    pairs = ((getattr(model, key), getattr(other, key)) for key in keys)
+    return model is other or all(np.array_equal(np.sort(a, axis=0), np.sort(b, axis=0)) for a, b in pairs)

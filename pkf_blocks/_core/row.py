@@ -1,6 +1,6 @@
 """The machinery of blocks in a row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -11,12 +11,14 @@ from systems._support.linalg import Array
 from .._running import samples
 from .._running.stages import Place
 from .base import BlockBase
-from .composite import Composite, Labels, check_units, give_width, labels_after
-from .phases import warn_of_wrong_phase
+from .composite import Composite, Labels, check_units, give_width, inner_labels, labels_after
+from .phases import Source, follow
 
 
 class Row(Composite):
     """All of `Series` but its being a `Block`."""
+
+    _in_a_row = True
 
     def __init__(self, *blocks: BlockBase) -> None:
         check_units(blocks)
@@ -24,7 +26,10 @@ class Row(Composite):
         rest = tuple(member for group in groups[1:] for member in group)
         super().__init__(blocks, groups[0] + rest)
         self._transparent = all(block._keeps_width() for block in blocks)
-        warn_of_wrong_phase(self._members, len(groups[0]))
+        head: Any = self._absorbs(blocks[0]) and blocks[0]
+        self._source: Source | None = head._source if head else None
+        for member in rest if head else self._members:
+            self._source = follow(self._source, member)
 
     def _absorbs(self, unit: BlockBase) -> bool:
         return isinstance(unit, Row) and type(unit).__module__.startswith("pkf_blocks.")
@@ -62,6 +67,18 @@ class Row(Composite):
         for block in self._members:
             labels = labels_after(block, labels)
         return labels
+
+    def _inner_labels(self) -> Labels:
+        for block in self._members:
+            unknown = block._runs_users_code or not block._built_in
+            if (labels := inner_labels(block)) or not (block._transparent or unknown):
+                return labels
+        return None
+
+    def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]:
+        for block, part in self._split(state):
+            yield from block._in_turn(part, lead)
+            lead += block._lead
 
     def _lay_out(self, places: list[Place], source: int, target: int, free: int) -> int:
         for block in self._members[:-1]:

@@ -50,6 +50,7 @@ class Filter(Block):
             raise ModelError(f"model has {n} states and {m} outputs; a filter needs both. Give it A and C.")
         super().__init__(m, n if noutputs is None else noutputs, ncontrols=r, dt=model.dt)
         self._period, self._feeds_u = model.period, bool(r and model.D[model.sampled].any())
+        self._has_calendar = model.calendar is not None
         self._needs_u = self._feeds_u or bool(model.B.any())
         self._labels = (model.output_labels, model.input_labels, numbered("xhat", self.noutputs))
 
@@ -63,6 +64,9 @@ class Filter(Block):
 
     def _phase(self, state: Array) -> int:
         return int(state[PHASE])
+
+    def _enter(self, state: Array, phase: int) -> None:
+        state[PHASE] = phase
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -149,6 +153,8 @@ class RecursiveFilter(Filter):
         `phase`, `R` and `C`.
         """
         self._refuse(phase=phase, R=R, C=C)
+        if self._has_calendar and type(z) not in samples.UNLABELLED:
+            return self._on_its_date(self.correct, z, u)
         given = 2 if u is not None else self._state.item(HELD) or 1  # 2 if predict may take u from here
         row, known, state = self._merged(self._sample(z), u)
         out = np.empty((1, self.noutputs))

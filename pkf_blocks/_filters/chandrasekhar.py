@@ -107,6 +107,13 @@ class ChandrasekharFilter(RecursiveFilter):
                 code = first * m * FAULTS + OVERFLOW
             self._report(code, z, int(phase))
 
+    def _enter(self, state: Array, phase: int) -> None:
+        if phase != state[PHASE]:
+            raise ModelError(
+                f"The first date is in phase {phase}, and ChandrasekharFilter starts only in phase 0. Build "
+                f"it on model.shift({phase}), or use KalmanFilter."
+            )
+
     def _warm_up(self) -> None:
         kernels.chandrasekhar.at(*self._sizes[:2]).warm_up()
         self._shadow._filter._form(True).warm_up(GENERAL)

@@ -54,6 +54,9 @@ class RandomDelayFilter(RecursiveFilter):
         self._inner._recur(state, z, u, whole)
         copy_columns(out, whole[:, : self.noutputs])
 
+    def _enter(self, state: Array, phase: int) -> None:
+        self._inner._enter(state, phase)
+
     def _prediction(self, state: Array) -> Array:
         return self._inner._prediction(state)[: self.noutputs]
 

@@ -151,6 +151,9 @@ class ExactFilter(HalvedFilter):
         if not state[STARTED]:
             self._place(state, self._prior)
 
+    def _is_fresh(self, state: Array) -> bool:
+        return bool(state[STARTED] != 1 and not state[HELD])
+
     def _leave_steady(self, state: Array) -> None:
         if state[STEADY]:
             self._spread(state).P[:], state[STEADY] = self._covariance(state), 0.0

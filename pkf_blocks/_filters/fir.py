@@ -86,7 +86,7 @@ class FIRFilter(Filter):
         Parameters
         ----------
         z : (T, m)
-            A record that starts in phase 0. It may be memory-mapped.
+            A record that starts in phase 0, or in that of its first date. It may be memory-mapped.
         times : int, or a sequence of them, from 0 to T - 1
         u : (T, r)
 
@@ -94,16 +94,17 @@ class FIRFilter(Filter):
         -------
         (len(times), n), or (n,) for one time
         """
-        record, known = read_record(self, z, u)[:2]
+        record, known, first = read_record(self, z, u, state=self._initial)[:3]
         wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
         out = np.empty((wanted.size, n))
         for some in samples.spans(wanted.size, int(self._flops), self._flops, least=1):
             ends = wanted.ravel()[some]
             rows = ends[:, None] + np.arange(1 - self.window, 1)
             inside, rows = rows[..., None] >= 0, np.maximum(rows, 0)
-            taken = read.real(record[rows], "z") - self.model.offset[rows % p]
+            phases = (rows + (first or 0)) % p
+            taken = read.real(record[rows], "z") - self.model.offset[phases]
             v = np.concatenate(
-                [np.where(self.model.sampled[rows % p], taken, 0), read.real(known[rows], "u")], axis=2
+                [np.where(self.model.sampled[phases], taken, 0), read.real(known[rows], "u")], axis=2
             )
             if not np.isfinite(v).all():
                 *where, i = np.argwhere(~np.isfinite(v))[0]
@@ -111,7 +112,7 @@ class FIRFilter(Filter):
                 raise samples.SampleError(
                     "z" if i < m else "u", (rows[*where], i if i < m else i - m), problem
                 )
-            taps = self._taps[ends % p].reshape(len(ends), -1, n)
+            taps = self._taps[phases[:, -1]].reshape(len(ends), -1, n)
             out[some] = ((v * inside).reshape(len(ends), 1, self.window * (m + r)) @ taps)[:, 0]
         return out.reshape(*wanted.shape, n)
 

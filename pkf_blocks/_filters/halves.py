@@ -49,6 +49,8 @@ class HalvedFilter(RecursiveFilter):
         if not (
             type(z) is _ARRAY and z.shape == self._z_shape and z.dtype is _FLOAT and z.strides == _PACKED
         ):
+            if self._has_calendar and phase is None and type(z) not in samples.UNLABELLED:
+                return self._on_its_date(self.correct, z, u, R=R, C=C)
             z = self._sample(z)
         out = _empty(self.noutputs)
         if C is None and not (u is None and self._feeds_u):

@@ -150,7 +150,7 @@ class KalmanFilter(ExactFilter):
             self._common(state).x[:], self._spread(state).drift[:] = x, 0.0
         if start is not None:
             self._place(state, start)
-            state[STARTED] = 1.0
+            state[STARTED] = state[STARTED] or 0.5  # no longer the named P0, and still before any sample
         if held:  # correct again, with nothing
             self._recur(state, self._gap[None].copy(), u, np.empty((1, self.noutputs)), CORRECT)
             self._remember(state, before)

@@ -118,6 +118,11 @@ class LateMeasurementFilter(RecursiveFilter):
             self._filter._recur(behind, past[:leaving], inputs[:leaving], np.empty((leaving, self.noutputs)))
         self._keep(state, past[leaving:], inputs[leaving:])
 
+    def _enter(self, state: Array, phase: int) -> None:
+        if phase != state[PHASE]:
+            for own in self._pieces(state)[:2]:
+                self._filter._enter(own, phase)
+
     def _covariance(self, state: Array) -> Array:
         return self._filter._covariance(state)
 

@@ -81,6 +81,9 @@ class FixedLagSmoother(_Smoother):
                 backward.fixed_lag(n, m, self._filter._table(False), trace, place, ring, out[rows])
             last[:] = out[rows.stop - 1]
 
+    def _enter(self, state: Array, phase: int) -> None:
+        self._filter._enter(self._pieces(state)[0], phase)
+
     def _mean(self, state: Array) -> Array:
         return self._pieces(state)[1]
 
@@ -177,6 +180,12 @@ class FixedPointSmoother(_Smoother):
         except samples.SampleError as error:
             raise error.moved(done) from None
         x[:], taken[0] = out[-1], min(taken[0] + len(z), self.point + 1)
+
+    def _enter(self, state: Array, phase: int) -> None:
+        if phase != state[PHASE]:
+            before, _, _, P, _ = self._pieces(state)
+            self._before._enter(before, phase)
+            P[:] = self._before._covariance(before).ravel()
 
     def _mean(self, state: Array) -> Array:
         return self._pieces(state)[2]

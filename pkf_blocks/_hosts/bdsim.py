@@ -10,8 +10,8 @@ from systems._support.extras import require
 from systems._support.linalg import Array
 
 from .._core.block import Block
+from .._core.schedule import warn_if_uneven
 from .._core.wires import Wires
-from .schedule import warn_if_uneven
 from .ticks import Ticks
 
 

@@ -14,8 +14,8 @@ from systems._support.extras import require
 from systems._support.linalg import Array
 
 from .._core.block import Block
+from .._core.schedule import intervals_of
 from .._core.wires import Wires
-from .schedule import intervals_of
 from .ticks import Ticks
 
 

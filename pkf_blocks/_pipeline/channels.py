@@ -57,6 +57,9 @@ class Channel(Glue):
     def _phase(self, state: Array) -> int:
         return int(state[_COUNT]) % self._period if state.size else 0
 
+    def _enter(self, state: Array, phase: int) -> None:
+        state[_COUNT] += (phase - self._phase(state)) % self._period
+
     def _happens(self, count: int, steps: int, chances: Array) -> Any:
         """Events (steps, width) with the given chances, (1 or p, width)."""
         draws = self._uniform(count, steps, chances.shape[1])

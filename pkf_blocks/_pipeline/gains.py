@@ -93,11 +93,12 @@ class Output(Affine):
     model : PeriodicSystem
     """
 
-    _reads_states = True
+    _reads = ("C", "D", "offset")  # of the model whose states it is given
 
     def __init__(self, model: PeriodicSystem) -> None:
         self.model = check_model(model)
         super().__init__(ncontrols=model.ninputs, dt=model.dt)
+        self._has_calendar = model.calendar is not None
         self._define(model.C, model.D, model.offset)
         self._labels = (numbered("xhat", model.nstates), model.input_labels, model.output_labels)
 
@@ -117,6 +118,8 @@ class Predictor(Affine):
         Steps ahead, from 0.
     """
 
+    _reads = ("A", "B")
+
     def __init__(self, model: PeriodicSystem, horizon: int) -> None:
         self.model, self.horizon = check_model(model), read.integer(horizon, "horizon")
         if self.horizon and model._seen()[3].any():
@@ -134,6 +137,6 @@ class Predictor(Affine):
             raise ModelError(
                 f"horizon={horizon} makes the prediction of this unstable model overflow. Shorten it."
             )
-        self._lead = self.horizon
+        self._lead, self._has_calendar = self.horizon, model.calendar is not None
         self._define(whole[:, :n, :n], whole[:, :n, n:])
         self._labels = (numbered("xhat", model.nstates), model.input_labels, numbered("xpred", model.nstates))

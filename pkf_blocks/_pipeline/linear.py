@@ -72,7 +72,7 @@ class Linear(Glue):
         self._period, self._labels = model.period, (model.input_labels, None, model.output_labels)
         self._table = glue_table(model.A.mT, model.B.mT, model.C.mT, model.D.mT, model.offset)
         self._flops, self._takes_phase = len(self._table) / model.period, model.period > 1
-        self._always_forgets = not self._skip
+        self._always_forgets, self._has_calendar = not self._skip, model.calendar is not None
 
     def _stage(self, state: Array, steps: int) -> Stage:
         return Stage(linear, (self.model.nstates, self.ninputs, self.noutputs), self._table)

@@ -172,6 +172,8 @@ class Function(Glue):
         If true, `f` maps many rows (T, m) to (T, noutputs) at once, each by itself, which is far faster.
     """
 
+    _runs_users_code = True
+
     def __init__(
         self, f: Callable[[Array], Any], noutputs: int | None = None, *, vectorized: bool = False
     ) -> None:

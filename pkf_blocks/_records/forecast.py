@@ -1,5 +1,6 @@
 """Predicting the samples after a record."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
-from systems._support.future import following
+from systems._support.future import following, future_phases, with_inputs
 from systems._support.linalg import apply
+from systems._support.tables import is_table, read_table
 
 from .._filters import passes
 from .._filters.exact import Traced
@@ -46,35 +48,42 @@ def forecast(
     u : (T + steps, r), or (T, r) together with `future_u`, or 0 for no input
     steps : int
     future_phase : (steps,) integers, optional
-        By default the phases count on from the record's last. The future samples have the model's own R.
+        By default those of the dates ahead, or else they count on from the record's last.
+        The future samples have the model's own R.
     future_u : (steps, r), or 0 for no input
+        If it has dates, they must follow the record's.
 
     Returns
     -------
     Forecast
     """
-    steps, count = read.integer(steps, "steps"), length(z)
+    steps = read.integer(steps, "steps")
+    plant: PeriodicSystem = read.check_model(model.model if isinstance(model, Fitted) else model)
+    whole: Any = u
+    if is_table(u) and not isinstance(model, Fitted):
+        whole = read_table(u, "u", plant.input_labels, plant.output_labels)
+    z = read_table(z, "z", plant.output_labels, plant.input_labels) if is_table(z) else z  # type: ignore[assignment]
+    count = length(z)
     if future_u is None and u is not None and isinstance(u, int | float):
         future_u = u
-    elif future_u is None and u is not None and length(u) == count + steps:
-        rows: Any = getattr(u, "iloc", u)
+    elif future_u is None and u is not None and length(whole) == count + steps:
+        rows = getattr(whole, "iloc", whole)
         u, future_u = rows[:count], rows[count:]
     fitted, (system, u, x0, P0) = isinstance(model, Fitted) and model, unpacked(model, z, u, x0, P0)
     future_u = fitted._future_inputs(z, u, future_u, steps) if fitted else future_u
 
     def work(block: passes.Pass) -> Forecast:
-        record, (n, m, r) = read_record(block, z, u, phase, R), block._sizes
+        record, (n, m, _) = read_record(block, z, u, phase, R), block._sizes
         check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
         if future_u is None and block._needs_u and steps:
             raise ModelError(
                 f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "
                 f"{steps} rows, or future_u=0 for none."
             )
-        inputs = samples.controls(
-            read_tables(block, None, future_u)[1].values, (steps,), r, False, "future_u"
+        future, state = (
+            _future(block, record, steps, future_u, future_phase, phase is None),
+            record.start(block),
         )
-        future = Record(np.broadcast_to(np.nan, (steps, m)), inputs, None, following(record.table, steps))
-        future, state = with_own(block, future, future_phase, None, "future_phase"), record.start(block)
         passes.forward(block, state, record)
         if future.first is not None:
             block._enter(state, future.first)
@@ -84,7 +93,7 @@ def forecast(
             k, x[rows], cov[rows] = piece.phases, piece.step.x, sample_covariance(system, future, rows, piece)
             mean[rows] = (
                 apply(system.C[k], x[rows])
-                + apply(system.D[k], samples.chunk(inputs, rows))
+                + apply(system.D[k], samples.chunk(future.inputs, rows))
                 + system.offset[k]
             )
 
@@ -94,3 +103,18 @@ def forecast(
         return Forecast(mean, cov, x, system, future.table.index, len(record.z), *past, table.names)
 
     return passes.carefully(work, system, x0, P0, form, hands_over=passes.is_long(system, count))
+
+
+def _future(block: passes.Pass, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:
+    """The steps after a record, as a record of gaps. `on_dates` is false if its phases were given."""
+    table, model, known = record.table, block.model, read_tables(block, None, u)[1]
+    known = replace(known, name="future_u")
+    inputs = samples.controls(known.values, (steps,), block.ncontrols, False, "future_u")
+    calendar, periods = model.calendar if on_dates else None, {model.period} if on_dates else ()
+    ahead = following(table, steps, calendar, periods)
+    ahead = with_inputs(table, ahead, known, calendar, periods, phase is not None or not on_dates)
+    first = None
+    if phase is None and (dated := future_phases(ahead, calendar)).dated:
+        first, phase = dated.first, dated.each
+    gaps = np.broadcast_to(np.nan, (steps, block.ninputs))
+    return with_own(block, Record(gaps, inputs, first, ahead), phase, None, "future_phase")

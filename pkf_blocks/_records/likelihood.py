@@ -58,12 +58,22 @@ def loglikelihood(
         record = read_record(block, z, u, phase, R)
         return passes.forward(block, record.start(block), record, WHOLE | SCORE)
 
+    def by_chandrasekhar() -> float:
+        if system.calendar is None or phase is not None or R is not None:
+            return total(ChandrasekharFilter(system, x0, P0))
+        record = read_record(passes.Pass(system, None, 1.0, hands_over=False), z, u)
+        if record.own_phases() is not None:
+            problem = 'has dates that skip or repeat a phase, which only method="kalman" can follow.'
+            raise samples.SampleError("z", (), problem)
+        block = ChandrasekharFilter(system.shift(record.first) if record.first else system, x0, P0)
+        return passes.forward(block, block.state, record, WHOLE | SCORE)
+
     if method == "chandrasekhar":
-        return total(ChandrasekharFilter(system, x0, P0))
+        return by_chandrasekhar()
     stationary = P0 is None or (isinstance(P0, str) and P0 == "stationary")
     if method == form == "auto" and stationary and phase is None and R is None and pays(system, length(z)):
         # At a gap or a fault, start again on the full recursion, which takes the one and reports the other.
         with contextlib.suppress(samples.SampleError):
-            return total(ChandrasekharFilter(system, x0, P0))
+            return by_chandrasekhar()
     steady = passes.is_long(system, length(z)) and R is None if steady is None else bool(steady)
     return passes.carefully(total, system, x0, P0, form, hands_over=steady and not system._once(is_wide))

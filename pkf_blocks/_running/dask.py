@@ -25,7 +25,7 @@ from systems._support.linalg import Array
 from . import stretches
 from .known import Known
 from .protocol import Advancing
-from .reading import read_record, read_tables
+from .reading import read_many, read_record, read_series, read_tables
 from .samples import is_no_input
 
 _SHORTEST = 4096  # samples that are worth a task
@@ -35,7 +35,8 @@ _LONGEST = 2**20  # samples to which chunks may be joined for the sake of a warm
 def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> Any:
     block, z, u = _read(block, z, u, phase, R, many=False)
     warm_up, asked = block._memory(), z.chunks[0]
-    sure = phase is None and all(part._always_forgets for part in block._parts())
+    counted = u is None or u.shape[-1] == block.ncontrols
+    sure = counted and all(part._always_forgets for part in block._parts())
     if warm_up is not None:
         warm_up *= 1 + sure  # unchecked, it must also wipe out a start that is far larger than the signal
         if 4 * warm_up > max(_LONGEST, *asked):
@@ -79,15 +80,22 @@ def run_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> Any:
 def _read(block: Advancing, z: Any, u: Any, phase: Any, R: Any, many: bool) -> tuple[Advancing, Any, Any]:
     """A snapshot of the block, z with an axis of channels, and all that is known beside it, or None."""
     block = copy.deepcopy(block)
-    tables = read_tables(block, None if many else z, u, given=phase is not None)
-    z, u = _lazy(z if many else tables[0].values, "z"), tables[1].values
-    u = u if is_no_input(u) else _lazy(u, "u")
-    R = R if R is None else _lazy(R, "R")
+    given = [
+        _lazy(x, name) if require("dask").is_dask_collection(x) else x for x, name in ((z, "z"), (u, "u"))
+    ]
+    if many:
+        z, u = read_series(block, z, "z")[0], read_series(block, u, "u")[0]
+    else:
+        z, u = (table.values for table in read_tables(block, z, u))
+    z, u, R = _lazy(z, "z"), u if is_no_input(u) else _lazy(u, "u"), R if R is None else _lazy(R, "R")
     # The usual checks need only shapes, so they run on stand-ins that take no memory.
     z_shaped, u_shaped, R_shaped = (
-        np.broadcast_to(0.0, x.shape) if hasattr(x, "dask") else x for x in (z, u, R)
+        np.broadcast_to(0.0, x.shape) if hasattr(x, "dask") else x for x in (*given, R)
     )
-    record = read_record(block, z_shaped, u_shaped, phase, R_shaped, many=many)
+    read_all = read_many if many else lambda *arguments: [read_record(*arguments)]
+    record, *others = read_all(block, z_shaped, u_shaped, phase, R_shaped)
+    if others:
+        raise ModelError("With Dask, all series must start in one phase. Run those of each start apart.")
     block._commit(record.start(block))
     z = z if z.shape == record.z.shape else z[..., None] if z.size else _lazy(record.z, "z")
     if is_no_input(u) or not record.inputs.size:

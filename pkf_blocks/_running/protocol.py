@@ -22,6 +22,8 @@ class Advancing(Protocol):
     _takes_phase: bool
     _noise_width: int
     _always_forgets: bool
+    _members: tuple[Any, ...]
+    _state: Array
 
     @property
     def state(self) -> Array: ...
@@ -39,6 +41,10 @@ class Advancing(Protocol):
     def _noise_labels(self) -> list[str]: ...
 
     def _parts(self) -> Iterator[Any]: ...
+
+    def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]: ...
+
+    def _labels_for(self, z: Any) -> list[str]: ...
 
     def _fix_width(self, width: int) -> None: ...
 

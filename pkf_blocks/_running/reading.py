@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from systems import ModelError
-from systems._support.dating import check_same, record_phases
+from systems._support.dating import check_same
 from systems._support.extras import require
 from systems._support.linalg import Array
-from systems._support.tables import Table, is_table, read_table
+from systems._support.tables import Table, is_table, read_stack, read_table
 
-from . import known, samples
+from . import dates, known, samples
 from .protocol import Advancing
 
 
@@ -19,8 +19,9 @@ class Record(NamedTuple):
 
     z: Any  # (T, m), or (series, T, m)
     u: Any  # (T, r) likewise; or `Known`, if rows have their own phase or noise
-    first: int | None  # the phase of the first row, where that was given
+    first: int | None  # the phase of the first row, where that was given or dated
     table: Table  # z as it came
+    begun: Array | None = None  # the state, moved to the first date
 
     @property
     def inputs(self) -> Any:
@@ -28,6 +29,8 @@ class Record(NamedTuple):
 
     def start(self, block: Advancing) -> Array:
         """A copy of the block's state, in the phase of the first row."""
+        if self.begun is not None and block._members:  # which may each have another phase
+            return self.begun.copy()
         state = block.state
         if self.first is not None:
             block._enter(state, self.first)
@@ -45,31 +48,88 @@ class Record(NamedTuple):
 
 
 def read_record(
-    block: Advancing, z: Any, u: Any, phase: Any = None, R: Any = None, *, many: bool = False
+    block: Advancing, z: Any, u: Any, phase: Any = None, R: Any = None, *, state: Array | None = None
 ) -> Record:
-    """A record checked against the block, which takes its width from it if it has none."""
-    table = Table(z, "z")
-    if many:
-        if is_table(z):
-            raise ModelError(
-                "z must be an array (series, T, channels), not a table such as a pandas object. "
-                "If each column is a series, pass z.to_numpy().T."
-            )
-        if isinstance(z, list | tuple) and any(map(is_table, z)):
-            z = [read_tables(block, series, None)[0].values for series in z]
-        if isinstance(u, list | tuple) and any(map(is_table, u)):
-            u = [read_tables(block, None, series)[1].values for series in u]
+    """A record checked against the block, which takes its width from it if it has none.
+
+    Its dates are checked against `state`, by default the block's own.
+    """
+    table, inputs = read_tables(block, z, u)
+    record = _shaped(block, table, inputs.values, many=False)
+    for name, value in (("phase", phase), ("R", R)):
+        if is_table(value):
+            check_same(_timed(table, inputs), read_table(value, name, every_number=True))
     if is_table(z) or is_table(u):
-        table, inputs = read_tables(block, z, u, given=phase is not None)
-        z, u = table.values, inputs.values
-    z = samples.record(z, "z", block.ninputs, many=many)
+        record, phase = _on_dates(block, record, _timed(table, inputs), phase, state)
+    return with_own(block, record, phase, R)
+
+
+def read_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> list[Record]:
+    """Many series as one record; or as one each, if their dates put them in different phases."""
+    z, tables = read_series(block, z, "z")
+    u, inputs = read_series(block, u, "u")
+    record = _shaped(block, Table(z), u, many=True)
+    count = max(len(tables), len(inputs))
+    tables, inputs = (
+        each * count if len(each) == 1 else each or [Table(None)] * count for each in (tables, inputs)
+    )
+    found = []
+    for table, known_inputs in zip(tables, inputs, strict=True):
+        check_same(table, known_inputs)
+        found.append(_on_dates(block, record, _timed(table, known_inputs), phase))
+    first, own = found[0] if found else (record, phase)
+    if all(one.first == first.first and np.array_equal(each, own) for one, each in found):
+        return [with_own(block, first, own, R)]
+    noises = [None] * count if R is None else with_own(block, record, None, R).u.R
+    return [
+        with_own(block, one._replace(z=record.z[i], u=record.u[i]), each, noises[i])
+        for i, (one, each) in enumerate(found)
+    ]
+
+
+def read_series(block: Advancing, data: Any, name: str) -> tuple[Any, list[Table]]:
+    """The z or u of many series, and the tables that it came in: one for each, one for all, or none."""
+
+    def read(one: Any) -> Table:
+        return read_tables(block, one, None)[0] if name == "z" else read_tables(block, None, one)[1]
+
+    if isinstance(data, list | tuple) and any(map(is_table, data)) and not (name == "u" and is_table(data)):
+        tables = [read(one) for one in data]
+        return [table.values for table in tables], tables
+    if hasattr(data, "dims") and getattr(data, "ndim", 0) >= 3 - (name == "z") and len(data):
+        return read_stack(data, read)
+    if not is_table(data):
+        return data, []
+    if name == "z":
+        raise ModelError(
+            "z must be an array (series, T, channels) or a list of tables, not one table such as a pandas "
+            "object. If each column is a series, pass [z[label] for label in z.columns]."
+        )
+    return (table := read(data)).values, [table]
+
+
+def _shaped(block: Advancing, table: Table, u: Any, many: bool) -> Record:
+    z = samples.record(table.values, "z", block.ninputs, many=many)
     u = samples.controls(u, z.shape[:-1], block.ncontrols, block._needs_u)
     if block.ninputs is None:
         block._fix_width(z.shape[-1])
-    for name, value in (("phase", phase), ("R", R)):
-        if is_table(value) and table.rows is not None:
-            check_same(table, read_table(value, name, every_number=True))
-    return with_own(block, Record(z, u, None, table), phase, R)
+    return Record(z, u, None, table)
+
+
+def _timed(z: Table, u: Table) -> Table:
+    """The one that tells the time of both."""
+    return z if z.stamps is not None or z.time.doubt or (u.stamps is None and z.names is not None) else u
+
+
+def _on_dates(
+    block: Advancing, record: Record, table: Table, phase: Any, state: Array | None = None
+) -> tuple[Record, Any]:
+    """The record with the start that its dates ask for, and each row's phase if counting will not do."""
+    if not (phases := dates.check_time(block, table, phase is not None)) or table.stamps is None:
+        return record, phase
+    state = block.state if state is None else state.copy()
+    dates.move_to(block, state, table.stamps, phases)
+    return record._replace(first=phases[0].first, begun=state), phases[0].each
 
 
 def with_own(block: Advancing, record: Record, phase: Any, R: Any, name: str = "phase") -> Record:
@@ -92,14 +152,13 @@ def with_own(block: Advancing, record: Record, phase: Any, R: Any, name: str = "
     return record._replace(u=columns, first=first)
 
 
-def read_tables(block: Advancing, z: Any, u: Any, given: bool = False) -> tuple[Table, Table]:
-    """z and u in the block's order of channels, with their time checked."""
-    periods = {
-        part.model.period for part in block._parts() if hasattr(getattr(part, "model", None), "period")
-    }
-    z = read_table(z, "z", block.input_labels, block.control_labels, every_number=True)
-    u = read_table(u, "u", block.control_labels, block.input_labels, every_number=True)
-    record_phases(z if z.pandas else u, None, periods, given=given)
+def read_tables(block: Advancing, z: Any, u: Any) -> tuple[Table, Table]:
+    """z and u in the block's order of channels. What is not a table is only wrapped."""
+    if not (is_table(z) or is_table(u)):
+        return Table(z, "z"), Table(u, "u")
+    labels = block._labels_for(z)
+    z = read_table(z, "z", labels, block.control_labels, every_number=not labels)
+    u = read_table(u, "u", block.control_labels, labels)
     check_same(z, u)
     return z, u
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import dask, threads
+from . import dask, samples, threads
 from .protocol import Advancing
-from .reading import Record, labelled, read_record
+from .reading import Record, labelled, read_many, read_record
 
 
 def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any, workers: int) -> Any:
@@ -30,9 +30,17 @@ def run_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any, workers: int)
         return dask.run_many(block, z, u, phase, R)
     if block.ninputs is None:
         block = copy.deepcopy(block)  # a width could change the shape of the state
-    record = read_record(block, z, u, phase, R, many=True)
-    out = np.empty((*record.z.shape[:2], block.noutputs))
-    threads.sweep_many(block, record.start(block), record.z, record.u, out, count)
+    record, *others = records = read_many(block, z, u, phase, R)
+    if not others:
+        out = np.empty((*record.z.shape[:2], block.noutputs))
+        threads.sweep_many(block, record.start(block), record.z, record.u, out, count)
+        return out
+    out = np.empty((len(records), len(record.z), block.noutputs))
+    for i, record in enumerate(records):
+        try:
+            threads.sweep(block, record.start(block), record.z, record.u, out[i], count)
+        except samples.SampleError as error:
+            raise error.moved(series=i) from None
     return out
 
 

@@ -1,6 +1,7 @@
 """The phases of a record's rows: from its dates where there is a calendar, and else by counting."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,6 +78,17 @@ def record_phases(
     return Phases()
 
 
+def is_regular(stamps: Stamps, calendar: Calendar | None, periods: Collection[int]) -> bool:
+    """Whether `record_phases` would find no fault with these stamps."""
+    if spacing.disorder(stamps, ""):
+        return False
+    if calendar is None or not stamps.dated:
+        return spacing.frequency_of(stamps, periods) is not None or not _irregularity(stamps, "")
+    with suppress(ModelError):
+        return _in_calendar(stamps, "", calendar).dated
+    return False
+
+
 def fit_calendar(table: Table, period: object, *, given: bool = False) -> tuple[int, Calendar | None, Phases]:
     """The period of a fit to this record, its calendar, and the rows' phases. `period` may be a season."""
     p, season = read_period(period)
@@ -132,6 +144,8 @@ def _drifts(
             rows = np.unique(np.linspace(0, len(stamps) - 1, 2000).astype(np.int64))
             stamps = stamps[rows]
         slip = (Season(name).phases(stamps) - (first + rows) % period) % rule.period
+        if origin is not None and origin.zone is not None and stamps.zone is not None:
+            origin = Stamps(origin.instants, stamps.zone)
         start = slip[0] if origin is None else Season(name).phases(origin)[0]
         return name if (slip != start).any() else ""
     return ""

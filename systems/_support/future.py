@@ -9,7 +9,8 @@ import numpy as np
 
 from . import spacing
 from .calendars import Calendar, Grid, Season
-from .dating import Phases, warn_of_drift
+from .dating import Phases, check_same, is_regular, warn_of_drift
+from .errors import ModelError
 from .frequencies import Frequency, as_frequency
 from .stamps import Stamps, as_stamps
 from .tables import Table, as_index
@@ -30,9 +31,52 @@ def following(
     elif index is None and ahead is not None:
         with suppress(ValueError, OverflowError, NotImplementedError):  # beyond the dates of pandas
             index = _like(as_index(ahead, table.time_label, rows is not None), rows)
-    future = Table(None, "the forecast", time=Time(ahead))
+    future = Table(np.empty((steps, 0)), "the forecast", time=Time(ahead))
     future.index = index
     return future
+
+
+def with_inputs(
+    table: Table,
+    future: Table,
+    inputs: Table,
+    calendar: Calendar | None,
+    periods: Collection[int],
+    given: bool,
+) -> Table:
+    """The `future` rows, on the dates of their `inputs` if those are another way to go on, as on holidays.
+
+    If the phases are `given`, any later dates will do.
+    """
+    past, stated = table.stamps, inputs.stamps
+    if past is None or stated is None or not len(past) or not len(stated):
+        return future
+    try:
+        if future.stamps is not None:
+            check_same(future, inputs)
+            return future
+    except ModelError:
+        if not _goes_on(past, stated, calendar, periods, given):
+            raise
+        if isinstance(calendar, Season) and not given:  # or a late start would pass for a holiday
+            check_same(future[:1], inputs[:1])
+    if not _goes_on(past, stated, calendar, periods, given):
+        raise ModelError(
+            f"{inputs.name} starts at {stated.text(0)}, and does not go on from {table.name}, which ends at "
+            f"{past.text(-1)}. Align them, or pass {inputs.name}.to_numpy() to pair the rows by position."
+        )
+    future = Table(future.values, future.name, time=Time(stated))
+    future.index = as_index(stated, table.time_label, table.rows is not None)
+    return future
+
+
+def _goes_on(
+    past: Stamps, more: Stamps, calendar: Calendar | None, periods: Collection[int], given: bool
+) -> bool:
+    if past.dated != more.dated or (past.zone is None) != (more.zone is None):
+        return False
+    both = Stamps(np.concatenate([past.instants, more.instants]), past.zone)
+    return not spacing.disorder(both, "") if given else is_regular(both, calendar, periods)
 
 
 def future_phases(future: Table, calendar: Calendar | None) -> Phases:

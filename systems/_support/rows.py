@@ -13,8 +13,8 @@ from .arguments import is_pandas
 from .columns import places, plain
 from .errors import ModelError, warn
 from .stamps import Stamps, as_stamps
-from .tables import as_dict, is_named, is_table, read_table
-from .time_columns import is_time_name
+from .tables import as_dict, columns_of, is_named, is_table, read_table
+from .time_columns import in_dates, in_index, is_time_name
 
 _DATES = (date, np.datetime64)
 
@@ -52,11 +52,19 @@ def stamp_of(value: Any, name: str) -> Stamps | None:
         items = [("time", value.name), *value.items()]
     elif (row := _as_row(value)) is not None:
         items = [*row.items(), *((key, c.to_numpy()[()]) for key, c in value.coords.items() if not c.ndim)]
+    elif hasattr(value, "columns") and len(value) == 1:
+        return _time_of_row(value, name)
     else:
         return None
     dates = [item for key, item in items if _is_date(item) or (isinstance(item, str) and is_time_name(key))]
     found = [stamps for item in dates if (stamps := as_stamps([item], f"The date of {name}")) is not None]
-    return found[0] if len(found) == 1 else None
+    return found[0] if len(found) == 1 and not np.isnat(found[0].instants[0]) else None
+
+
+def _time_of_row(table: Any, name: str) -> Stamps | None:
+    own = in_index(table.index, name).stamps if is_pandas(table) else None
+    stamps = own or in_dates(columns_of(table, name), name).stamps
+    return stamps if stamps and stamps.dated else None
 
 
 def _is_date(item: Any) -> bool:

@@ -6,7 +6,7 @@ No table library is imported here: a table is recognised by the library that the
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -57,6 +57,9 @@ class Table:
             return self.rows
         return as_index(self.stamps, self.time_label, self.rows is not None)
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     def __getitem__(self, rows: slice | Counts) -> Table:
         stamps, counts, index = (x if x is None else x[rows] for x in (*self.time[:2], self.rows))
         time = self.time._replace(stamps=stamps, counts=counts)
@@ -85,7 +88,9 @@ def is_table(data: Any) -> bool:
 
 def is_named(sample: Any) -> bool:
     """Whether `sample` is a dict or a named tuple."""
-    return isinstance(sample, Mapping) or (isinstance(sample, tuple) and hasattr(sample, "_fields"))
+    if isinstance(sample, tuple):
+        return hasattr(sample, "_fields")
+    return isinstance(sample, Mapping) and not hasattr(sample, "data_vars")
 
 
 def read_table(
@@ -108,7 +113,7 @@ def read_table(
     pandas = is_pandas(data)
     if _library(data) == "xarray":
         data = _from_xarray(data, name, labels)
-    columns, rows = _columns(data, name, labels), data.index if is_pandas(data) else None
+    columns, rows = columns_of(data, name), data.index if is_pandas(data) else None
     names = [label for label, _ in columns]
     found = places(names, labels, name)
     rest = [i for i in range(len(columns)) if i not in found]
@@ -125,6 +130,36 @@ def read_table(
     label = names[time.columns[0]] if len(time.columns) == 1 else getattr(rows, "name", None)
     values = _values(data, columns, kept, name)
     return _without_blank_lines(Table(values, name, [names[i] for i in kept], time, rows, pandas, label))
+
+
+def read_stack(data: Any, read: Callable[[Any], Table]) -> tuple[Any, list[Table]]:
+    """A DataArray of many series as (series, T, channels), with the table that `read` makes of the first."""
+    timed = [dim for dim in data.dims if data.get_index(dim).dtype.kind in "Mm"]
+    if len(timed) == 1:
+        series, *rest = (dim for dim in data.dims if dim != timed[0])
+        data = data.transpose(series, timed[0], *rest)
+    first, values = read(data[0]), data.to_numpy()
+    if data.ndim == 3 and first.names != (names := list(data.get_index(data.dims[2]))):
+        values = values[..., [names.index(name) for name in first.names or ()]]
+    return values, [first]
+
+
+def carries(data: Any, labels: Sequence[str]) -> bool:
+    """Whether a table or a sample has all these labels."""
+    if _library(data) == "xarray":
+        names = [
+            *getattr(data, "data_vars", ()),
+            *(x for i in data.indexes.values() if i.dtype.kind == "O" for x in i),
+        ]
+    elif is_named(data) or (is_pandas(data) and data.ndim == 1):
+        names = [*as_dict(data)] if is_named(data) else [data.name, *data.index[: 4 * len(labels) + 64]]
+    else:
+        names = (
+            [label for label, _ in columns_of(data, "z")]
+            if is_table(data) and not isinstance(data, Table)
+            else []
+        )
+    return set(map(plain, labels)) <= set(map(plain, names))
 
 
 def _without_blank_lines(table: Table) -> Table:
@@ -189,7 +224,7 @@ def _check_by_position(names: list[Any], name: str, labels: Sequence[str], other
         )
 
 
-def _columns(data: Any, name: str, labels: Sequence[str]) -> list[Column]:
+def columns_of(data: Any, name: str) -> list[Column]:
     if is_pandas(data):
         return [(data.name, data)] if data.ndim == 1 else list(data.items())
     if isinstance(data, np.ndarray):

@@ -8,13 +8,13 @@ from systems import PeriodicSystem
 from systems._support.errors import warn
 from systems._support.linalg import Array
 
-from .._core.block import Block
+from .base import BlockBase
 
 
-def intervals_of(block: Block, dt: Any) -> Array | None:
+def intervals_of(block: BlockBase, dt: Any) -> Array | None:
     """The times from each of the block's next samples to the one after, which repeat; None if unknown."""
     known = [
-        np.roll(model.intervals, -getattr(part, "phase", 0))
+        np.roll(model.intervals, -part._phase(part._state))
         for part in block._parts()
         if isinstance(model := getattr(part, "model", None), PeriodicSystem) and model.intervals is not None
     ]
@@ -25,7 +25,7 @@ def intervals_of(block: Block, dt: Any) -> Array | None:
     return np.array([float(dt)])
 
 
-def warn_if_uneven(block: Block, host: str) -> None:
+def warn_if_uneven(block: BlockBase, host: str) -> None:
     """For a host that can only tick evenly."""
     if (intervals := intervals_of(block, None)) is not None and len(intervals) > 1:
         warn(

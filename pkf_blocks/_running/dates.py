@@ -1,0 +1,95 @@
+"""Bringing a block, or the members of a pipeline, into the phase of a date."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from systems import ModelError, PeriodicSystem
+from systems._support.calendars import Calendar, Season
+from systems._support.dating import Phases, record_phases
+from systems._support.frequencies import as_frequency
+from systems._support.linalg import Array
+from systems._support.stamps import Stamps
+from systems._support.tables import Table
+
+from .protocol import Advancing
+
+Member = tuple[Any, Array, int]  # a block without members, its part of the state, and its input's lead
+
+
+def _leaders(members: list[Member]) -> Iterator[tuple[Member, Calendar]]:
+    """The members that read the dates for themselves: the filters with a calendar, or else the first."""
+    dated = [(member, member[0].model.calendar) for member in members if member[0]._has_calendar]
+    return (pair for i, pair in enumerate(dated) if not i or pair[0][0]._estimates)
+
+
+def check_time(block: Advancing, table: Table, given: bool) -> list[Phases]:
+    """Check a record's time. Returns its phases in the calendar of each leader, if it has dates."""
+    members = list(block._in_turn(block._state))
+    models = [
+        part.model for part, _, _ in members if isinstance(getattr(part, "model", None), PeriodicSystem)
+    ]
+    periods = {model.period for model in models} | ({part._period for part, _, _ in members} - {1})
+    calendars: list[Calendar | None] = [calendar for _, calendar in _leaders(members)]
+    found = [record_phases(table, calendar, periods, given=given) for calendar in calendars or [None]]
+    return found if found[0].dated else []
+
+
+def phases_at(block: Advancing, date: Stamps) -> list[Phases]:
+    """`check_time` for one sample."""
+    leaders = _leaders(list(block._in_turn(block._state)))
+    return [Phases(int(calendar.phases(date)[0]), None, True) for _, calendar in leaders]
+
+
+def move_to(block: Advancing, state: Array, stamps: Stamps, phases: list[Phases]) -> None:
+    """Put `state` in the phase of the first stamp. Other members move as far as the leader before them."""
+    members = list(block._in_turn(state))
+    moves: dict[int, tuple[int, int]] = {}
+    for ((part, own, lead), calendar), found in zip(_leaders(members), phases, strict=True):
+        period, now = part._period, part._phase(own)
+        steps = (found.first + lead - now) % period
+        if steps and not part._is_fresh(own):
+            if not _skips_here(calendar, stamps, now):
+                raise ModelError(
+                    f"{stamps.text(0)} is in phase {(now + steps) % period}, but the next phase of this "
+                    f"running {type(part).__name__} is {now}. Give the rows that are missing as gaps, or "
+                    f"call reset() to start afresh" + "; after a holiday, pass phase=." * block._takes_phase
+                )
+            _check_follows(block, members)
+        moves[id(part)] = steps, period
+    if any(found.each is not None for found in phases):
+        _check_follows(block, members)
+    steps, period = next(iter(moves.values()))
+    for part, own, _ in members:
+        steps, period = moves.get(id(part), (steps, period))
+        if steps and period % part._period:
+            raise ModelError(
+                f"The dates move the model on by {steps} of its {period} phases, which does not tell the "
+                f"phase of a {type(part).__name__} of period {part._period}. Build the blocks on "
+                f"model.shift({steps})."
+            )
+        if steps % part._period:
+            part._enter(own, (part._phase(own) + steps) % part._period)
+
+
+def _skips_here(calendar: Calendar, stamps: Stamps, now: int) -> bool:
+    """Whether the stamp before the first leads to the phase `now`, as at a leap day or a clock change."""
+    if not isinstance(calendar, Season):
+        return False
+    stated = as_frequency(stamps.freq, stamps)
+    frequency = stated if stated and stated.holidays else calendar.frequency
+    before = frequency.after(stamps[:1], np.array([-1]))
+    return bool((calendar.phases(before)[0] + 1) % calendar.period == now)
+
+
+def _check_follows(block: Advancing, members: list[Member]) -> None:
+    """Refuse dates that skip or repeat a phase, unless every periodic member can take each row's own."""
+    leaders = [calendar for _, calendar in _leaders(members)]
+    timely = not any(part._period > 1 and (lead or part._lead) for part, _, lead in members)
+    if not (block._takes_phase and timely and all(calendar == leaders[0] for calendar in leaders)):
+        raise ModelError(
+            f"These dates skip or repeat a phase of the calendar {leaders[0]!r}, which this "
+            f"{type(block).__name__} cannot follow. Use a KalmanFilter, with no periodic block beside it but "
+            "Gain, Output or Linear and no delay before it; or estimate, smooth or forecast."
+        )
