@@ -100,3 +100,9 @@ __all__ = [  # noqa: RUF022
 
 moved("pkf_blocks._fitting.result", Fit, ParmaFit)
 moved("pkf_blocks._loop", Loop)
+# These refuse a pickle from before they moved, and must be found to say so.
+moved("pkf_blocks._compose", Series, Parallel)
+moved("pkf_blocks._channels", Noise, Dropout, RandomDelay)
+moved("pkf_blocks._glue.gains", Gain, Output, Predictor)
+moved("pkf_blocks._glue.signals", Select, Delay, Function)
+moved("pkf_blocks._glue.linear", Linear)
