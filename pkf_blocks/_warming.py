@@ -19,7 +19,8 @@ def warm_up(block_or_model: Block | PeriodicSystem) -> None:
     Parameters
     ----------
     block_or_model : Block or PeriodicSystem
-        A block must know its width. It does not change.
+        A block must know its width. It does not change. `FixedPointSmoother` and `RandomDelayFilter` work
+        on a larger state than their model's, and a pipeline has widths of its own: pass those themselves.
     """
     if isinstance(block_or_model, PeriodicSystem):
         _warm_model(block_or_model)

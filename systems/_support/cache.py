@@ -33,18 +33,27 @@ def folder() -> Path:
 
 
 @functools.cache
-def _digest(package: str) -> str:
-    """Of the sources that a kernel of this package can reach, the compiler and the processor."""
-    files = sorted(resources.files(package).iterdir(), key=lambda file: file.name)
-    files += [resources.files(__package__) / name for name in _SHARED]
-    sources = [file.read_bytes() for file in files if file.name.endswith(".py")]
-    if not sources:
-        raise FileNotFoundError(package)
+def sources(package: str) -> bytes | None:
+    """A digest of the files that a kernel of this package can reach; None if they cannot be read.
+
+    Call it on import. Later the files may be those of an upgrade, under whose name old code must not go.
+    """
+    try:
+        files = sorted(resources.files(package).iterdir(), key=lambda file: file.name)
+        files += [resources.files(__package__) / name for name in _SHARED]
+        return hashlib.sha256(b"".join(f.read_bytes() for f in files if f.name.endswith(".py"))).digest()
+    except (OSError, ValueError):
+        return None
+
+
+@functools.cache
+def _machine() -> bytes:
+    """The compiler and the processor."""
     settings = [getattr(numba.config, key) for key in ("CPU_NAME", "CPU_FEATURES", "OPT", "BOUNDSCHECK")]
     with suppress(RuntimeError):  # LLVM cannot list them on every platform
         settings.append(binding.get_host_cpu_features().flatten())
-    machine = sys.version, numba.__version__, binding.llvm_version_info, binding.get_host_cpu_name(), settings
-    return hashlib.sha256(b"".join([*sources, repr(machine).encode()])).hexdigest()[:20]
+    versions = sys.version, numba.__version__, binding.llvm_version_info
+    return repr((versions, binding.get_host_cpu_name(), settings)).encode()
 
 
 class Entry:
@@ -54,7 +63,10 @@ class Entry:
         self._module, self._name = function.__module__, f"{function.__name__}-{version}"
 
     def _path(self) -> Path:
-        return folder() / _digest(self._module.rpartition(".")[0]) / f"{self._module}.{self._name}"
+        digest, place = sources(self._module.rpartition(".")[0]), folder()
+        if digest is None or place.parts[0] == "~":  # without a home, that would be a folder of this name
+            raise FileNotFoundError(self._name)
+        return place / hashlib.sha256(digest + _machine()).hexdigest()[:20] / f"{self._module}.{self._name}"
 
     def _read(self) -> bytes | None:
         with suppress(OSError):

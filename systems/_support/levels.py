@@ -19,7 +19,7 @@ import numba
 import numpy as np
 from numba import types
 
-from .cache import Entry
+from .cache import Entry, sources
 from .jit import LARGEST_FIXED, OPTIONS, Fixed, Size
 
 INTERPRETED, GENERAL, FIXED = range(3)
@@ -72,6 +72,7 @@ class Kernel:
     ) -> None:
         functools.update_wrapper(self, function)
         self.function, self.seconds = function, seconds
+        sources(function.__module__.rpartition(".")[0])
         self._options = OPTIONS if fused else OPTIONS | {"fastmath": False}
         hints = typing.get_type_hints(function, include_extras=True)
         names = list(inspect.signature(function).parameters)
