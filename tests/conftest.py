@@ -22,6 +22,23 @@ def pytest_addoption(parser):
     )
 
 
+def pytest_configure(config):
+    config.addinivalue_line("markers", "fixed_where(**cases): the cases that also run at the fixed level")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each fixed size costs seconds of compiling. `--level fixed` takes them all."""
+
+    def is_wanted(item):
+        given = item.callspec.params if hasattr(item, "callspec") else {}
+        mark = item.get_closest_marker("fixed_where")
+        if mark is None or given.get("level") != "fixed" or config.getoption("--level") == "fixed":
+            return True
+        return all(given[name] in values for name, values in mark.kwargs.items())
+
+    items[:] = filter(is_wanted, items)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def usual_level(request):
     """One level throughout, so that no result depends on which tests ran before, or on the cache."""

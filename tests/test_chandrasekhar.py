@@ -65,7 +65,8 @@ MODELS = {
 @variants
 @pytest.mark.parametrize("start", ["stationary", "given", "steady"])
 @pytest.mark.parametrize("name", MODELS)
-def test_agrees_with_dense_conditioning_from_one_start_up(name, start, variant, anchors):
+@pytest.mark.fixed_where(name=["many samples, N", "singular A, N"])
+def test_agrees_with_dense_conditioning_from_one_start_up(name, start, variant, anchors, level):
     model = MODELS[name]()
     n, (z, u) = model.nstates, record(model, 25)
     root, x0 = np.random.default_rng(0).normal(size=(n, n)), np.arange(n)

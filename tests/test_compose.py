@@ -1,5 +1,6 @@
 import copy
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -204,3 +205,44 @@ def test_it_prints_as_a_tree():
         "    <Select: 4 -> 1>",
         "    <Function: 4 -> 4, tanh>>>",
     ]
+
+
+def calls_made(work):
+    """A measure of time that no other process disturbs."""
+    count = 0
+
+    def profile(frame, event, argument):
+        nonlocal count
+        count += 1
+
+    sys.setprofile(profile)
+    try:
+        work()
+    finally:
+        sys.setprofile(None)
+    return count
+
+
+@pytest.mark.parametrize("build", [lambda: Gain([[-1.0]]), lambda: Gain(-1.0), lambda: Delay(1)])
+def test_joining_one_more_block_does_not_visit_the_others(build):
+    row, costs = build(), []
+    for i in range(1, 3000):
+        if i in (10, 2999):
+            costs.append(calls_made(lambda row=row: row >> build()))
+        row = row >> build()
+    assert costs[1] <= costs[0]
+    assert len(row.blocks) == 3000
+    close(row.run([1.0, 2.0])[:, 0], [0, 0] if isinstance(row.blocks[0], Delay) else [1, 2], 0)
+
+
+@pytest.mark.parametrize("wrap", [Parallel, lambda block: Parallel(Gain(1.0) >> block)])
+def test_nesting_works_up_to_its_limit_and_is_then_refused(wrap):
+    block = Gain([[2.0]])
+    with pytest.raises(ModelError, match="nested"):
+        for _ in range(300):
+            block = wrap(block)
+    close([block.step(1.0) for _ in range(3)], [[2.0]] * 3, 0)
+    close(block.run([1.0]), [[2.0]], 0)
+    close(block.run_many([[1.0]]), [[[2.0]]], 0)
+    block.state = block.state
+    block.reset()

@@ -23,7 +23,8 @@ MODELS = [
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("size", [0, 1, 5, 40])
 @pytest.mark.parametrize("kind", [FixedLagSmoother, FixedPointSmoother])
-def test_smoothers_are_dense_conditioning(kind, size, model):
+@pytest.mark.fixed_where(model=MODELS[:1], kind=[FixedLagSmoother])
+def test_smoothers_are_dense_conditioning(kind, size, model, level):
     (z, u), x0 = record(model, 16, gaps=0.2), np.ones(model.nstates)
     dense, block = Dense(model, z, u, x0), kind(model, size, x0)
     x, P = dense.each(

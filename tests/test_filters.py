@@ -55,7 +55,8 @@ def test_traps_of_other_libraries(form):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("sizes", SIZES)
-def test_exact_filter_is_dense_conditioning(sizes, form):
+@pytest.mark.fixed_where(sizes=SIZES[1:2])
+def test_exact_filter_is_dense_conditioning(sizes, form, level):
     model = random_model(sum(sizes), *sizes)
     z, u = record(model, 25, gaps=0.25)
     x0 = np.arange(model.nstates)
@@ -68,7 +69,8 @@ def test_exact_filter_is_dense_conditioning(sizes, form):
 
 @pytest.mark.parametrize("kind", [SteadyStateFilter, FIRFilter])
 @pytest.mark.parametrize("sizes", SIZES)
-def test_steady_forms_are_dense_conditioning(sizes, kind):
+@pytest.mark.fixed_where(sizes=SIZES[:2])
+def test_steady_forms_are_dense_conditioning(sizes, kind, level):
     model = random_model(sum(sizes), *sizes)
     z, u = record(model, 60)
     close(kind(model).run(z, u), Dense(model, z, u, P0=steady_state(model).P_pred[0]).filtered()[0])
@@ -286,7 +288,8 @@ def test_fir_window_too_large_is_refused():
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_gate_treats_an_outlier_as_a_gap(form):
+@pytest.mark.fixed_where(form=["covariance"])
+def test_gate_treats_an_outlier_as_a_gap(form, level):
     model = random_model(3, mask=False, radius=0.6)
     z, u = record(model, 90)
     gapped = z.copy()

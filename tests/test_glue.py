@@ -12,7 +12,7 @@ RNG = np.random.default_rng(0)
 
 
 @pytest.mark.parametrize("steps", [30, 300])
-def test_linear_against_python_control(steps):
+def test_linear_against_python_control(steps, level):
     model, z, x0 = random_model(0, n=4, m=2, r=2), RNG.normal(size=(steps, 2)), [1, 2, 3, 4]
     close(Linear(model, x0).run(z), response(model, z, x0), 1e-13)
 
@@ -40,7 +40,7 @@ def test_a_gap_never_poisons_linear():
 
 
 @pytest.mark.parametrize("steps", [20, 300])
-def test_a_periodic_gain(steps):
+def test_a_periodic_gain(steps, level):
     K, z = RNG.normal(size=(3, 2, 4)), RNG.normal(size=(steps, 4))
     close(Gain(K).run(z), [K[k % 3] @ z[k] for k in range(steps)], 1e-14)
 
@@ -51,12 +51,12 @@ def test_the_short_spellings_of_a_gain():
     close(Gain([1, 2]).run([3, 4, 5]), [[3], [8], [5]])
 
 
-def test_a_zero_weight_stops_a_gap():
+def test_a_zero_weight_stops_a_gap(level):
     close(Gain([[1, 0], [1, 1], [0, 0]]).step([2, NAN]), [2, NAN, 0])
     close(Gain(0).step([NAN]), [0])
 
 
-def test_output_gives_the_noise_free_measurement():
+def test_output_gives_the_noise_free_measurement(level):
     model, u = changed(random_model(1, mask=False), R=0, N=0), RNG.normal(size=(20, 1))
     truth = model.simulate(20, u=u, rng=0)
     close(Output(model).run(truth.x, u), truth.z, 1e-13)
@@ -84,7 +84,7 @@ def test_a_far_horizon():
     close(Predictor(drift, 10**12).step([5, 2]), [5 + 2e12, 2], 1e-15)
 
 
-def test_select_and_delay():
+def test_select_and_delay(level):
     z = RNG.normal(size=(700, 3))
     z[5, 1] = NAN
     close(Select([-1, 1, 1]).run(z), z[:, [2, 1, 1]], 0)

@@ -19,7 +19,7 @@ from systems import ModelError, PeriodicSystem, lqr, steady_state
 
 @pytest.mark.parametrize("predictor", [False, True])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_loop_equals_one_written_by_hand(seed, predictor):
+def test_the_loop_equals_one_written_by_hand(seed, predictor, level):
     model = random_model(seed, r=2, radius=1.05)
     model = model if predictor else changed(model, D=0)
     plant, design = changed(model, B=1.02 * model.B), lqr(model, 1, 1)

@@ -20,7 +20,8 @@ FORMS = ["auto", "covariance", "sqrt"]
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("model", MODELS)
-def test_records_are_dense_conditioning(model, form):
+@pytest.mark.fixed_where(model=MODELS[:1])
+def test_records_are_dense_conditioning(model, form, level):
     (z, u), x0 = record(model, 24, gaps=0.2), np.ones(model.nstates)
     z[20:] = np.nan
     dense, found = Dense(model, z, u, x0), estimate(model, z, u, x0, form=form)

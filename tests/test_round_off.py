@@ -52,7 +52,8 @@ def hard_cases():
 
 
 @pytest.mark.parametrize(("model", "z", "P0"), list(hard_cases()))
-def test_square_roots_stay_accurate(model, z, P0):
+@pytest.mark.fixed_where(model=[TREND])
+def test_square_roots_stay_accurate(model, z, P0, level):
     xf, Pf, xs, Ps, loglik = precisely(model, z, P0)
     # The parallel sensors differ in the 30th bit, so their difference is known to 23 bits.
     tolerance = 1e-6 if model.nstates == 3 else 1e-10
@@ -68,7 +69,8 @@ def test_square_roots_stay_accurate(model, z, P0):
 
 
 @pytest.mark.parametrize(("model", "z", "P0"), list(hard_cases()))
-def test_the_covariance_form_says_when_it_fails(model, z, P0):
+@pytest.mark.fixed_where(model=[TREND])
+def test_the_covariance_form_says_when_it_fails(model, z, P0, level):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         with pytest.raises((ModelError, RuntimeWarning), match='form="sqrt"'):
@@ -94,7 +96,8 @@ def test_a_precise_sensor_is_no_cause_for_alarm():
 
 
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])
-def test_redundant_noise_free_channels(form):
+@pytest.mark.fixed_where(form=[])
+def test_redundant_noise_free_channels(form, level):
     A, C = [[0.5, 0.3], [0.1, 0.7]], np.array([[1, 0.3]])
     single, double = (PeriodicSystem(A, C=rows, Q=1) for rows in (C, np.vstack([C, 3.1 * C])))
     z = record(single, 30)[0]
@@ -107,7 +110,8 @@ def test_redundant_noise_free_channels(form):
 
 
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])
-def test_a_state_that_becomes_exactly_known(form):
+@pytest.mark.fixed_where(form=[])
+def test_a_state_that_becomes_exactly_known(form, level):
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
     model = PeriodicSystem(turn, C=[1, 0.2])
     record = model.simulate(40, x0=[3, -1])
@@ -128,7 +132,8 @@ def test_noise_that_reaches_a_noise_free_channel_late_still_counts():
 
 
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])
-def test_a_singular_prior_with_singular_measurement_noise(form):
+@pytest.mark.fixed_where(form=[])
+def test_a_singular_prior_with_singular_measurement_noise(form, level):
     model = PeriodicSystem(0.5 * np.eye(2), C=[[1, 0.3], [0.7, 1]], Q=1)
     truth = model.simulate(9, x0=[1, 0], rng=0)
     close(KalmanFilter(model, P0=np.diag([1.0, 0]), form=form).run(truth.z), truth.x)
