@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import peers
 
-from pkf_blocks import KalmanFilter, forecast
+from pkf_blocks import KalmanFilter, forecast, warm_up
 from systems import PeriodicSystem
 
 STEPS = 1_000_000
@@ -24,6 +24,7 @@ def running(model, z, **options):
 
 def rows():
     plain, z = peers.problem(4, 2, 24, STEPS)
+    warm_up(plain)
     hours = pd.DatetimeIndex(pd.date_range("1900-01-01 05:00", periods=STEPS, freq="h").to_numpy())
     for name, calendar, index in [
         ('`"hour"`', "hour", hours),

@@ -188,6 +188,19 @@ def test_the_evening_peak_stays_at_five_through_a_clock_change():
     pkf.forecast(pkf.fit_parma(y.tz_convert("UTC"), 24, 1).model, y.tz_convert("Asia/Tokyo"), steps=48)
 
 
+@pytest.mark.parametrize("calendar", ["hour", ("2020-01-01", "h")])
+def test_a_logger_that_is_a_little_early(calendar):
+    model = PeriodicSystem(0.5, C=1, Q=1, R=1, offset=np.arange(24), calendar=calendar)
+    stamps = pd.date_range("2024-01-01 08:00", periods=30, freq="h") + pd.to_timedelta([-2, 1, -3] * 10, "s")
+    close(
+        *(
+            pkf.forecast(*given, steps=3).mean
+            for given in ((model, pd.Series(1.0, stamps)), (model.shift(8), np.ones(30)))
+        )
+    )
+    assert model.phase_of(stamps[0]) == 7
+
+
 def test_holidays():
     index = pd.date_range("2015", "2020", freq=TRADING)
     y = pd.Series(

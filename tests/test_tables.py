@@ -112,6 +112,20 @@ def test_the_time_column_is_not_a_channel():
     assert pkf.Gain(1.0).run(FORMS["year and month"](CLEAN)).shape == (30, 5)
 
 
+def test_time_is_found_under_any_name():
+    flow, expected = CLEAN[["flow"]], pkf.estimate(ONE, Z[:, 1]).loglik
+    twice = pd.read_csv(csv(flow.reset_index().assign(year=MONTHS.year, month=MONTHS.month)))
+    assert pkf.estimate(ONE, twice).loglik == expected
+    for table in (
+        in_columns(when=lambda i: 100 * i.year + i.month)(flow),
+        in_columns(when=lambda i: i.year + (i.month - 0.5) / 12)(flow),
+        flow.set_axis(pd.MultiIndex.from_arrays([list(MONTHS.year), list(MONTHS.month)])),
+    ):
+        assert pkf.estimate(ONE, table).loglik == expected
+        with pytest.warns(UserWarning, match="missing the stamp 2019-09"):
+            pkf.estimate(ONE, table.drop(table.index[5]))
+
+
 def test_numbers_that_may_be_times_give_a_warning():
     values = pd.Series(np.arange(20.0))
     for table in (

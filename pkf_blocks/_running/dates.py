@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError, PeriodicSystem
-from systems._support.calendars import Calendar, Season
+from systems._support.calendars import Calendar, Season, first_phase
 from systems._support.dating import Phases, record_phases
 from systems._support.frequencies import as_frequency
 from systems._support.linalg import Array
@@ -39,7 +39,7 @@ def check_time(block: Advancing, table: Table, given: bool) -> list[Phases]:
 def phases_at(block: Advancing, date: Stamps) -> list[Phases]:
     """`check_time` for one sample."""
     leaders = _leaders(list(block._in_turn(block._state)))
-    return [Phases(int(calendar.phases(date)[0]), None, True) for _, calendar in leaders]
+    return [Phases(first_phase(calendar, date), None, True) for _, calendar in leaders]
 
 
 def move_to(block: Advancing, state: Array, stamps: Stamps, phases: list[Phases]) -> None:

@@ -136,8 +136,8 @@ class Grid:
         zone = first.zone and zones.read_zone(zones.zone_name(first.zone, first.instants))
         return cls(Stamps(first.instants.astype(f"M8[{exact}]"), zone, first.wall), frequency, period)
 
-    def count(self, stamps: Stamps) -> tuple[Counts, Any]:
-        """The steps from the origin to each stamp, and whether the stamp is on the grid."""
+    def count(self, stamps: Stamps, jitter: float = 0.02) -> tuple[Counts, Any]:
+        """The steps from the origin to each stamp, and whether it is on the grid, to a `jitter` of a step."""
         frequency, first = self.frequency, self.first
         if (first.zone is None) != (stamps.zone is None):
             first, stamps = Stamps(first.wall), Stamps(stamps.wall)
@@ -145,7 +145,7 @@ class Grid:
             stamps = Stamps(stamps.instants, first.zone)
         tick = min(first.tick, stamps.tick, frequency.tick) if frequency.timed else stamps.tick
         sizes = frequency.sizes(tick)
-        slack = int(sizes.min()) // 50 if frequency.timed else self._months_before()  # loggers jitter
+        slack = int(sizes.min() * jitter) if frequency.timed else self._months_before()
         since = frequency.measure(stamps.finer(tick)) - frequency.measure(first.finer(tick)) + slack
         cycles, rest = np.divmod(since, sizes.sum())
         if len(sizes) > 1:
@@ -169,7 +169,7 @@ class Grid:
         return self.frequency.after(self.first, counts)
 
     def phases(self, stamps: Stamps) -> Counts:
-        return self.count(stamps)[0] % self.period
+        return self.count(stamps, 0)[0] % self.period
 
     def shift(self, j: int) -> Grid:
         """The calendar whose phase k is this one's phase k + j."""
@@ -239,6 +239,22 @@ class Grid:
 
 Calendar = Season | Grid
 CalendarLike = Calendar | str | tuple[object, object] | None
+
+
+def first_phase(calendar: Calendar, stamps: Stamps) -> int:
+    """The phase of a record's first row, which may be a little early."""
+    if isinstance(calendar, Grid):
+        return int(calendar.count(stamps[:1])[0][0]) % calendar.period
+    return int(calendar.phases(stamps[:1])[0])
+
+
+def steadied(calendar: Calendar, stamps: Stamps) -> Stamps:
+    """A record's stamps without a logger's jitter, which would put 07:59:58 in the wrong hour."""
+    if isinstance(calendar, Grid) or not calendar.frequency.timed or stamps.step or len(stamps) < 2:
+        return stamps
+    quarter = HOUR // 4 // stamps.tick
+    off = (stamps.instants.view(np.int64) + quarter // 2) % quarter - quarter // 2
+    return Stamps(stamps.instants - off, stamps.zone, stamps.wall - off)
 
 
 def read_period(period: object, name: str = "period", least: int = 1) -> tuple[int, Season | None]:

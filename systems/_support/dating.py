@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import spacing
-from .calendars import SEASONS, Calendar, Grid, Season, read_period
+from .calendars import SEASONS, Calendar, Grid, Season, first_phase, read_period, steadied
 from .errors import ModelError, warn
 from .frequencies import Frequency, as_frequency
 from .stamps import DAY, Stamps
@@ -206,12 +206,13 @@ def _breaks(stamps: Stamps, grid: Grid) -> Counts:
 
 
 def _in_calendar(stamps: Stamps, name: str, calendar: Calendar) -> Phases:
+    stamps = steadied(calendar, stamps)
     grid = calendar if isinstance(calendar, Grid) else Grid.at(stamps, calendar.frequency)
     if isinstance(calendar, Season) and calendar.name == "quarter":
         grid = Grid.at(Stamps((stamps.months[:1] // 3 * 3).view("M8[M]")), calendar.frequency)
     slips = isinstance(calendar, Season) and _may_slip(calendar.name, stamps)
     if not slips or (grid.frequency.timed and stamps.keeps_its_clock):
-        phases = Phases(int(calendar.phases(stamps[:1])[0]), None, True)
+        phases = Phases(first_phase(calendar, stamps), None, True)
     else:
         phases = Phases.of(calendar.phases(stamps), calendar.period)
     breaks = _breaks(stamps, grid)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from . import spacing
-from .calendars import Calendar, Grid, Season
+from .calendars import Calendar, Grid, Season, first_phase, steadied
 from .dating import Phases, check_same, is_regular, warn_of_drift
 from .errors import ModelError
 from .frequencies import Frequency, as_frequency
@@ -84,8 +84,8 @@ def future_phases(future: Table, calendar: Calendar | None) -> Phases:
     if calendar is None or future.stamps is None or not future.stamps.dated:
         return Phases()
     if isinstance(calendar, Grid):
-        return Phases(int(calendar.phases(future.stamps[:1])[0]), None, True)
-    return Phases.of(calendar.phases(future.stamps), calendar.period)
+        return Phases(first_phase(calendar, future.stamps), None, True)
+    return Phases.of(calendar.phases(steadied(calendar, future.stamps)), calendar.period)
 
 
 def _next_stamps(
@@ -102,7 +102,7 @@ def _next_stamps(
         if not size or abs(size * steps) + abs(float(stamps.instants.view(np.int64)[-1])) > 9e18:
             return None
         return Stamps(stamps.instants[-1] + np.round(size * counts).astype(np.int64), stamps.zone)
-    last = stamps[-60:].finer(frequency.tick)
+    last = (stamps if calendar is None else steadied(calendar, stamps))[-60:].finer(frequency.tick)
     reach = 1.01 * frequency.length * steps + abs(float(last.instants.view(np.int64)[-1])) * last.tick
     if reach > 9e18 * last.tick:
         if frequency.tick < 10**9 or reach > 9e27:
@@ -113,7 +113,7 @@ def _next_stamps(
         return ahead[np.flatnonzero((ahead.months % 12 != 1) | (ahead.day_of_month != 29))[:steps]]
     ahead = frequency.after(last, counts)
     if isinstance(calendar, Grid):
-        first = int(calendar.phases(ahead[:1])[0])
+        first = first_phase(calendar, ahead)
         warn_of_drift(ahead, frequency, calendar.period, first, calendar.first)
     elif calendar is None and stamps.dated:
         for period in periods:

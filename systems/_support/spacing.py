@@ -82,6 +82,8 @@ def break_in(stamps: Stamps, name: str, frequency: Frequency, row: int, other_cu
     expected = frequency.after(stamps[max(row - 30, 0) : row + 30], np.array([1]), min(row, 30))
     if expected.instants[0] < stamps.instants[row + 1]:
         problem = f"is missing the stamp {expected.text(0)}: it goes from {before} to {after}"
+        if stamps.dated and stamps.zone is None and frequency.timed and expected.text(0)[11:16] == "02:00":
+            problem += " (if the clocks changed then, give it a time zone with tz_localize)"
     return (
         f"The index of {name} {problem}. That would shift the phase of every later sample. Put it on a "
         f"regular grid with {name}.asfreq or {name}.reindex, which make absent rows gaps; or, {other_cure}."

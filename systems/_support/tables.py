@@ -118,11 +118,13 @@ def read_table(
     found = places(names, labels, name)
     rest = [i for i in range(len(columns)) if i not in found]
     matched = bool(labels) and None not in found
-    spare = matched or (len(columns) > max(len(labels), 1) and not every_number)
-    time, unused = _time(rows, [columns[i] for i in rest], name, spare)
+    needed = len(columns) if every_number else max(len(labels), 1)
+    time, unused = _time(rows, [columns[i] for i in rest], name, 0 if matched else needed)
     time = time._replace(columns=tuple(rest[i] for i in time.columns))
     if not matched:
-        dropped = {rest[i] for i in unused} | {i for i in rest if spare and _is_blank(*columns[i])}
+        dropped = {rest[i] for i in unused} | {
+            i for i in rest if len(columns) > needed and _is_blank(*columns[i])
+        }
         kept = [i for i in range(len(columns)) if i not in dropped]
         _check_by_position([names[i] for i in kept], name, labels, others)
     else:
@@ -175,23 +177,33 @@ def _library(data: Any) -> str:
     return type(data).__module__.partition(".")[0]
 
 
-def _time(rows: Any, columns: list[Column], name: str, spare: bool) -> tuple[Time, tuple[int, ...]]:
-    """The table's time, and the columns that hold times and so are not channels."""
+def _time(rows: Any, columns: list[Column], name: str, needed: int) -> tuple[Time, tuple[int, ...]]:
+    """The table's time, and the columns that hold times. So many of the others are `needed` as channels."""
     own = Time() if rows is None else time_columns.in_index(rows, name)
     found = time_columns.in_dates(columns, name)
-    if spare and not found.columns:
-        found = time_columns.in_numbers(columns)
-        if own.stamps is not None and len(found.columns) == 1:
-            return own, ()  # beside a dated index, one column such as "time" is a channel
-    if own.stamps is not None or own.doubt or not found.columns:
-        return own, found.columns
-    return found, found.columns
+    rest, unused = [i for i in range(len(columns)) if i not in found.columns], found.columns
+    if len(rest) > needed:
+        counted = time_columns.in_numbers([columns[i] for i in rest])
+        counted = counted._replace(columns=tuple(rest[i] for i in counted.columns))
+        if own.stamps is None and not found.columns:
+            found = counted
+        # Beside dates, a lone column such as "time" is a channel.
+        if (
+            found is counted
+            or len(counted.columns) > 1
+            or any(_is_unnamed(columns[i][0]) for i in counted.columns)
+        ):
+            unused += counted.columns
+    return own if own.stamps is not None or own.doubt or not found.columns else found, unused
+
+
+def _is_unnamed(label: Any) -> bool:
+    return not plain(label) or plain(label).startswith(("unnamed: ", "_duplicated_"))
 
 
 def _is_blank(label: Any, column: Any) -> bool:
     """Whether this is the empty column that a separator at the end of each line of a file makes."""
-    unnamed = not plain(label) or plain(label).startswith(("unnamed: ", "_duplicated_"))
-    return unnamed and all(item is None or item != item for item in np.asarray(column).tolist())
+    return _is_unnamed(label) and all(item is None or item != item for item in np.asarray(column).tolist())
 
 
 def _check_by_position(names: list[Any], name: str, labels: Sequence[str], others: Sequence[str]) -> None:

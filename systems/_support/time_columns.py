@@ -54,9 +54,10 @@ def in_index(index: Any, name: str) -> Time:
         found = in_dates([(index.name, index)], name, "The index")
         return (found if found.columns else _in_number(index.name, index, 0))._replace(columns=())
     levels = [(label, index.get_level_values(i)) for i, label in enumerate(index.names)]
-    if index.nlevels == 2 and not any(index.names) and len(index):
-        guess = _in_parts([("year", levels[0][1]), ("month", levels[1][1])])
-        if guess.stamps is not None and levels[1][1].nunique() == 12:
+    if index.nlevels == 2 and not any(index.names) and _whole(levels[0][1], 1700, 2200) is not None:
+        part = "month" if _whole(levels[1][1], 1, 4) is None else "quarter"
+        guess = _in_parts([("year", levels[0][1]), (part, levels[1][1])])
+        if guess.stamps is not None and levels[1][1].max() >= 4:
             return Time(guess.stamps, sure=False)
     found = in_dates(levels, name, "The index")
     found = found if found.columns else _in_parts(levels)
@@ -95,12 +96,18 @@ def in_dates(columns: Sequence[Column], name: str, place: str = "") -> Time:
 
 def in_numbers(columns: Sequence[Column]) -> Time:
     """The time in columns of numbers, which only their labels tell from channels."""
-    if (found := _in_parts(columns)).columns:
-        return found
-    each = [_in_number(label, column, i) for i, (label, column) in enumerate(columns) if is_time_name(label)]
-    each = [time for time in each if time.stamps is not None or _mostly_moves(time.counts)]
+    parts = _in_parts(columns)
+    each = [parts] if parts.columns else []
+    for i, (label, column) in enumerate(columns):
+        named = is_time_name(label)
+        if i in parts.columns:
+            continue
+        if named or (is_numeric(column) and len(column) > 12 and _mostly_moves(_floats(column[:64]))):
+            time = _in_number(label, column, i)
+            if time.stamps is not None or (named and _mostly_moves(time.counts)):
+                each.append(time if named else time._replace(sure=False))
     best = next((time for time in each if time.stamps is not None), each[-1] if each else Time())
-    return best._replace(columns=tuple(time.columns[0] for time in each))
+    return best._replace(columns=tuple(i for time in each for i in time.columns))
 
 
 def is_numeric(column: Any) -> bool:

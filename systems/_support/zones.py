@@ -14,6 +14,7 @@ Counts = NDArray[np.int64]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _WEEK = 7 * 86400  # no zone changes its clock and back within this time
+_SETTLED, _CYCLE = 4102444800, 146097 * 86400  # the year 2100, and 400 years
 _FIRST, _LAST = -62135510400, 253402128000  # the seconds that `datetime` can hold, less a day
 
 
@@ -64,23 +65,28 @@ def changes(instants: Times, zone: tzinfo) -> tuple[list[int], list[int]]:
     return seconds, values
 
 
+def _rule(instants: Times, zone: tzinfo, margin: int = 0) -> tuple[Counts, Counts, Counts]:
+    """The instants in seconds, those of the clock changes among them, and the offsets round each change."""
+    seconds = instants.astype("M8[s]").view(np.int64)
+    if seconds.max() > _SETTLED + _CYCLE:  # the rules repeat with the calendar
+        seconds = np.minimum(seconds, _SETTLED + (seconds - _SETTLED) % _CYCLE)
+    ends = np.array([seconds.min() - margin, seconds.max() + margin], "M8[s]")
+    edges, values = (np.array(each, np.int64) for each in changes(ends, zone))
+    return seconds, edges, values
+
+
 def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
     """How far the zone's clock is ahead of UTC at each instant."""
-    if not len(instants) or np.ptp(_span(instants)) // _WEEK + 2 >= len(instants):
+    if not len(instants) or np.ptp(_span(instants)) // _WEEK + 2 >= len(instants) < 10**4:
         return np.array([_ahead(s, zone) for s in instants.astype("M8[s]").view(np.int64).tolist()], "m8[s]")
-    seconds, values = changes(instants, zone)
-    edges = np.array(seconds, "M8[s]").astype(instants.dtype)
-    return np.array(values, "m8[s]")[np.searchsorted(edges.view(np.int64), instants.view(np.int64), "right")]
+    seconds, edges, values = _rule(instants, zone)
+    return values[np.searchsorted(edges, seconds, "right")].view("m8[s]")
 
 
 def instants_of(wall: Times, zone: tzinfo) -> Times:
     """When the zone's clock shows `wall`: the first time if twice, and an hour later if it skips it."""
-    day = np.timedelta64(1, "D")
-    before, after = offsets(wall - day, zone), offsets(wall + day, zone)
-    instants = wall - before
-    near = np.flatnonzero(before != after)
-    if len(near):
-        late = wall[near] - after[near]
-        changed = (offsets(instants[near], zone) != before[near]) & (offsets(late, zone) == after[near])
-        instants[near[changed]] = late[changed]
-    return instants
+    if not len(wall):
+        return wall
+    seconds, edges, values = _rule(wall, zone, 86400)
+    on_the_wall = edges + np.maximum(values[:-1], values[1:])
+    return wall - values[np.searchsorted(on_the_wall, seconds, "right")].view("m8[s]")
