@@ -30,11 +30,11 @@ CASES = {key: build for key, build in BLOCKS.items() if key not in HOLDS_CODE} |
     "delay by phase": lambda model: pkf.RandomDelayFilter(delayable(model), [0.1, 0.5, 0.2] * 2),
     "holding": lambda _: pkf.Linear(random_model(12, r=2), X0, missing="hold"),
     "no width yet": lambda _: pkf.Series(
-        pkf.Noise(0.5),
-        pkf.Dropout([0.1, 0.4]),
+        pkf.Noise(0.5, 3),
+        pkf.Dropout([0.1, 0.4], 3),
         pkf.Unwrap(period=1.0),
         pkf.Delay(2, initial=np.nan),
-        pkf.RandomDelay([0.2, 0.9]),
+        pkf.RandomDelay([0.2, 0.9], 3),
         pkf.Gain(3),
         pkf.Select([-1, 0]),
     ),
@@ -171,6 +171,11 @@ def test_a_late_sample_can_still_be_inserted(again):
     block = FILTERS["late"](PLAIN)
     block.run([[1, 2], [3, 4], [np.nan, 5], None, [6, 7]], 0)
     np.testing.assert_array_equal(again(block).insert([8, np.nan], 2), block.insert([8, np.nan], 2))
+
+
+def test_a_seed_that_was_chosen_is_kept(again):
+    block = pkf.Noise(1)
+    assert_twins(block, again(block))
 
 
 def test_members_share_their_model_again(again):

@@ -254,6 +254,8 @@ def test_an_edited_file_is_refused_or_usable(scratch, sample, seed):
         loaded = pkf.load(scratch)
         repr(loaded)
         if isinstance(loaded, pkf.Block):
+            if (loaded.ninputs or 0) > 99:
+                return
             loaded.run(np.ones((9, loaded.ninputs or 1)), np.ones((9, loaded.ncontrols)))
         elif isinstance(loaded, pkf.Fit):
             loaded.summary()

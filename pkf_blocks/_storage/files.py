@@ -13,13 +13,13 @@ from systems import ModelError, PeriodicARMA, PeriodicSystem
 from .._core.block import Block
 from .._fitting.fit_result import Fit
 from .._pipeline.signals import Function
-from . import filters, glue, models
+from . import filters, fits, glue, models
 from .archive import DTYPES, Archive, Damaged, write
 from .kinds import Fields, Kind
 
 Storable = PeriodicSystem | PeriodicARMA | Fit | Block
 
-KINDS: dict[type, Kind] = {**models.KINDS, **filters.KINDS, **glue.KINDS}
+KINDS: dict[type, Kind] = {**models.KINDS, **fits.KINDS, **filters.KINDS, **glue.KINDS}
 _BY_NAME = {kind.name: kind for kind in KINDS.values()}
 _DEEPEST = 16  # lists within the lists of one field
 

@@ -13,10 +13,10 @@ from .archive import Damaged
 from .kinds import Fields
 
 
-def label(value: object) -> object:
-    """The name of a column or an index. One that is not a number, text or a tuple of those becomes text."""
+def _label(value: object) -> object:
+    """The name of an index. One that is not a number, text or a tuple of those becomes text."""
     if isinstance(value, tuple):
-        return tuple(map(label, value))
+        return tuple(map(_label, value))
     return value if isinstance(value, str | int | float | np.integer | np.floating | None) else str(value)
 
 
@@ -25,16 +25,18 @@ def index_fields(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.MultiIndex):
         levels = [index_fields(index.get_level_values(i)) for i in range(index.nlevels)]
         return {"type": "levels", "levels": levels}
-    named = {"name": label(index.name)}
+    named = {"name": _label(index.name)}
     if isinstance(index, pd.RangeIndex):
         return named | {"type": "range", "start": index.start, "step": index.step}
     if isinstance(index, pd.PeriodIndex):
         return named | {"type": "periods", "values": index.asi8, "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
-        zone, times = getattr(index, "tz", None), {"values": index.values, "freq": index.freqstr}
+        zone = getattr(index, "tz", None)
+        instants = (index if zone is None else index.tz_convert(None)).to_numpy()
+        times = {"values": instants, "freq": index.freqstr}
         if isinstance(index.freq, pd.offsets.CustomBusinessDay):
             times |= {"weekmask": index.freq.calendar.weekmask, "holidays": index.freq.calendar.holidays}
-        return named | {"type": "times", "zone": zone and zones.zone_name(zone, index.values[:1])} | times
+        return named | {"type": "times", "zone": zone and zones.zone_name(zone, instants[:1])} | times
     values = np.asarray(index)
     if values.dtype == object and all(type(value) is datetime.date for value in values):
         return named | {"type": "dates", "values": values.astype("M8[D]")}
@@ -49,7 +51,7 @@ def index_from(fields: Fields, length: int) -> Any:
     if kind == "levels":
         levels = [index_from(Fields(level), length) for level in fields.of("levels", list)]
         return pd.MultiIndex.from_arrays(levels)
-    name = label(fields["name"])
+    name = _label(fields["name"])
     if kind == "range":
         start, step = fields.of("start", int), fields.of("step", int)
         return pd.RangeIndex(start, start + length * step, step, name=name)

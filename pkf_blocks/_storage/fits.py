@@ -1,0 +1,124 @@
+"""Fits in a file: their attributes, and the record that they were fitted to."""
+
+from typing import Any
+
+import numpy as np
+
+from systems import PeriodicARMA, PeriodicSystem
+from systems._support import arguments as read
+
+from .._fitting.data import Data
+from .._fitting.fit_result import Fit
+from .._fitting.parma_result import ParmaFit
+from .._fitting.score import Parts
+from .._fitting.selection import Candidate, Choice
+from .archive import Damaged
+from .indexes import index_fields, index_from
+from .kinds import Fields, Kind
+
+
+def _record_fields(data: Data) -> dict[str, Any]:
+    plain = data.index is None or isinstance(data.index, np.ndarray)
+    index = data.index if plain else index_fields(data.index)
+    return {"z": data.z, "index": index, "names": data.names} | data.arguments()
+
+
+def _record(fields: Fields, model: PeriodicSystem) -> Data:
+    """The record functions check the values, as they do any user's."""
+    z, index = fields.array("z", None, model.noutputs), fields["index"]
+    if isinstance(index, dict):
+        index = index_from(Fields(index), len(z))
+    elif index is not None and not (
+        fields.of("index", np.ndarray).dtype.kind in "Mm" and index.shape == z.shape[:1]
+    ):
+        raise Damaged("index should be the times of the rows")
+    names = fields.optional("names", tuple)
+    if not len(z) or not all(isinstance(name, str | None) for name in names or ()):
+        raise Damaged("the record should have rows, and text for names")
+    return Data(
+        z,
+        u=None if fields["u"] is None else fields.array("u", len(z), model.ninputs),
+        x0=None if fields["x0"] is None else fields.array("x0", model.nstates),
+        P0=fields["P0"] if isinstance(fields["P0"], str) else fields.optional("P0", np.ndarray),
+        phase=None if fields["phase"] is None else fields.array("phase", len(z), dtype=np.int64),
+        R=fields.optional("R", np.ndarray),
+        index=index,
+        names=names,
+    )
+
+
+def _fit_fields(fit: Fit) -> dict[str, Any]:
+    return {
+        "model": fit.model,
+        "params": fit.params,
+        "names": list(fit.names),
+        "cov": fit.cov,
+        "loglik": float(fit.loglik),
+        "nobs": fit.nobs,
+        "converged": fit.converged,
+        "message": fit.message,
+        "record": fit._data and _record_fields(fit._data),
+        "fitted_coefficients": float(fit._fitted),
+    }
+
+
+def _fit_arguments(fields: Fields) -> dict[str, Any]:
+    model, k = fields.of("model", PeriodicSystem), len(fields.array("params", None))
+    return {
+        "model": model,
+        "params": fields["params"],
+        "names": tuple(fields.texts("names", k)),
+        "cov": fields.array("cov", k, k),
+        "loglik": fields.of("loglik", float),
+        "nobs": fields.count("nobs", 2**53),
+        "converged": fields.of("converged", bool),
+        "message": fields.of("message", str),
+        "_data": None if fields["record"] is None else _record(fields.part("record"), model),
+        "_fitted": fields.of("fitted_coefficients", float),
+    }
+
+
+def _parma_fields(fit: ParmaFit) -> dict[str, Any]:
+    return _fit_fields(fit) | {
+        "arma": fit.arma,
+        "errors": fit._errors._asdict(),
+        "beta": fit.beta,
+        "slope": fit.slope,
+        "harmonics": fit.harmonics,
+        "candidates": [candidate._asdict() for candidate in fit.candidates],
+        "regressors": list(fit._regressors),
+    }
+
+
+def _harmonics(fields: Fields) -> dict[str, Choice]:
+    for key, each in fields.items():
+        read.choice(key, "a part", Parts._fields)
+        for h in each if isinstance(each, tuple) else [each or 0]:
+            read.integer(h, "a harmonic")
+    return dict(fields)
+
+
+def _candidate(fields: Fields) -> Candidate:
+    ar, ma = (read.integer(order, "order") for order in fields.of("order", tuple))
+    scores = fields.of("parameters", int), fields.of("loglik", float), fields.of("bic", float)
+    return Candidate((ar, ma), _harmonics(fields.part("harmonics")), *scores)
+
+
+def _parma(fields: Fields) -> ParmaFit:
+    arma, errors, slope = fields.of("arma", PeriodicARMA), fields.part("errors"), fields["slope"]
+    return ParmaFit(
+        **_fit_arguments(fields),
+        arma=arma,
+        _errors=Parts(*(errors.array(key, arma.period, None) for key in Parts._fields)),
+        beta=fields.optional("beta", np.ndarray),
+        slope=slope if isinstance(slope, float) else fields.optional("slope", np.ndarray),
+        harmonics=None if fields["harmonics"] is None else _harmonics(fields.part("harmonics")),
+        candidates=tuple(_candidate(Fields(each)) for each in fields.of("candidates", list)),
+        _regressors=tuple(fields.texts("regressors")),
+    )
+
+
+KINDS = {
+    Fit: Kind("Fit", _fit_fields, lambda fields: Fit(**_fit_arguments(fields))),
+    ParmaFit: Kind("ParmaFit", _parma_fields, _parma),
+}
