@@ -18,12 +18,20 @@ from oracle import ROOT, close, random_model, record
 
 import pkf_blocks as pkf
 from systems import ModelError, PeriodicSystem
+from systems._support import levels
 
 if find_spec("gnuradio"):
     from gnuradio import blocks, gr
 
 needs_gnuradio = pytest.mark.skipif(not find_spec("gnuradio"), reason="GNU Radio is not installed")
 MODEL = random_model(1)
+
+
+@pytest.fixture(autouse=True)
+def without_warm_up(request, monkeypatch):
+    """Code for each size of each block would take minutes to compile."""
+    if "compiles" not in request.node.name:
+        monkeypatch.setattr(levels.Runner, "warm_up", lambda *args: None)
 
 
 def finish(graph, *args):
@@ -64,13 +72,24 @@ class Flowgraph:
 def test_every_block_streams_as_it_runs(key):
     block, rng = BLOCKS[key](MODEL), np.random.default_rng(0)
     z, u = rng.normal(size=(70, 2)), rng.normal(size=(70, block.ncontrols))
-    block.run(z[:5], u[:5])
-    before = block.state
-    hosted = pkf.to_gnuradio(block, dtype="float64")
-    streamed = Flowgraph(hosted, np.c_[z, u][5:], np.float64).run(7)
+    with levels.pinned(levels.INTERPRETED):
+        block.run(z[:5], u[:5])
+        before = block.state
+        hosted = pkf.to_gnuradio(block, dtype="float64")
+        streamed = Flowgraph(hosted, np.c_[z, u][5:], np.float64).run(7)
+        assert hosted.error is None
+        assert np.array_equal(block.state, before)
+        close(streamed, block.run(z[5:], u[5:]))
+
+
+@needs_gnuradio
+def test_nothing_compiles_once_the_stream_has_started(monkeypatch):
+    with levels.pinned(None):
+        hosted = pkf.to_gnuradio(pkf.Linear(PeriodicSystem(1, 1, 1)) >> pkf.Gain([[2], [3]]))
+        monkeypatch.setattr(levels.Kernel, "_compiled", lambda kernel, fixed: kernel._codes[fixed])
+        streamed = Flowgraph(hosted, np.ones((200_000, 1))).run()
     assert hosted.error is None
-    assert np.array_equal(block.state, before)
-    close(streamed, block.run(z[5:], u[5:]))
+    close(streamed, np.outer(np.arange(200_000), [2, 3]), 0)
 
 
 @needs_gnuradio
@@ -113,7 +132,7 @@ def test_locking_a_live_flowgraph_keeps_the_state():
 
 @needs_gnuradio
 @pytest.mark.parametrize("row", [0, 1, 40_001])
-def test_a_refused_sample_ends_even_an_endless_flowgraph(row, capfd):
+def test_a_refused_sample_ends_even_an_endless_flowgraph(row):
     model = random_model(2, mask=False)
     z, u = record(model, 50_000)
     z[row, 1] = np.nan
@@ -176,7 +195,7 @@ def shell(tmp_path):
     if not (Path(sys.prefix) / "share/gnuradio/grc/blocks/pkf_blocks_block.block.yml").exists():
         assert not os.environ.get("PKF_INSTALLED"), "Installing did not add the Companion block."
         settings["GRC_BLOCKS_PATH"] = str(ROOT / "grc")
-    settings["XDG_CACHE_HOME"] = str(tmp_path / "cache")  # Companion would remember an older block
+    settings["HOME"] = settings["XDG_CACHE_HOME"] = str(tmp_path)  # for Companion's own files
 
     def run(*command):
         done = subprocess.run(
@@ -189,7 +208,7 @@ def shell(tmp_path):
 
 
 @needs_gnuradio
-def test_the_example_compiles_and_recovers_the_signal(shell, tmp_path):
+def test_the_example_builds_and_recovers_the_signal(shell, tmp_path):
     shutil.copytree(ROOT / "examples" / "radio", tmp_path, dirs_exist_ok=True)
     shell(sys.executable, "hum.py")
     shell("grcc", "-o", ".", "hum.grc")
@@ -221,7 +240,7 @@ def test_companion_wires_every_port_and_keeps_names_as_text(shell, tmp_path):
     del graph["blocks"][-1], graph["connections"][-1]
     (tmp_path / "wide.grc").write_text(yaml.safe_dump(graph))
     shell("grcc", "-o", ".", "wide.grc")
-    shell(sys.executable, "hum_flowgraph.py")
+    shell("env", "NUMBA_DISABLE_JIT=1", sys.executable, "hum_flowgraph.py")
     streamed = np.column_stack([np.fromfile(tmp_path / f"out{i}") for i in range(2)])
     close(streamed, pkf.KalmanFilter(model).run(z, u))
 

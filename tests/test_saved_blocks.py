@@ -119,7 +119,10 @@ def test_a_loaded_block_goes_on_as_the_original(again, key, steps):
     block = CASES[key](MODEL)
     if steps:
         block.run(*signals(block, steps))
-    assert_twins(block, again(block))
+    loaded = again(block)
+    if not steps:  # by which it knows to start in the phase of its first date
+        np.testing.assert_array_equal(loaded.state, block.state)
+    assert_twins(block, loaded)
 
 
 @pytest.mark.parametrize(("steps", "with_u"), [(0, True), (7, False), (200, True)])
