@@ -31,7 +31,7 @@ parameters:
     dtype: int
     default: '1'
     hide: part
--   id: buffer
+-   id: capacity
     label: Buffer
     dtype: int
     default: '65536'
@@ -46,6 +46,7 @@ inputs:
     domain: stream
     dtype: ${ type }
     multiplicity: ${ controls }
+    hide: ${ controls == 0 }
 
 outputs:
 -   domain: stream
@@ -60,7 +61,7 @@ asserts:
 templates:
     imports: import pkf_blocks
     make: |-
-        pkf_blocks.to_gnuradio(pkf_blocks.load(${file}), dtype="${type.numpy}", name="${id}", inputs=${channels}, buffer=${buffer})
+        pkf_blocks.to_gnuradio(pkf_blocks.load(${file}), dtype="${type.numpy}", name="${id}", inputs=${channels}, buffer=${capacity})
 
 documentation: |-
     Runs a filter or pipeline that was written by pkf_blocks.save, from the state that it was saved in.

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from blocks import BLOCKS
-from oracle import ROOT, close, random_model, record
+from oracle import ROOT, changed, close, random_model, record
 
 import pkf_blocks as pkf
 from systems import ModelError, PeriodicSystem
@@ -181,6 +181,12 @@ def test_bad_arguments(options, message):
         pkf.to_gnuradio(**{"block": pkf.KalmanFilter(MODEL)} | options)
 
 
+@needs_gnuradio
+def test_an_uneven_schedule_gets_a_warning():
+    with pytest.warns(UserWarning, match="GNU Radio ticks evenly"):
+        pkf.to_gnuradio(pkf.KalmanFilter(changed(MODEL, intervals=[1, 1, 7], dt=3)))
+
+
 def test_without_gnuradio_the_error_says_how_to_get_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "gnuradio", None)
     with pytest.raises(ImportError, match="conda-forge"):
@@ -226,23 +232,23 @@ def test_companion_wires_every_port_and_keeps_names_as_text(shell, tmp_path):
     model = random_model(3, n=2)
     model.update_names(outputs=['"); raise SystemExit(1) #', "${1/0}\n"])
     pkf.save(pkf.KalmanFilter(model), tmp_path / (name := "it's a ${filter}.npz"))
-    z, u = record(model, 30, gaps=0.2)
+    z, u = map(np.float32, record(model, 30, gaps=0.2))
     graph = yaml.safe_load((ROOT / "examples" / "radio" / "hum.grc").read_text())
     source, hosted, sink = graph["blocks"]
-    hosted["parameters"] |= {"file": name, "type": "f64", "channels": "2", "controls": "1", "outputs": "2"}
+    hosted["parameters"] |= {"file": name, "channels": "2", "controls": "1", "outputs": "2"}
     graph["blocks"], graph["connections"] = [hosted], []
     for i, column in enumerate(np.c_[z, u].T):
         column.tofile(tmp_path / f"in{i}")
         graph["connections"] += [[f"in{i}", "0", "dehum", str(i)], ["dehum", str(i), f"out{i}", "0"]]
         for end, key in ((source, f"in{i}"), (sink, f"out{i}")):
-            parameters = end["parameters"] | {"file": repr(key), "vlen": "2"}  # a pair of floats has 8 bytes
+            parameters = end["parameters"] | {"file": repr(key)}
             graph["blocks"].append(end | {"name": key, "parameters": parameters})
     del graph["blocks"][-1], graph["connections"][-1]
     (tmp_path / "wide.grc").write_text(yaml.safe_dump(graph))
     shell("grcc", "-o", ".", "wide.grc")
     shell("env", "NUMBA_DISABLE_JIT=1", sys.executable, "hum_flowgraph.py")
-    streamed = np.column_stack([np.fromfile(tmp_path / f"out{i}") for i in range(2)])
-    close(streamed, pkf.KalmanFilter(model).run(z, u))
+    streamed = np.column_stack([np.fromfile(tmp_path / f"out{i}", np.float32) for i in range(2)])
+    close(streamed, pkf.KalmanFilter(model).run(z, u), 1e-6)
 
 
 @needs_gnuradio

@@ -4,6 +4,7 @@ import copy
 import inspect
 
 import numpy as np
+import pandas as pd
 import pytest
 from blocks import BLOCKS, FILTERS, Average, delayable
 from oracle import changed, random_model
@@ -210,3 +211,15 @@ def test_code_is_refused_by_name_before_anything_is_written(tmp_path, block, nam
     with pytest.raises(ModelError, match=name):
         pkf.save(block, tmp_path / "saved.npz")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("key", ["kalman", "steady", "fir", "nested", "assigned"])
+def test_dates_still_start_a_fresh_block_and_bind_a_running_one(again, key):
+    model = changed(random_model(3, p=4, r=0, mask=False), calendar="quarter")
+    block = CASES.get(key, pkf.KalmanFilter)(model)
+    if key == "assigned":
+        block.P = P0
+    z = pd.DataFrame(np.ones((6, 2)), pd.date_range("2020-07", periods=6, freq="QS"))
+    pd.testing.assert_frame_equal(again(block).run(z), block.run(z))
+    with pytest.raises(ModelError, match="phase"):
+        again(block).run(z)

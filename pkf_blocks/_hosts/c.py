@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support.linalg import Array
 
 from .._core.block import Block, Series
+from .._core.schedule import intervals_of
 from . import c_source as source
 from .c_parts import Parts, check_count, parts_of
 from .c_tables import TYPES, harmless, table, wide
@@ -61,8 +63,10 @@ def to_c(
     parts = parts_of(members, block.ncontrols)
     model = parts.model
 
-    uneven = model.intervals is not None and not np.allclose(model.intervals, model.dt, 1e-9, 0)
-    periodic = parts.periodic | ({"intervals": np.asarray(model.intervals)} if uneven else {})
+    periodic, intervals = dict(parts.periodic), intervals_of(block, block.dt)
+    uneven = intervals is not None and len(intervals) > 1
+    if intervals is not None and uneven:
+        periodic["intervals"] = np.roll(intervals, parts.phase)
     period = math.lcm(model.period, *map(len, periodic.values()))
     periodic = {
         key: values[:1] if (values == values[0]).all() else values for key, values in periodic.items()
@@ -90,7 +94,7 @@ def to_c(
         real=dtype,
         out=out,
         kind=parts.kind + "".join(f" >> {harmless(type(member).__name__)}" for member in members[1:]),
-        timing=_timing(block.dt, uneven, name),
+        timing=_timing(intervals, name),
         phase=parts.phase,
         age=parts.age,
         signals="\n".join(
@@ -103,14 +107,12 @@ def to_c(
     )
 
 
-def _timing(dt: float | None, uneven: bool, name: str) -> str:
-    if uneven:
-        return (
-            f"Its samples are unevenly spaced: before each step, {name}_interval gives the time to the next."
-        )
-    if dt is None or dt is True:
+def _timing(intervals: Array | None, name: str) -> str:
+    if intervals is None:
         return "Step it once for each sample. Its model gives no sample time."
-    return f"Step it once every {dt:.12g} time units."
+    if len(intervals) > 1:
+        return f"Its samples are unevenly spaced: before a step, {name}_interval gives the time to the next."
+    return f"Step it once every {intervals[0]:.12g} time units."
 
 
 def _chosen(text: str, conditions: set[str]) -> str:

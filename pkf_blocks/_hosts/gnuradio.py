@@ -13,6 +13,7 @@ from systems._support.errors import check_limit
 
 from .._core.block import Block
 from .._core.guest import Guest
+from .._core.schedule import warn_if_uneven
 from .._running.samples import SampleError
 
 _PIECE = 2**16  # values
@@ -69,6 +70,7 @@ def to_gnuradio(
         )
     width = block.ninputs or 1 if inputs is None else read.integer(inputs, "inputs", 1)
     own = Guest(copy.deepcopy(block), width, None).block
+    warn_if_uneven(own, "GNU Radio")
     own._warm_up()
     return _block_class(gr)(own, kind, type(block).__name__ if name is None else name, int(buffer))
 

@@ -21,7 +21,7 @@ def read_mean(block: RecursiveFilter, state: Array) -> dict[str, Any]:
     s = block._common(state)
     return {
         "phase": int(state[PHASE]),
-        "started": bool(state[STARTED]),
+        "started": bool(state[STARTED] == 1),
         "x": s.x,
         "innovation": np.where(s.status == layout.ABSENT, np.nan, s.e),
     }
@@ -43,6 +43,7 @@ def read_exact(block: ExactFilter, state: Array) -> dict[str, Any]:
         read_mean(block, state)
         | spread
         | {
+            "assigned": bool(0 < state[STARTED] < 1),  # P was, before any sample
             "steady": bool(state[STEADY]),
             "rejected": s.status == layout.REJECTED,
             "rejections": s.rejections.astype(np.int64),
@@ -60,6 +61,7 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     Z = fields.array("Z", None, n) if rooted else np.zeros((0, n))
     c.head[ROOTED], c.head[DIFFUSE], c.head[EXACT] = rooted, len(Z), round_off.of("noise_free", bool)
     block._unknown(state)[:] = Z
+    state[STARTED] = state[STARTED] or 0.5 * fields.of("assigned", bool)
     state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
     state[AGE], state[STRAIN] = round_off.count("age", n), round_off.of("strain", float)
     round_off.fill(_largest(c))
