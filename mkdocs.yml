@@ -52,6 +52,8 @@ nav:
   - Loops and export:
       - control-loops.md
       - c-export.md
+      - gnuradio.md
+      - saving.md
   - Reference:
       - api.md
       - systems.md

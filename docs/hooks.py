@@ -37,17 +37,19 @@ def on_page_markdown(markdown, page, config, files):
     folder = ROOT if page.file.src_uri == "index.md" else ROOT / "docs"
 
     def relink(match):
-        path = (folder / match[1]).resolve()
-        path = path / "README.md" if path.is_dir() else path
+        text, path = match[1], (folder / match[2]).resolve()
+        if path.is_dir():
+            return text  # the site has no page for a folder
         if path == ROOT / "README.md":
-            return "](index.md"
-        if path.is_relative_to(ROOT / "docs"):
-            return f"]({path.relative_to(ROOT / 'docs').as_posix()}"
-        if not path.is_file():
+            name = "index.md"
+        elif path.is_relative_to(ROOT / "docs"):
+            name = path.relative_to(ROOT / "docs").as_posix()
+        elif path.is_file():
+            name = path.relative_to(ROOT).as_posix() + ".txt" * (path.suffix != ".png")
+            if name not in files.src_uris:
+                files.append(File.generated(config, name, abs_src_path=str(path)))
+        else:
             return match[0]  # which MkDocs reports
-        name = path.relative_to(ROOT).as_posix() + ".txt" * (path.suffix != ".png")
-        if name not in files.src_uris:
-            files.append(File.generated(config, name, abs_src_path=str(path)))
-        return f"]({name}"
+        return f"[{text}]({name}{match[3] or ''})"
 
-    return re.sub(r"\]\((?!https?:)([\w./-]+)", relink, markdown)
+    return re.sub(r"\[([^][]*)\]\(([\w./-]+)(#[\w-]+)?\)", relink, markdown)

@@ -95,7 +95,9 @@ def named():
     continuous, plant = control.ss([[0, 1], [0, -1]], [[0], [1]], [[1, 0]], 0), names["model"][0]
     names |= dict(x0=[0, 0], P0=10, z=0.3, u=1.0, dt=0.1, W=np.eye(2), start=[0.5, 0.0], zs=zs, us=us, y=y)
     fit = pkf_blocks.fit_parma(y, 2, 1)
-    return names | dict(arma=arma, build=build, continuous=continuous, plant=plant, fit=fit)
+    return names | dict(
+        arma=arma, build=build, continuous=continuous, plant=plant, fit=fit, X=np.sin(np.arange(200.0))
+    )
 
 
 @pytest.mark.parametrize("call", OURS)
