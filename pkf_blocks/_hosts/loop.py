@@ -4,6 +4,7 @@ import inspect
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -132,27 +133,30 @@ def simulate_loop(
     regulator = _guest("controller", _as_block(controller, width, r), width, plant)
     if regulator.block.noutputs != r:
         raise ModelError(f"controller has {regulator.block.noutputs} outputs, and plant {r} inputs.")
-    steps, signals = read.integer(steps, "steps"), np.zeros(n + m + r + width)
-    signals[:n] = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
-    check_length(steps * (2 * (n + m) + r + width))
+    steps, rng, sizes = read.integer(steps, "steps"), read.generator(rng), (n, m, n, m, r, width)
+    check_length(steps * sum(sizes))
+    columns = [slice(*pair) for pair in pairwise(accumulate(sizes, initial=0))]
+    signals, (_, _, state, sample, effort, estimate) = np.zeros(sum(sizes)), columns
+    signals[state] = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
+    members = [
+        _Member("estimator", observer, sample, estimate),
+        _Member("controller", regulator, estimate, effort),
+    ]
 
-    noise, record = _noise(plant, steps, rng), np.empty((steps, len(signals)))
-    z, u, xhat = slice(n, n + m), slice(n + m, n + m + r), slice(n + m + r, len(signals))
-    members = [_Member("estimator", observer, z, xhat), _Member("controller", regulator, xhat, u)]
-    done, count, table = 0, _FEWEST, plant._once(_plant_table)
-    while done < steps:
-        rows = slice(done, min(done + count, steps))
-        arguments = table, done, noise[rows], record[rows], n, r
-        if _compiled(members, signals, arguments):
-            count = min(4 * count, _MOST)
-        else:
-            rows = slice(done, min(done + _FEWEST, steps))
-            _interpreted(members, signals, (table, done, noise[rows], record[rows], n, r), steps - done)
-            count = _FEWEST
-        done = rows.stop
-    x, w, v = record[:, :n].copy(), noise[:, :n].copy(), noise[:, n:].copy()
-    labels = observer.block.output_labels
-    return Loop(x, record[:, z].copy(), record[:, u].copy(), record[:, xhat].copy(), w, v, plant, labels)
+    w, v, x, z, u, xhat = results = [np.empty((steps, size)) for size in sizes]
+    table, record = plant._once(_plant_table), np.empty((min(steps, _MOST), len(signals)))
+    for first in range(0, steps, _MOST):
+        draws = rng.standard_normal((min(_MOST, steps - first), plant._noise_factor.shape[2]))
+        done = 0
+        while done < len(draws):
+            if _compiled(members, signals, (table, first + done, draws[done:], record[done:], n, m, r)):
+                break
+            arguments = table, first + done, draws[done : done + _FEWEST], record[done:], n, m, r
+            _interpreted(members, signals, arguments, steps - first - done)
+            done += _FEWEST
+        for result, part in zip(results, columns, strict=True):
+            samples.copy_columns(result[first : first + _MOST], record[: len(draws), part])
+    return Loop(x, z, u, xhat, w, v, plant, observer.block.output_labels)
 
 
 def _guest(name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False) -> Guest:
@@ -166,7 +170,8 @@ def _guest(name: str, block: Block, width: int, plant: PeriodicSystem, predictor
 
 
 def _plant_table(plant: PeriodicSystem) -> Array:
-    parts = plant.A.mT, plant.B.mT, plant.C.mT, plant.D.mT, np.where(plant.sampled, plant.offset, np.nan)
+    matrices = plant._noise_factor, plant.A, plant.B, plant.C, plant.D
+    parts = *(M.mT for M in matrices), np.where(plant.sampled, plant.offset, np.nan)
     return np.ascontiguousarray(np.hstack([part.reshape(plant.period, -1) for part in parts]))
 
 
@@ -240,15 +245,15 @@ def _compiled(members: list[_Member], signals: Array, arguments: tuple[Any, ...]
 
 def _interpreted(members: list[_Member], signals: Array, arguments: tuple[Any, ...], left: int) -> None:
     """Take some of the `left` steps in Python, which can run any block and can say what went wrong."""
-    _, first, noise, _, n, _ = arguments
+    _, first, draws, _, n, m, _ = arguments
     start = time.perf_counter()
     with np.errstate(over="ignore", invalid="ignore"), planned(left):
         taken = loop.function([member.row() for member in members], signals, *arguments)
-    with planned(left / len(noise)):
+    with planned(left / len(draws)):
         loop.at().spend(time.perf_counter() - start)
-    if taken < len(noise):
+    if taken < len(draws):
         problem: Any = next((member.error for member in members if member.error), None)
-        if not np.isfinite(signals[:n]).all():
+        if not np.isfinite(signals[n + m : 2 * n + m]).all():
             problem = "the plant's state has overflowed: the loop is unstable."
         problem = problem or "u is NaN or infinite: a gap has reached it, or the loop is unstable."
         raise ModelError(f"In step {first + taken} of the loop, {problem}")
@@ -289,13 +294,3 @@ def _as_block(controller: Any, width: int, r: int) -> Block:
     except ValueError:
         pass  # a built-in function may have no signature
     return _Law(lambda k, xhat: controller(xhat), width, r)
-
-
-def _noise(plant: PeriodicSystem, steps: int, rng: Any) -> Array:
-    """G w beside v, from the draws that `plant.simulate` would make."""
-    rng = read.generator(rng)
-    F, p = plant._noise_factor, plant.period
-    draws, noise = rng.standard_normal((steps, F.shape[2])), np.empty((steps, F.shape[1]))
-    for k in range(min(p, steps)):
-        noise[k::p] = draws[k::p] @ F[k].T
-    return noise

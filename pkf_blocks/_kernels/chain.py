@@ -9,12 +9,12 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from systems._support.jit import IntegerMatrix, Matrix, Vector, primitive
+from systems._support.jit import IntegerMatrix, Matrix, Vector, compiled_as, primitive
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
 from .codes import NOT_FINITE
-from .primitives import VECTOR, all_finite, array_at, copy, field, row, take, view
+from .primitives import VECTOR, accumulate, all_finite, array_at, copy, field, row, take, view, zero
 from .product import add
 
 # The columns of a plan. A signal is its start and end among the signals; a vector, its address and length.
@@ -68,6 +68,16 @@ def state_of(stage: Any) -> Array:
     return stage[STATE]
 
 
+def _signal(signals: Array, stage: Any, end: int) -> Array:
+    return view(signals, stage[end], (stage[end + 1] - stage[end],))
+
+
+@compiled_as(_signal)
+def signal(signals: Array, stage: Any, end: int) -> Array:
+    """A stage's SOURCE or TARGET."""
+    return signals[stage[end] : stage[end + 1]]
+
+
 @kernel(seconds=0.5)
 def chain(
     plan: IntegerMatrix, signals: Vector, spare: Vector, r: int, z: Vector, u: Vector, out: Vector, mode: int
@@ -82,11 +92,7 @@ def chain(
         saved, at = take(spare, at, (len(state_of(stage)),))
         copy(saved, state_of(stage))
         known = u[0 if stage[INPUTS] else r : len(u) if stage[EXTRAS] else r]
-        source, target = (
-            signals[stage[SOURCE] : stage[SOURCE + 1]],
-            signals[stage[TARGET] : stage[TARGET + 1]],
-        )
-        fault = invoke(stage, source, known, target, mode)
+        fault = invoke(stage, signal(signals, stage, SOURCE), known, signal(signals, stage, TARGET), mode)
         if fault:
             for j in range(i, -1, -1):
                 at -= len(state_of(plan[j]))
@@ -98,44 +104,39 @@ def chain(
 
 @kernel(seconds=1.5)
 def loop(
-    plan: IntegerMatrix,
-    signals: Vector,
-    plant: Matrix,
-    first: int,
-    noise: Matrix,
-    record: Matrix,
-    n: int,
-    r: int,
-) -> int:
-    """Close a loop for the rows of `noise`, which hold G w and v, from step `first`. Return the steps taken.
+    plan: IntegerMatrix, signals: Vector, plant: Matrix, first: int, draws: Matrix, record: Matrix,
+    n: int, m: int, r: int,
+) -> int:  # fmt: skip
+    """Close a loop from step `first`, with a row of normal `draws` for each step. Return the steps taken.
 
-    A row of `plant` holds A', B', C', D' and the offset. The signals begin with x, z, u and the estimate,
-    as a row of `record` does.
+    A row of `plant` holds the transposes of the noise's factor, A, B, C and D, and the offset. The signals
+    begin with G w, v, x, z, u and the estimate, as a row of `record` does.
     """
-    m = noise.shape[1] - n
-    x, z, u = view(signals, 0, (n,)), view(signals, n, (m,)), view(signals, n + m, (r,))
-    k = first % len(plant)
-    for t in range(len(noise)):
+    noise, at = take(signals, 0, (n + m,))
+    x, at = take(signals, at, (n,))
+    z, at = take(signals, at, (m,))
+    u, k, w, v = view(signals, at, (r,)), first % len(plant), noise[:n], noise[n:]
+    for t in range(len(draws)):
         phase, result = row(plant, k), row(record, t)
-        At, at = take(phase, 0, (n, n))
+        Ft, at = take(phase, 0, (draws.shape[1], n + m))
+        At, at = take(phase, at, (n, n))
         Bt, at = take(phase, at, (r, n))
         Ct, at = take(phase, at, (n, m))
         Dt, at = take(phase, at, (r, m))
         if not all_finite(x):
             return t
+        add(n + m, noise, None, row(draws, t), Ft)
         add(m, z, view(phase, at, (m,)), x, Ct)
-        for i in range(m):
-            z[i] += noise[t, n + i]
-        for i in range(r):
-            u[i] = 0.0
+        accumulate(z, 1.0, v)
+        zero(u)
         for moment in (EARLY, LATE):
             for i in range(len(plan)):
                 stage = plan[i]
                 if stage[moment] and invoke(
                     stage,
-                    signals[stage[SOURCE] : stage[SOURCE + 1]],
+                    signal(signals, stage, SOURCE),
                     u[: r * stage[INPUTS]],
-                    signals[stage[TARGET] : stage[TARGET + 1]],
+                    signal(signals, stage, TARGET),
                     stage[moment],
                 ):
                     return t
@@ -144,7 +145,7 @@ def loop(
                     return t
                 add(m, z, z, u, Dt)
                 copy(result, signals)
-        add(n, x, view(noise, t * (n + m), (n,)), view(result, 0, (n,)), At)
-        add(n, x, x, view(result, n + m, (r,)), Bt)
+        add(n, x, w, view(result, n + m, (n,)), At)
+        add(n, x, x, view(result, 2 * (n + m), (r,)), Bt)
         k = k + 1 if k + 1 < len(plant) else 0
-    return len(noise)
+    return len(draws)

@@ -244,7 +244,7 @@ def _mirror_tiles(context: Any, builder: Any, signature: Any, values: Any) -> An
 
     def move(i: Any, j: Any, source: Any) -> None:
         rows = [builder.load(place, align=8) for place in places(i, j)]
-        halves = shuffled(*rows[:2], range(8)), shuffled(*rows[2:], range(8))
+        halves = shuffled(rows[0], rows[1], range(8)), shuffled(rows[2], rows[3], range(8))
         for a, place in enumerate(places(j, i)):
             builder.store(shuffled(*halves, [source(a, b) for b in range(4)]), place, align=8)
 

@@ -1,7 +1,7 @@
 """The one matrix product of the kernels: NumPy when interpreted, and else generated as LLVM code.
 
-A fixed width is summed in vector registers. Any other goes through a plain loop that adds the same terms
-in the same order or, if it is large, through BLAS.
+A fixed width is summed in vector registers. Any other is summed in strips, with the same terms in the
+same order or, if it is large, through BLAS.
 """
 
 from typing import Any
@@ -19,6 +19,7 @@ from .primitives import field, fused
 
 _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 _BITS = [2**power for power in range(LARGEST_FIXED.bit_length())]
+_STRIPS = (32, 8, 4, 2, 1)
 _WIDEST_INLINED = 6
 _WIDEST_WITHOUT_BLAS = 32
 _BLAS_WORK = 10_000  # multiplications from which dgemm beats plain loops
@@ -98,17 +99,18 @@ def _entry(builder: Any, data: Any, *terms: tuple[Any, Any]) -> Any:
     return data
 
 
-def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1) -> None:
+def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1, stride: Any = None) -> None:
     """Each row of the result is summed in LLVM vectors, without going through memory.
 
     Their lengths are powers of two, as LLVM breaks any other into scalars between loops. Rows taken
-    `together` share each load of Y, and their sums overlap in time.
+    `together` share each load of Y, and their sums overlap in time. `stride` is the length of a row of Y,
+    if only `width` of it is taken.
     """
     out, base, X, Y, rows, inner, row_step, inner_step, sign = arguments
     pieces = [(width & -2 * bit, ir.VectorType(_F64, bit)) for bit in _BITS if width & bit]
 
     def place(data: Any, row: Any, start: int, vector: Any) -> Any:
-        entry = _entry(builder, data, (row, _I64(width)), (_I64(start), _I64(1)))
+        entry = _entry(builder, data, (row, stride or _I64(width)), (_I64(start), _I64(1)))
         return builder.bitcast(entry, vector.as_pointer())
 
     with cgutils.for_range_slice(builder, _I64(0), rows, _I64(together)) as (first, _):
@@ -152,13 +154,12 @@ def _shared(module: Any, width: int | None) -> Any:
 def _any_size(builder: Any, *arguments: Any) -> None:
     out, base, X, Y, rows, inner, row_step, inner_step, sign, columns = arguments
     size = builder.mul(rows, columns)
-    with builder.if_else(cgutils.is_null(builder, base)) as (empty, given):
-        with empty:
-            cgutils.memset(builder, out, builder.mul(size, _I64(8)), 0)
-        with given, builder.if_then(builder.icmp_unsigned("!=", base, out)):
-            cgutils.raw_memmove(builder, out, base, size, 8)
-
     with builder.if_then(builder.icmp_signed(">=", builder.mul(size, inner), _I64(_BLAS_WORK))):
+        with builder.if_else(cgutils.is_null(builder, base)) as (empty, given):
+            with empty:
+                cgutils.memset(builder, out, builder.mul(size, _I64(8)), 0)
+            with given, builder.if_then(builder.icmp_unsigned("!=", base, out)):
+                cgutils.raw_memmove(builder, out, base, size, 8)
         # BLAS is column-major, so it is asked for out' += Y' X'.
         plain = builder.and_(
             builder.icmp_signed("==", inner_step, _I64(1)), builder.icmp_signed("==", row_step, inner)
@@ -190,11 +191,11 @@ def _any_size(builder: Any, *arguments: Any) -> None:
         builder.call(cgutils.get_or_insert_function(builder.module, dgemm, "pkf_dgemm"), values)
         builder.ret_void()
 
-    with cgutils.for_range(builder, rows) as i, cgutils.for_range(builder, inner) as k:
-        weight = builder.fmul(
-            sign, builder.load(_entry(builder, X, (i.index, row_step), (k.index, inner_step)))
-        )
-        with cgutils.for_range(builder, columns) as j:
-            target = _entry(builder, out, (i.index, columns), (j.index, _I64(1)))
-            term = builder.load(_entry(builder, Y, (k.index, columns), (j.index, _I64(1))))
-            builder.store(fused(builder, weight, term, builder.load(target)), target)
+    done = _I64(0)
+    for width in _STRIPS:  # the columns in strips, each summed in registers
+        end = builder.add(done, builder.and_(builder.sub(columns, done), _I64(-width)))
+        with cgutils.for_range_slice(builder, done, end, _I64(width)) as (j, _):
+            shifted = builder.select(cgutils.is_null(builder, base), base, builder.gep(base, [j]))
+            strip = builder.gep(out, [j]), shifted, X, builder.gep(Y, [j])
+            _in_registers(builder, width, *strip, rows, inner, row_step, inner_step, sign, stride=columns)
+        done = end
