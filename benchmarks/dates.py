@@ -25,15 +25,17 @@ def running(model, z, **options):
 def rows():
     plain, z = peers.problem(4, 2, 24, STEPS)
     warm_up(plain)
-    hours = pd.DatetimeIndex(pd.date_range("1900-01-01 05:00", periods=STEPS, freq="h").to_numpy())
+    stated = pd.date_range("1900-01-01 05:00", periods=STEPS, freq="h")
+    hours = pd.DatetimeIndex(stated.to_numpy())  # as from a file, with no freq
     for name, calendar, index in [
-        ('`"hour"`', "hour", hours),
-        ("`(origin, freq)`, in UTC", (pd.Timestamp("1900", tz="UTC"), "h"), hours.tz_localize("UTC")),
+        ('`"hour"`', "hour", stated),
+        ('`"hour"`, index without `freq`', "hour", hours),
+        ("`(origin, freq)`, in UTC", (pd.Timestamp("1900", tz="UTC"), "h"), stated.tz_localize("UTC")),
     ]:
         model = PeriodicSystem(**plain._arguments() | {"calendar": calendar})
-        works = running(model, pd.DataFrame(z, index, copy=False)), running(plain.shift(5), z)
+        works = running(model, pd.DataFrame(z, index)), running(plain.shift(5), z)
         peers.agree(works[0]().to_numpy(), works[1]())
-        dated, bare, stamps = in_turns(*works, lambda index=index: np.diff(index.asi8))
+        dated, bare, stamps = in_turns(*works, lambda index=index: np.diff(index.asi8), rounds=40)
         yield Row(
             f"A million dated rows, calendar {name} (4, 2, 24)",
             f"{dated * 1e3:.1f} ms, {dated / bare:.2f} times the bare array",

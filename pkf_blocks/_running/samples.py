@@ -127,6 +127,19 @@ def chunk(array: Any, rows: slice, name: str = "z") -> Array:
         return np.empty(part.shape)
     if type(part) is np.ndarray and part.dtype is _FLOAT and part.flags.carray:
         return part
+    if (
+        type(part) is np.ndarray
+        and part.dtype is _FLOAT
+        and part.ndim == 2
+        and 1 < part.shape[1] <= 8
+        and part.strides[0] == 8
+    ):
+        packed = np.empty(
+            part.shape
+        )  # from a table's columns; NumPy's own copy would go a short row at a time
+        for i in range(part.shape[1]):
+            packed[:, i] = part[:, i]
+        return packed
     return np.require(read.real(part, name), _FLOAT, ["C", "A", "W"])
 
 

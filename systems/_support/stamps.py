@@ -17,6 +17,7 @@ from .zones import Counts, Times
 
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 DAY = 86400 * 10**9
+_FIXED_STEPS = ("Hour", "Minute", "Second", "Milli", "Micro", "Nano")  # which pandas has checked
 
 
 class Stamps:
@@ -60,9 +61,12 @@ class Stamps:
         size = int(ticks[1]) - int(ticks[0])
         if int(ticks[-1]) - int(ticks[0]) != size * (len(ticks) - 1):
             return 0
-        for start in range(0, len(ticks) - 1, 2**15):  # in pieces that stay in the cache
-            part = ticks[start : start + 2**15 + 1]
-            if (part[1:] - part[:-1] != size).any():
+        if type(self.freq).__name__ in _FIXED_STEPS:
+            return size * self.tick
+        room = np.empty(min(len(ticks) - 1, 2**14), np.int64)  # pieces that stay in the cache
+        for start in range(0, len(ticks) - 1, len(room)):
+            part = ticks[start : start + len(room) + 1]
+            if not (np.add(part[:-1], size, out=room[: len(part) - 1]) == part[1:]).all():
                 return 0
         return size * self.tick
 
@@ -104,7 +108,8 @@ class Stamps:
 
     def __getitem__(self, rows: slice | Sequence[int] | Counts) -> Stamps:
         wall = vars(self).get("wall")
-        return Stamps(self.instants[rows], self.zone, None if wall is None else wall[rows], self.freq)
+        freq = self.freq if isinstance(rows, slice) and rows.step is None else None
+        return Stamps(self.instants[rows], self.zone, None if wall is None else wall[rows], freq)
 
     def finer(self, tick: int) -> Stamps:
         """The same stamps, to at least the resolution `tick`."""

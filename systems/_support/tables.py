@@ -130,7 +130,9 @@ def read_table(
     else:
         kept = [i for i in found if i is not None]
     label = names[time.columns[0]] if len(time.columns) == 1 else getattr(rows, "name", None)
-    values = _values(data, columns, kept, name)
+    values = _values(data, columns, kept, name).view()
+    with suppress(ValueError):  # pandas lends its memory as read-only, which kernels would have copied
+        values.flags.writeable = True
     return _without_blank_lines(Table(values, name, [names[i] for i in kept], time, rows, pandas, label))
 
 
@@ -275,7 +277,7 @@ def as_dict(sample: Any) -> Mapping[Any, Any]:
 def _values(data: Any, columns: list[Column], kept: list[int], name: str) -> Any:
     """The chosen columns as one array: a view where that can be, so that a long record is not copied."""
     if is_pandas(data) and data.ndim == 2 and len(kept) == len(columns) > 1 and kept == sorted(kept):
-        kinds = set(data.dtypes)
+        kinds = {column.dtype for _, column in columns}
         if len(kinds) == 1 and isinstance(kind := kinds.pop(), np.dtype) and kind.kind in "fiub":
             return data.to_numpy()
     arrays = [_numbers(*columns[i], name) for i in kept]
