@@ -97,12 +97,12 @@ def python_steps(monkeypatch):
 
 @pytest.fixture
 def python_stretches(monkeypatch):
-    return counted(monkeypatch, loops, "_interpreted")
+    return counted(monkeypatch, loops, "run_interpreted")
 
 
 def in_python(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(loops, "_compiled", lambda *_: False)
+        patch.setattr(loops, "run_compiled", lambda *_: False)
         return pkf.simulate_loop(*arguments, **options)
 
 

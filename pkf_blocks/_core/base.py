@@ -1,13 +1,10 @@
 """The machinery of a block: fixed parameters, one flat state vector, and a pure step."""
 
 import copy
-import functools
-import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from time import perf_counter
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,43 +19,21 @@ from .._kernels.chain import chain
 from .._kernels.codes import WHOLE
 from .._running import dates, known, run, samples, stages
 from .._running.samples import Sample, Signal
+from .settings import Guarded
+from .signals import Signals
 
-_WIDTHS = ("ninputs", "noutputs", "ncontrols")
-# Names that configure other libraries' filters, where assigning them here would do nothing.
-_SETTINGS = frozenset([*"ABCDFGHKMNPQRSx", "x0", "P0", "x_prior", "P_prior", "x_post", "P_post", "alpha"])
 _LAYOUT = 2  # of the built-in blocks' states and tables
-_journal: ContextVar[dict[int, tuple[Any, dict[str, Any]]] | None] = ContextVar("journal", default=None)
 
 # Looking a name up in NumPy costs a visible share of one step.
 _ARRAY, _FLOAT, _PACKED, _empty = np.ndarray, np.dtype(np.float64), (8,), np.empty
 
 
-class SettingError(AttributeError, ModelError):
-    """An assignment that a block would not follow."""
-
-
-class _Unset:
-    """Stands in for an attribute until the constructor has set it."""
-
-    def __get__(self, block: Any, kind: type) -> Any:
-        if block is None:
-            return self
-        raise AttributeError(
-            f"{kind.__name__}.__init__ must call super().__init__(ninputs, noutputs, state=...)."
-        )
-
-
-class BlockBase:
+class BlockBase(Signals, Guarded):
     """All of `Block` but the ways to join it to other things, which are built on this."""
 
-    ninputs: Any = _Unset()
-    ncontrols: Any = _Unset()
     _state: Array  # changed in place, since a link holds its address
     _initial: Array
     # A built-in block replaces `update` by `_advance`, and may set these.
-    _built_in = False
-    _labels: tuple[list[str] | None, list[str] | None, list[str] | None] = (None, None, None)
-    _members: tuple[Any, ...] = ()
     _flops = 0.0  # operations per sample, roughly
     _period = 1
     _has_calendar = False  # whether it, or a member, is on a model with one
@@ -68,9 +43,7 @@ class BlockBase:
     _estimates = False  # whether it turns samples into estimates of a model's state
     _recursive = False  # whether it has a `_prediction`
     _runs_users_code = False  # so that nothing is known of what it does with the channels
-    _transparent = False  # whether output i is a version of input i, so that widths and labels pass through
     _always_forgets = True  # whether `_memory` holds for any data, long gaps included
-    _assignable: tuple[str, ...] = ("state",)
     # The short cut for single steps, with the shapes that may take it unchecked.
     _link: Any = staticmethod(stages.unlinked)
     _z_shape: Any = None
@@ -89,7 +62,7 @@ class BlockBase:
     ) -> None:
         ninputs = None if ninputs is None else read.integer(ninputs, "ninputs")
         self.ninputs = ninputs
-        self.noutputs: Any = ninputs if noutputs is None else read.integer(noutputs, "noutputs")
+        self.noutputs = ninputs if noutputs is None else read.integer(noutputs, "noutputs")
         self.ncontrols = read.integer(ncontrols, "ncontrols")
         self.dt = None if dt is None or dt is True else read.number(dt, "dt")
         self._needs_u = self.ncontrols > 0  # false if u has no effect, so that it may be left out
@@ -209,32 +182,6 @@ class BlockBase:
                 self._fit_state(read.real(value, "state").size)
             self._commit(self._checked(value))
 
-    @property
-    def input_labels(self) -> list[str]:
-        """Names of the channels of z."""
-        return list(self._labels[0] or (f"z[{i}]" for i in range(self.ninputs or 0)))
-
-    @property
-    def control_labels(self) -> list[str]:
-        """Names of the channels of u."""
-        return list(self._labels[1] or (f"u[{i}]" for i in range(self.ncontrols)))
-
-    @property
-    def output_labels(self) -> list[str]:
-        """Names of the outputs."""
-        return list(self._labels[2] or (f"out[{i}]" for i in range(self.noutputs or 0)))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Kernels trust the widths, and a built-in block's tables would not follow any new parameter.
-        ours = name[0] != "_" and type(self).__module__.startswith("pkf_blocks.")
-        if (ours or name in _WIDTHS) and name not in self._assignable:
-            old = vars(self).get(name)
-            if not (old is None or old is value or (type(old) is int and old == value)):
-                raise self._cannot_set(name)
-            if ours and name not in vars(self) and name in _settings(cast(Any, type(self))):
-                raise self._cannot_set(name)
-        object.__setattr__(self, name, value)
-
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if self._built_in and attributes.get("_layout") != _LAYOUT:
             raise ModelError(
@@ -251,9 +198,6 @@ class BlockBase:
     def __repr__(self) -> str:
         widths = ("any" if width is None else width for width in (self.ninputs, self.noutputs))
         return "<{}: {} -> {}>".format(type(self).__name__, *widths)
-
-    def _cannot_set(self, name: str) -> Exception:
-        return SettingError(f"{name} of a {type(self).__name__} cannot be set; build a new block.")
 
     def _refusal(self, keyword: str) -> Exception:
         return ModelError(
@@ -298,68 +242,6 @@ class BlockBase:
     def _holds_sample(self, state: Array) -> bool:
         """Whether it is between the halves of a step."""
         return False
-
-    # Widths and labels, which a block may learn late: from a neighbour, or from the first sample.
-
-    def _parts(self) -> Iterator[Any]:
-        """The block and all that it is made of."""
-        waiting = [self]
-        while waiting:
-            yield (part := waiting.pop())
-            waiting += reversed(part._members)
-
-    def _fix_width(self, width: int) -> None:
-        if (journal := _journal.get()) is not None:
-            journal.setdefault(id(self), (self, dict(vars(self))))
-        self._bind(width)
-
-    def _bind(self, width: int) -> None:
-        """Take `width` as that of z."""
-        self.ninputs = width
-        if self.noutputs is None:
-            self.noutputs = width
-
-    def _fit_state(self, size: int) -> None:
-        """Take the width of the twin from which a state of this size was read, if the size tells it."""
-
-    @contextmanager
-    def _tentative(self) -> Iterator[None]:
-        """Take back any width that a block is given in here, if what follows fails."""
-        outer, journal = _journal.get(), dict[int, Any]()
-        token = _journal.set(journal)
-        try:
-            yield
-        except BaseException:
-            for part, attributes in journal.values():
-                vars(part).clear()
-                vars(part).update(attributes)
-            raise
-        finally:
-            _journal.reset(token)
-        if outer is not None:
-            outer.update(journal | outer)
-
-    def _keeps_width(self) -> bool:
-        """Whether a block without a width will have as many outputs as inputs."""
-        return self._transparent if self._built_in else self.noutputs is None
-
-    def _labels_after(self, labels: list[str] | None) -> list[str] | None:
-        """The labels of the output, given those of the input."""
-        return labels if self._transparent else self._labels[2]
-
-    def _column_labels(self, names: list[Any] | None) -> list[str]:
-        """For the output from a table. A block without labels of its own passes on `names`, if it can."""
-        named = names and len(names) == self.ninputs and all(isinstance(name, str) for name in names)
-        if self._labels[2] is None and names and named and not set(names) & set(self.input_labels):
-            return self._labels_after(names) or self.output_labels
-        return self.output_labels
-
-    def _labels_for(self, z: Any) -> list[str]:
-        """The labels by which to read this table or sample."""
-        return self.input_labels
-
-    def _noise_labels(self) -> list[str]:
-        return self.input_labels
 
     # One sample.
 
@@ -497,30 +379,3 @@ class BlockBase:
     def _agrees(self, state: Array, other: Array) -> bool:
         """Whether two states give the same outputs from here on, to round-off."""
         return np.array_equal(state, other, equal_nan=True)
-
-
-@functools.cache
-def _settings(kind: Any) -> frozenset[str]:
-    """What a user may expect to configure by assignment, and the block does not keep under that name."""
-    own = set(inspect.signature(kind).parameters) | {"phase"}
-    kept = {"model", "lag", "point", "max_age", "horizon", "steps", "indices", "f", "seed", "period"}
-    return (_SETTINGS | own) - kept - set(_WIDTHS)
-
-
-def counts(value: Any, largest: float) -> bool:
-    """Whether entries of a state vector are whole numbers from 0 to `largest`."""
-    return bool(np.all((value >= 0) & (value <= largest) & (value == np.floor(value))))
-
-
-def foreign_state() -> ModelError:
-    return ModelError(
-        "state is not one that this block can be in. Assign a vector that was read from its state."
-    )
-
-
-def half_done() -> ModelError:
-    return ModelError("correct has begun this step. Finish it with predict before the next step or run.")
-
-
-def numbered(stem: str, count: int) -> list[str]:
-    return [f"{stem}[{i}]" for i in range(count)]

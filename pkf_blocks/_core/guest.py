@@ -9,8 +9,9 @@ from systems._support import arguments as read
 from systems._support.arguments import common_dt
 from systems._support.linalg import Array
 
-from .base import BlockBase, half_done
+from .base import BlockBase
 from .row import Row
+from .states import half_done
 
 
 def stages(block: BlockBase, start: int = 0) -> list[tuple[Any, slice]]:

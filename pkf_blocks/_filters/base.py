@@ -12,8 +12,9 @@ from systems._support.arguments import check_model
 from systems._support.columns import aligned
 from systems._support.linalg import Array
 
-from .._core.base import counts, foreign_state, half_done, numbered
 from .._core.block import Block
+from .._core.signals import numbered
+from .._core.states import counts, foreign_state, half_done
 from .._kernels import codes, layout
 from .._kernels.layout import HELD, PHASE
 from .._running import samples

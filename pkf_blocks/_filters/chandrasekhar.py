@@ -10,7 +10,7 @@ from systems._support import arguments as read
 from systems._support.levels import GENERAL
 from systems._support.linalg import EPS, Array, apply, diagonal, preceding
 
-from .._core.base import counts, foreign_state
+from .._core.states import counts, foreign_state
 from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
 from .._kernels.codes import FAULTS, OVERFLOW, SCORE, WHOLE

@@ -9,7 +9,7 @@ from systems import ModelError, PeriodicSystem
 from systems._support.levels import GENERAL
 from systems._support.linalg import Array, deviations, diagonal, factor, outer
 
-from .._core.base import counts, foreign_state
+from .._core.states import counts, foreign_state
 from .._kernels import kalman, layout, sqrt
 from .._kernels.codes import CORRECT, FAULTS, PAUSE, ROTATE, WHOLE
 from .._kernels.layout import (

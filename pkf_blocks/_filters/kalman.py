@@ -10,7 +10,7 @@ from systems._support import arguments as read
 from systems._support.columns import aligned
 from systems._support.linalg import Array
 
-from .._core.base import SettingError
+from .._core.settings import SettingError
 from .._kernels import layout
 from .._kernels.codes import CORRECT, GIVEN
 from .._kernels.layout import ABSENT, ABSORBED, AGE, HELD, OWN, PHASE, REJECTED, ROOTED, STARTED, STEADY

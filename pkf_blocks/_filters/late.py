@@ -10,7 +10,7 @@ from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
-from .._core.base import counts, foreign_state
+from .._core.states import counts, foreign_state
 from .._kernels.layout import HELD, PHASE
 from .._running import samples
 from .base import RecursiveFilter, stowed, unstowed

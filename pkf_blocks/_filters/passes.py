@@ -33,7 +33,7 @@ class Strained(samples.SampleError):
 class Pass(ExactFilter):
     """The exact filter, for one pass. If it is `careful`, it gives up where it would warn of round-off."""
 
-    __setattr__ = object.__setattr__  # no user holds one
+    __setattr__ = object.__setattr__  # type: ignore[assignment]  # no user holds one
     careful = False
 
     def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:

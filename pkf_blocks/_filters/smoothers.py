@@ -12,7 +12,7 @@ from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.levels import planned
 from systems._support.linalg import Array, factor
 
-from .._core.base import counts, foreign_state
+from .._core.states import counts, foreign_state
 from .._kernels import backward, layout
 from .._kernels.layout import AGE, PHASE
 from .._running import samples

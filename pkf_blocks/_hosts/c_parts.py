@@ -13,8 +13,8 @@ from systems._support import arguments as read
 from systems._support.errors import check_limit
 from systems._support.linalg import Array, apply, deviations, factor, nonzero
 
-from .._core.base import half_done
 from .._core.block import Block
+from .._core.states import half_done
 from .._filters import tables
 from .._filters.fir import FIRFilter
 from .._filters.kalman import KalmanFilter

@@ -1,7 +1,6 @@
 """A noisy plant, an estimator and a controller in one loop."""
 
 import inspect
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
@@ -16,18 +15,15 @@ from systems._support import display
 from systems._support.arguments import check_model
 from systems._support.columns import aligned, check_order
 from systems._support.errors import check_length
-from systems._support.levels import planned
 from systems._support.linalg import Array
 
-from .._core.base import numbered
 from .._core.block import Block
 from .._core.guest import Guest
 from .._core.phases import check_start
-from .._filters.halves import HalvedFilter
-from .._kernels.chain import loop
-from .._kernels.codes import CORRECT, GIVEN, LOOK, PREDICT, WHOLE
+from .._core.signals import numbered
 from .._pipeline.gains import Gain
-from .._running import samples, stages
+from .._running import samples
+from .members import Member, plant_table, run_compiled, run_interpreted
 
 _FEWEST, _MOST = 128, 8192  # steps that are taken at a time
 
@@ -139,20 +135,20 @@ def simulate_loop(
     signals, (_, _, state, sample, effort, estimate) = np.zeros(sum(sizes)), columns
     signals[state] = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
     members = [
-        _Member("estimator", observer, sample, estimate),
-        _Member("controller", regulator, estimate, effort),
+        Member("estimator", observer, sample, estimate),
+        Member("controller", regulator, estimate, effort),
     ]
 
     w, v, x, z, u, xhat = results = [np.empty((steps, size)) for size in sizes]
-    table, record = plant._once(_plant_table), np.empty((min(steps, _MOST), len(signals)))
+    table, record = plant._once(plant_table), np.empty((min(steps, _MOST), len(signals)))
     for first in range(0, steps, _MOST):
         draws = rng.standard_normal((min(_MOST, steps - first), plant._noise_factor.shape[2]))
         done = 0
         while done < len(draws):
-            if _compiled(members, signals, (table, first + done, draws[done:], record[done:], n, m, r)):
+            if run_compiled(members, signals, (table, first + done, draws[done:], record[done:], n, m, r)):
                 break
             arguments = table, first + done, draws[done : done + _FEWEST], record[done:], n, m, r
-            _interpreted(members, signals, arguments, steps - first - done)
+            run_interpreted(members, signals, arguments, steps - first - done)
             done += _FEWEST
         for result, part in zip(results, columns, strict=True):
             samples.copy_columns(result[first : first + _MOST], record[: len(draws), part])
@@ -167,96 +163,6 @@ def _guest(name: str, block: Block, width: int, plant: PeriodicSystem, predictor
     check_order(plant.output_labels, block._labels[0])
     check_order(plant.input_labels, block._labels[1])
     return guest
-
-
-def _plant_table(plant: PeriodicSystem) -> Array:
-    matrices = plant._noise_factor, plant.A, plant.B, plant.C, plant.D
-    parts = *(M.mT for M in matrices), np.where(plant.sampled, plant.offset, np.nan)
-    return np.ascontiguousarray(np.hstack([part.reshape(plant.period, -1) for part in parts]))
-
-
-class _Member:
-    """A guest's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
-
-    def __init__(self, name: str, guest: Guest, source: slice, target: slice) -> None:
-        self.guest, self.source, self.target, self.state = guest, source, target, guest.start.copy()
-        self.error: ModelError | None = None
-        self._name, self._unknown = name, np.zeros(guest.block.ncontrols)
-        self._loop = (
-            f"the output of {name} depends on the u[k] that it decides: an algebraic loop. "
-            "For a filter whose D is not zero, pass predictor=True."
-        )
-
-    def __call__(self, z: Array, u: Array, out: Array, mode: int) -> int:
-        try:
-            if mode == CORRECT:
-                self.state, out[:] = self.guest.begin(self.state, z, self._unknown)
-            else:
-                self.state = self.guest.finish(self.state, z, u, self._unknown, self._loop)
-        except ModelError as error:
-            self.error = error
-        return self.error is not None
-
-    def row(self) -> tuple[Any, ...]:
-        ends = self.source.start, self.source.stop, self.target.start, self.target.stop
-        return self, *ends, self.guest.block.ncontrols > 0, False, CORRECT, PREDICT * self.guest.waits
-
-    def modes(self, places: list[stages.Place]) -> list[tuple[int, int]] | None:
-        """What each block inside does before u is known, and after. None if only Python can tell."""
-        guest, found = self.guest, list[tuple[int, int]]()
-        predicting = None if guest.predicting is None else guest.stages[guest.predicting][0]
-        for block, _, _ in places:
-            if predicting is not None:
-                found.append((LOOK if block is predicting else 0, WHOLE))
-                predicting = None if block is predicting else predicting
-            elif not block._needs_u or not block._estimates:
-                found.append((WHOLE, 0))
-            elif isinstance(block, HalvedFilter):
-                found.append((CORRECT, PREDICT | GIVEN))
-            elif guest.predicting is None and self._name == "estimator":
-                found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on
-            else:
-                return None  # its input may be gone when u is known
-        return None if guest.feeds_u else found
-
-
-def _compiled(members: list[_Member], signals: Array, arguments: tuple[Any, ...]) -> bool:
-    """Take some steps in machine code. False, with nothing changed, if there is none or it meets a fault."""
-    places, modes, states, free = list[stages.Place](), list[tuple[int, int]](), [], len(signals)
-    copies, steps = [member.state.copy() for member in members], len(arguments[2])
-    for member, state in zip(members, copies, strict=True):
-        own = list[stages.Place]()
-        free = member.guest.block._lay_out(own, member.source.start, member.target.start, free)
-        if (found := member.modes(own)) is None:
-            return False
-        places, modes = places + own, modes + found
-        states += np.split(state, np.cumsum([place.block._state.size for place in own[:-1]], dtype=int))
-    plan = stages.plan(places, states, steps, modes)
-    if plan is None or loop.at().code() is None:
-        return False
-    room = np.concatenate([signals, np.zeros(free - len(signals))])
-    if loop(plan.rows, room, *arguments) < steps:
-        return False
-    signals[:] = room[: len(signals)]
-    for member, state in zip(members, copies, strict=True):
-        member.state = state
-    return True
-
-
-def _interpreted(members: list[_Member], signals: Array, arguments: tuple[Any, ...], left: int) -> None:
-    """Take some of the `left` steps in Python, which can run any block and can say what went wrong."""
-    _, first, draws, _, n, m, _ = arguments
-    start = time.perf_counter()
-    with np.errstate(over="ignore", invalid="ignore"), planned(left):
-        taken = loop.function([member.row() for member in members], signals, *arguments)
-    with planned(left / len(draws)):
-        loop.at().spend(time.perf_counter() - start)
-    if taken < len(draws):
-        problem: Any = next((member.error for member in members if member.error), None)
-        if not np.isfinite(signals[n + m : 2 * n + m]).all():
-            problem = "the plant's state has overflowed: the loop is unstable."
-        problem = problem or "u is NaN or infinite: a gap has reached it, or the loop is unstable."
-        raise ModelError(f"In step {first + taken} of the loop, {problem}")
 
 
 class _Law(Block):

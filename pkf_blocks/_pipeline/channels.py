@@ -10,8 +10,8 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array, factor
 
-from .._core.base import counts, foreign_state
 from .._core.binding import Flexible
+from .._core.states import counts, foreign_state
 from .._kernels.glue import affine, disturb, glue_table
 from .._running.stages import Stage
 from .glue import Glue, alike

@@ -9,7 +9,7 @@ from systems._support import arguments as read
 from systems._support.arguments import check_model
 from systems._support.linalg import Array
 
-from .._core.base import numbered
+from .._core.signals import numbered
 from .._kernels.glue import affine, glue_table
 from .._running.stages import Stage
 from .glue import Glue

@@ -7,9 +7,9 @@ import numpy as np
 from systems import ModelError
 from systems._support.linalg import Array
 
-from .._core.base import counts, foreign_state
 from .._core.binding import Flexible
 from .._core.block import Block
+from .._core.states import counts, foreign_state
 from .._kernels.layout import PHASE
 from .._running import samples
 from .._running.known import Known

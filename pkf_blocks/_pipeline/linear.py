@@ -13,7 +13,7 @@ from systems._support import arguments as read
 from systems._support.columns import aligned
 from systems._support.linalg import EPS, Array
 
-from .._core.base import foreign_state
+from .._core.states import foreign_state
 from .._kernels import codes
 from .._kernels.glue import glue_table, linear
 from .._running import samples

@@ -1,0 +1,106 @@
+"""Taking the steps of a closed loop: in machine code where its members have some, and else in Python."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from systems import ModelError, PeriodicSystem
+from systems._support.levels import planned
+from systems._support.linalg import Array
+
+from .._core.guest import Guest
+from .._filters.halves import HalvedFilter
+from .._kernels.chain import loop
+from .._kernels.codes import CORRECT, GIVEN, LOOK, PREDICT, WHOLE
+from .._running import stages
+
+
+def plant_table(plant: PeriodicSystem) -> Array:
+    matrices = plant._noise_factor, plant.A, plant.B, plant.C, plant.D
+    parts = *(M.mT for M in matrices), np.where(plant.sampled, plant.offset, np.nan)
+    return np.ascontiguousarray(np.hstack([part.reshape(plant.period, -1) for part in parts]))
+
+
+class Member:
+    """A guest's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
+
+    def __init__(self, name: str, guest: Guest, source: slice, target: slice) -> None:
+        self.guest, self.source, self.target, self.state = guest, source, target, guest.start.copy()
+        self.error: ModelError | None = None
+        self._name, self._unknown = name, np.zeros(guest.block.ncontrols)
+        self._loop = (
+            f"the output of {name} depends on the u[k] that it decides: an algebraic loop. "
+            "For a filter whose D is not zero, pass predictor=True."
+        )
+
+    def __call__(self, z: Array, u: Array, out: Array, mode: int) -> int:
+        try:
+            if mode == CORRECT:
+                self.state, out[:] = self.guest.begin(self.state, z, self._unknown)
+            else:
+                self.state = self.guest.finish(self.state, z, u, self._unknown, self._loop)
+        except ModelError as error:
+            self.error = error
+        return self.error is not None
+
+    def row(self) -> tuple[Any, ...]:
+        ends = self.source.start, self.source.stop, self.target.start, self.target.stop
+        return self, *ends, self.guest.block.ncontrols > 0, False, CORRECT, PREDICT * self.guest.waits
+
+    def modes(self, places: list[stages.Place]) -> list[tuple[int, int]] | None:
+        """What each block inside does before u is known, and after. None if only Python can tell."""
+        guest, found = self.guest, list[tuple[int, int]]()
+        predicting = None if guest.predicting is None else guest.stages[guest.predicting][0]
+        for block, _, _ in places:
+            if predicting is not None:
+                found.append((LOOK if block is predicting else 0, WHOLE))
+                predicting = None if block is predicting else predicting
+            elif not block._needs_u or not block._estimates:
+                found.append((WHOLE, 0))
+            elif isinstance(block, HalvedFilter):
+                found.append((CORRECT, PREDICT | GIVEN))
+            elif guest.predicting is None and self._name == "estimator":
+                found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on
+            else:
+                return None  # its input may be gone when u is known
+        return None if guest.feeds_u else found
+
+
+def run_compiled(members: list[Member], signals: Array, arguments: tuple[Any, ...]) -> bool:
+    """Take some steps in machine code. False, with nothing changed, if there is none or it meets a fault."""
+    places, modes, states, free = list[stages.Place](), list[tuple[int, int]](), [], len(signals)
+    copies, steps = [member.state.copy() for member in members], len(arguments[2])
+    for member, state in zip(members, copies, strict=True):
+        own = list[stages.Place]()
+        free = member.guest.block._lay_out(own, member.source.start, member.target.start, free)
+        if (found := member.modes(own)) is None:
+            return False
+        places, modes = places + own, modes + found
+        states += np.split(state, np.cumsum([place.block._state.size for place in own[:-1]], dtype=int))
+    plan = stages.plan(places, states, steps, modes)
+    if plan is None or loop.at().code() is None:
+        return False
+    room = np.concatenate([signals, np.zeros(free - len(signals))])
+    if loop(plan.rows, room, *arguments) < steps:
+        return False
+    signals[:] = room[: len(signals)]
+    for member, state in zip(members, copies, strict=True):
+        member.state = state
+    return True
+
+
+def run_interpreted(members: list[Member], signals: Array, arguments: tuple[Any, ...], left: int) -> None:
+    """Take some of the `left` steps in Python, which can run any block and can say what went wrong."""
+    _, first, draws, _, n, m, _ = arguments
+    start = time.perf_counter()
+    with np.errstate(over="ignore", invalid="ignore"), planned(left):
+        taken = loop.function([member.row() for member in members], signals, *arguments)
+    with planned(left / len(draws)):
+        loop.at().spend(time.perf_counter() - start)
+    if taken < len(draws):
+        problem: Any = next((member.error for member in members if member.error), None)
+        if not np.isfinite(signals[n + m : 2 * n + m]).all():
+            problem = "the plant's state has overflowed: the loop is unstable."
+        problem = problem or "u is NaN or infinite: a gap has reached it, or the loop is unstable."
+        raise ModelError(f"In step {first + taken} of the loop, {problem}")
