@@ -15,7 +15,7 @@ from systems._support.linalg import Array
 from .._core.block import Block, Series
 from .._core.schedule import intervals_of
 from . import c_source as source
-from .c_parts import Parts, check_count, parts_of
+from .c_parts import Parts, check_count, once, parts_of
 from .c_tables import TYPES, harmless, table, wide
 
 _TIMES_STATE = ("A", "C", "H")  # tables whose rows multiply the state
@@ -68,9 +68,7 @@ def to_c(
     if intervals is not None and uneven:
         periodic["intervals"] = np.roll(intervals, parts.phase)
     period = math.lcm(model.period, *map(len, periodic.values()))
-    periodic = {
-        key: values[:1] if (values == values[0]).all() else values for key, values in periodic.items()
-    }
+    periodic = {key: once(values) for key, values in periodic.items()}
     check_count(sum(values.size for values in (periodic | parts.fixed).values()))
 
     flags = {

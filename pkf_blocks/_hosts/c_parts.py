@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import check_limit
-from systems._support.linalg import Array, apply, deviations, factor, nonzero
+from systems._support.linalg import Array, apply, deviations, factor, joint, nonzero
 
 from .._core.block import Block
 from .._core.states import half_done
@@ -46,6 +46,11 @@ class Parts:
 def check_count(numbers: float) -> None:
     cure = "Shorten the period; for a FIRFilter, raise eps or use SteadyStateFilter."
     check_limit("The number of constants in the header", numbers, _MOST_NUMBERS, cure)
+
+
+def once(values: NDArray[Any]) -> NDArray[Any]:
+    """A table by phase, or its first phase alone if all are the same."""
+    return values[:1] if (values == values[0]).all() else values
 
 
 def parts_of(blocks: Sequence[Block], ncontrols: int) -> Parts:
@@ -131,12 +136,11 @@ def _linear(block: Linear) -> Parts:
 def _exact(block: KalmanFilter) -> Parts:
     model, periodic = block.model, _dynamics(block)
     n, m = model.nstates, model.noutputs
-    W, S = model._noise()
-    cross = bool(model.N.any())
-    if cross:
-        periodic["V"] = _sources(factor(np.block([[model.R, S.mT], [S, W]])))
-    else:
-        periodic |= {"V": _sources(factor(model.R)), "W": _sources(factor(W))}
+    (W, S), cross = model._noise(), bool(model.N.any())
+    noises = {"V": joint(model.R, S.mT, W)} if cross else {"V": model.R, "W": W}
+    noises = {key: once(cov) for key, cov in noises.items()}
+    check_count(sum(cov.size for cov in noises.values()))
+    periodic |= {key: _sources(factor(cov)) for key, cov in noises.items()}
     row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
     periodic["noisy"] = row.noisy.astype(int)
     F, Z = block._factors(block._state)
