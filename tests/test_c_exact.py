@@ -8,7 +8,7 @@ from oracle import Dense, changed, close, in_units, random_model, record
 from pkf_blocks import KalmanFilter, to_c
 from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma
 
-NONFINITE, ORDER, INVALID, CONTRADICTION = 1, 2, 3, 4
+NONFINITE, ORDER, INVALID, CONTRADICTION, UNSTABLE = 1, 2, 3, 4, 5
 
 
 @pytest.mark.parametrize(
@@ -121,6 +121,17 @@ def test_channels_without_noise(tmp_path, dtype, tolerance):
     found = Program(tmp_path, twins, dtype).run([[20, 25], [20, 6], [21, 6], [21, np.nan]])
     assert found.status == [CONTRADICTION, 0, CONTRADICTION, 0]
     close(found.out[1::2], [[20], [21]], tolerance)
+
+
+@pytest.mark.parametrize("dtype", ["double", "float"])
+def test_an_unstable_filter_is_refused_before_it_diverges(tmp_path, dtype):
+    """From a known start the samples of this moving average fix its noise, by an unstable recursion."""
+    model = from_arma(PeriodicARMA([[0.3]], [[1.7]]))
+    truth = model.simulate(200, rng=0)
+    found = Program(tmp_path, KalmanFilter(model, P0=0), dtype).run(truth.z)
+    good = found.status.index(UNSTABLE)
+    assert good > 10 and not any(found.status[:good])
+    close(found.out[:good], truth.x[:good], 0.03)
 
 
 def test_units_do_not_matter(tmp_path):

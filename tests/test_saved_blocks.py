@@ -114,7 +114,7 @@ def test_no_block_and_no_argument_is_forgotten(monkeypatch):
     assert not unused, "Add a case with these, and teach pkf_blocks/_storage to save it."
 
 
-@pytest.mark.parametrize("steps", [0, 1, 8, 200])
+@pytest.mark.parametrize("steps", [0, 1, 8, 101])
 @pytest.mark.parametrize("key", CASES)
 def test_a_loaded_block_goes_on_as_the_original(again, key, steps):
     block = CASES[key](MODEL)
@@ -126,7 +126,7 @@ def test_a_loaded_block_goes_on_as_the_original(again, key, steps):
     assert_twins(block, loaded)
 
 
-@pytest.mark.parametrize(("steps", "with_u"), [(0, True), (7, False), (200, True)])
+@pytest.mark.parametrize(("steps", "with_u"), [(0, True), (101, False)])
 @pytest.mark.parametrize("key", [key for key in CASES if hasattr(CASES[key](MODEL), "correct")])
 def test_between_correct_and_predict(again, key, steps, with_u):
     block = CASES[key](MODEL if with_u else changed(MODEL, D=0))

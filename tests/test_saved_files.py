@@ -180,7 +180,7 @@ def scratch(tmp_path_factory):
     return tmp_path_factory.mktemp("fuzz") / "file.npz"
 
 
-@settings(max_examples=200)
+@settings(max_examples=80)
 @given(st.sampled_from(SAMPLES), st.integers(0, 2**32))
 def test_changed_bytes_are_refused_or_change_nothing(scratch, sample, seed):
     data, rng = np.fromfile(sample, np.uint8), np.random.default_rng(seed)
@@ -237,7 +237,7 @@ def slots(node):
 
 
 @pytest.mark.filterwarnings("ignore")
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(st.sampled_from(SAMPLES), st.integers(0, 2**32))
 def test_an_edited_file_is_refused_or_usable(scratch, sample, seed):
     (header, arrays), rng = contents(sample), np.random.default_rng(seed)

@@ -36,6 +36,7 @@ typedef struct {
     $_real peak[$_NSTATES];   /* the largest variances so far, whose round-off may still be in P */
     $_real large[$_NSTATES];  /* the same for the size of x */
     $_source source[$_SOURCES];
+    $_source drift;           /* a sample of the round-off in x, which P does not show */
     $_source unknown[$_NUNKNOWN]; /* sources whose weights are infinite, in these ratios */ @diffuse
 } $_state;
 
@@ -172,6 +173,8 @@ static inline void $_init($_state *s)
     }
     for (int i = 0; i < $_WIDE; i++) s->x[i] = $_start[i];
     $_clear(s->source, $_SOURCES);
+    $_clear(&s->drift, 1);
+    s->drift.weight = 1;
     $_clear(s->unknown, $_NUNKNOWN); @diffuse
     for (int c = 0; c < $_NUNKNOWN; c++) $_fill(s->unknown + c, $_diffuse[c], 0, $_NSTATES); @diffuse
     for (int i = 0; i < $_NSTATES; i++) {
@@ -228,6 +231,8 @@ static inline int $_measure($_state *s, const $_real *z, const $_real *u, const 
         const $_real variance = $_shared(from, n, j, j);
         if (variance > s->peak[j]) s->peak[j] = variance;
         if ($_abs(s->x[j]) > s->large[j]) s->large[j] = $_abs(s->x[j]);
+        const $_real rounding = $_ROUNDOFF / 32 * $_abs(s->x[j]);
+        if ($_abs(s->drift.to[j]) < rounding) s->drift.to[j] = s->drift.to[j] < 0 ? -rounding : rounding;
     }
 
     /* e = z - C x - D u - offset, and its sources. */
@@ -241,6 +246,7 @@ static inline int $_measure($_state *s, const $_real *z, const $_real *u, const 
         size[i] = $_shared(from + n, $_NNOISES, n + i, n + i);
         for (int j = 0; j < n; j++) size[i] += $_C[k][i][j] * s->peak[j] * $_C[k][i][j];
         for (int c = 0; c < n; c++) from[c].to[n + i] = $_reach($_C[k][i], from + c, 0);
+        s->drift.to[n + i] = $_reach($_C[k][i], &s->drift, 0);
         for (int c = 0; c < $_NUNKNOWN; c++) { @diffuse
             s->unknown[c].to[n + i] = $_reach($_C[k][i], s->unknown + c, 1); @diffuse
             vague |= s->unknown[c].to[n + i] != 0; @diffuse
@@ -259,20 +265,23 @@ static inline int $_measure($_state *s, const $_real *z, const $_real *u, const 
         $_source *lead = 0;
         if (!present[i]) continue;
         const $_real surprise = e[i] - shift[n + i], least = $_SPAN * $_ROUNDOFF * $_ROUNDOFF * size[i];
+        const $_real drift = $_abs(s->drift.to[n + i]);
+        $_real level = $_abs(z[i]) + $_abs(z[i] - e[i]);
+        for (int j = 0; j < n; j++) level += $_abs($_C[k][i][j]) * (s->large[j] + $_abs(shift[j]));
         if ($_gather(s->unknown, $_NUNKNOWN, n + i, $_SPAN, 1)) { @diffuse
             lead = s->unknown; @diffuse
             for (int c = 0; c < count; c++) $_eliminate(from + c, lead, n + i, $_SPAN, 0); @diffuse
         } @diffuse
         if (!lead && (noisy[i] || $_shared(from, count, n + i, n + i) > least))
             if ($_gather(from, count, n + i, $_SPAN, 0)) lead = from;
-        if (lead) {
-            for (int j = 0; j < $_SPAN; j++) shift[j] += lead->to[j] * surprise;
-            $_clear(lead, 1);
-        } else {
-            $_real level = $_abs(z[i]) + $_abs(z[i] - e[i]);
-            for (int j = 0; j < n; j++) level += $_abs($_C[k][i][j]) * (s->large[j] + $_abs(shift[j]));
+        if (!lead) {
             if ($_abs(surprise) > $_SLACK * level) return $_CONTRADICTION;
+            continue;
         }
+        if (lead == from && drift > $_SLACK * level && 1000 * drift * drift > lead->weight) return $_UNSTABLE;
+        for (int j = 0; j < $_SPAN; j++) shift[j] += lead->to[j] * surprise;
+        $_eliminate(&s->drift, lead, n + i, $_SPAN, 0);
+        $_clear(lead, 1);
     }
     for (int j = 0; j < n; j++) {
         $_add(s->x, j, shift[j]);
@@ -316,6 +325,7 @@ static inline int $_advance($_state *s, const $_real *u)
     for (int i = 0; i < $_WIDE; i++) s->x[i] = next[i];
 
     for (int c = 0; c < $_SOURCES; c++) $_carry(k, from + c, 0);
+    $_carry(k, &s->drift, 0);
     for (int c = 0; c < n; c++) $_fill(from + n + $_NNOISES + c, $_W[k][c], 0, n); @!cross
     for (int j = 0; j < n; j++) used += $_gather(from + used, $_SOURCES - used, j, n, 0);
     $_clear(from + used, $_SOURCES - used);

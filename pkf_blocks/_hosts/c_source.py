@@ -31,6 +31,7 @@ $sizes
 #define $_ORDER 2     /* correct or predict was called out of turn */
 #define $_INVALID 3   /* R is not a covariance */ @exact
 #define $_CONTRADICTION 4 /* a channel without noise differs from what is already known */ @exact
+#define $_UNSTABLE 5  /* round-off grows in a state that the model knows exactly */ @exact
 
 typedef $real $_real;
 
