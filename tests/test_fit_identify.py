@@ -219,7 +219,7 @@ def test_auto_finds_the_generator(true, period, order, harmonics):
     assert (found.order, tuple(found.harmonics.values())) == (order, harmonics)
     assert found.candidates[0].order == order and found.candidates[0].bic == pytest.approx(found.bic)
     assert len(found.candidates) > 4 and found.bic <= min(each.bic for each in found.candidates) + 1e-9
-    for each in found.candidates[:3]:
+    for each in [each for each in found.candidates[:3] if each.bic < found.bic + 20]:
         assert abs(fit_parma(y, period, each.order, harmonics=each.harmonics).bic - each.bic) < 0.05
 
 

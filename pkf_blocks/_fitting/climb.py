@@ -87,8 +87,12 @@ def climb(
     progress: Progress,
     tolerance: float = 1e-9,
     variances: Variances | None = None,
+    wanted: float = -np.inf,
 ) -> Array:
-    """BFGS in the parameters `free`, from a guess at the `inverse` information, until g' H^-1 g is small."""
+    """BFGS in the parameters `free`, from a guess at the `inverse` information, until g' H^-1 g is small.
+
+    It gives up where the value `wanted` is plainly out of reach.
+    """
     start, rates = x[free], np.zeros(len(free)) if variances is None else variances.rates[free]
     powered = free[:0] if variances is None else np.flatnonzero(variances.powered[free] & (start != 0))
 
@@ -106,7 +110,7 @@ def climb(
     here, blocked = at(np.zeros(len(free))), 0
     for _ in range(iterations):
         way = inverse @ here.gradient
-        if not way @ here.gradient > tolerance:
+        if not way @ here.gradient > max(tolerance, (wanted - here.value) / 3):
             break
         longest = np.inf if variances is None else _STRIDE / np.abs(way * rates).max()
         there, walled = _along(at, here, way, longest)

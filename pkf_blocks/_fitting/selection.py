@@ -14,21 +14,26 @@ from systems._support.linalg import Array
 from .climb import Progress
 from .harmonics import Harmonics, Layout, read_harmonics
 from .score import Parts
-from .search import Summit
+from .search import ROUND_ITERATIONS, Summit
 from .series import Series, Standard, check_enough, standardised
-from .starts import damped, starts
+from .starts import SMALL, damped, starts
 from .summit import Problem
 
 MAX_AR, MAX_MA = 12, 3
 _PATIENCE = 3  # steps along a ladder of harmonics that may bring nothing
 _CLOSE = 20.0  # in BIC: another order within this of the best has its harmonics searched too
-_TRIES = 6  # leading candidates whose search may fail before a failure is returned
+_SHORT_CLIMB = 20  # iterations
+_SHORT_RECORD = 5000  # values, up to which a grid of candidates costs little
+_TRIES = 4  # leading candidates whose search may fail before a failure is returned
 
 Choice = int | tuple[int, ...] | None
 
 
 class Candidate(NamedTuple):
-    """A model that order="auto" tried. The BIC is infinite if it led, but had no maximum."""
+    """A model that order="auto" tried.
+
+    The BIC is infinite if no maximum was found. The climb is cut short where it is far behind the best.
+    """
 
     order: tuple[int, int]
     harmonics: dict[str, Choice]
@@ -71,6 +76,7 @@ def _highest(choice: Choice) -> float:
 
 class Selection:
     """A descent from the constant AR(1), which changes the order or one part's harmonics at a time.
+    A short record also gets a grid.
 
     Each candidate gets a short climb on the exact likelihood, and the leader the whole search.
     """
@@ -104,7 +110,7 @@ class Selection:
         return Problem(self._standard[key], layout)
 
     def _record(self, form: _Form, problem: Problem, value: float, x: Array) -> None:
-        loglik = value + problem.series.offset
+        loglik = float(value + problem.series.offset)
         found = Candidate(
             form.order, form.harmonics, len(x), loglik, len(x) * math.log(self._count) - 2 * loglik
         )
@@ -114,6 +120,10 @@ class Selection:
         self._progress.report(
             value, f"{len(self._tried)} candidates; order {form.order}, BIC {found.bic:.1f}"
         )
+
+    def _reject(self, form: _Form) -> None:
+        if found := self._tried[form]:
+            self._tried[form] = found[0]._replace(bic=math.inf), found[1]
 
     def _used(self, form: _Form) -> list[str]:
         used = {"mean": self._mean, "variance": True, "ar": form.order[0], "ma": form.order[1]}
@@ -137,9 +147,14 @@ class Selection:
                 start = start._replace(ar=damped(start.ar, layout.m))
             else:
                 start = next(starts(problem.series, layout))
-            self._record(
-                form, problem, *problem.approach(start, min(self._iterations, 60), self._progress, 1e-3)
-            )
+            bar = min(map(self._bic, self._tried)) + _CLOSE
+            wanted = (layout.size * math.log(self._count) - bar) / 2 - problem.series.offset
+            limit = min(self._iterations, _SHORT_CLIMB * (2 if layout.size <= SMALL else 1))
+            quiet = Progress(False)
+            self._record(form, problem, *problem.approach(start, limit, quiet, 1e-2, wanted=wanted))
+            self._progress.iterations += quiet.iterations
+            if quiet.iterations == limit and layout.size > SMALL and min(form.order):
+                self._reject(form)  # its AR and MA parts nearly cancel, and it would creep along a ridge
         return form
 
     def _bic(self, form: _Form) -> float:
@@ -150,19 +165,19 @@ class Selection:
         """The best harmonics for one part, going up and down each ladder from where it is."""
         best = form
 
-        def walk(choices: Iterable[Choice]) -> None:
+        def walk(choices: Iterable[Choice], hopeless: float = math.inf) -> None:
             nonlocal best
             misses = 0
             for choice in choices:
                 other = self._try(form._replace(**{key: choice}), best)  # type: ignore[arg-type]
                 best, misses = (other, 0) if self._bic(other) <= self._bic(best) else (best, misses + 1)
-                if misses == patience:
+                if misses == patience or self._bic(other) > self._bic(best) + hopeless:
                     return
 
         for ladder in self._ladders:
             place = sum(_highest(choice) < _highest(getattr(form, key)) for choice in ladder)
             walk(ladder[place:])
-            walk(ladder[:place][::-1])
+            walk(ladder[:place][::-1], 5 * _CLOSE)
         walk([None] if self._period <= 31 else [])
         return best
 
@@ -175,6 +190,16 @@ class Selection:
                 if {"ar", "ma"} <= {*self._open}:  # a part that is new may vary as the other does
                     shared = form.ar if ar else form.ma
                     self._try(form._replace(order=order, ar=shared, ma=form.ma if ma else shared))
+
+    def _grid(self, form: _Form) -> None:
+        """Every low order with every few harmonics. A descent misses where AR and MA trade roles."""
+        choices = [
+            self._ladders[0][:count] if key in self._open else [getattr(form, key)]
+            for key, count in (("ar", 5), ("ma", 3))
+        ]
+        for order in product(range(4), range(3 if self._series.y.shape[1] == 1 else 1)):
+            for ar, ma in product(*choices) if sum(order) <= 3 else ():
+                self._try(form._replace(order=order, ar=ar, ma=ma))
 
     def _descend(self) -> _Form:
         count = 0
@@ -195,14 +220,18 @@ class Selection:
         form = self._try(self._first)
         if "mean" in self._used(form):
             self._scan(form, "mean", len(self._ladders[0]))
+        if self._series.y.size <= _SHORT_RECORD:
+            self._grid(self._descend())
         searched: dict[_Form, tuple[Problem, Summit]] = {}
         while (form := self._descend()) not in searched:
             problem, known = self._problem(form), self._tried[form]
             names = problem.layout.names(*self._series[3:])
-            top = problem.search(self._iterations, self._progress, names, *(known[1:] if known else ()))
+            top = problem.search(
+                min(self._iterations, ROUND_ITERATIONS), self._progress, names, *(known[1:] if known else ())
+            )
             searched[form] = problem, top
             self._record(form, problem, top.value, top.x)
-            if not top.converged and len(searched) < _TRIES and (found := self._tried[form]):
-                self._tried[form] = found[0]._replace(bic=math.inf), found[1]
+            if not top.converged and len(searched) < _TRIES:
+                self._reject(form)
         candidates = sorted((found[0] for found in self._tried.values() if found), key=lambda each: each.bic)
         return *searched[form], tuple(candidates)

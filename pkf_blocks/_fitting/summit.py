@@ -55,7 +55,13 @@ class Problem:
         return value, layout.gather(Parts(*coefficients, mean), -dd.T[:, None] @ Z if Z.size else x[:0])
 
     def approach(
-        self, start: Parts, iterations: int, progress: Progress, tolerance: float, measured: bool = False
+        self,
+        start: Parts,
+        iterations: int,
+        progress: Progress,
+        tolerance: float,
+        measured: bool = False,
+        wanted: float = -np.inf,
     ) -> tuple[float, Array]:
         """The value and the point that a short climb reaches. It is steered by the curvature of a
         regression, or by that `measured` at the start, which costs more and leads away from saddles."""
@@ -69,7 +75,7 @@ class Problem:
             if isinstance(self._of, Univariate):
                 noise = np.where(np.isnan(noise), np.nan, self._of.innovations)
             inverse = rough_covariance(self.series, self.layout, self.layout.expand(x), noise)
-        x = climb(surface, x, np.arange(len(x)), inverse, iterations, progress, tolerance)
+        x = climb(surface, x, np.arange(len(x)), inverse, iterations, progress, tolerance, wanted=wanted)
         return surface.value(x), x
 
     def _attempts(self, more: tuple[Parts, ...]) -> Iterator[tuple[Parts, bool, bool]]:
@@ -80,7 +86,7 @@ class Problem:
         """
         layout = self.layout
         rugged = layout.order[1] > 0 and layout.size <= SMALL and (layout.period > 1 or sum(layout.order) > 3)
-        for start in (*more, *starts(self.series, layout)):
+        for start in more if more and layout.size > SMALL else (*more, *starts(self.series, layout)):
             yield start, rugged, False
             if rugged:
                 yield start, False, True
@@ -97,7 +103,7 @@ class Problem:
 
     @np.errstate(all="ignore")
     def search(self, max_iterations: int, progress: Progress, names: list[str], *more: Parts) -> Summit:
-        """The highest point reached from any start, those in `more` too."""
+        """The highest point reached from any start. For a large model, those in `more` are all."""
         progress.offset, ends, iterations = self.series.offset, [], min(max_iterations, _FIRST_CLIMB)
         for start, measured, long_shot in self._attempts(more):
             before = progress.iterations
