@@ -1,13 +1,19 @@
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from oracle import Dense, close
+from oracle import Dense, changed, close, random_model, record
 from scipy.optimize import minimize
+from scipy.stats import chi2
+from statsmodels import datasets
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-from pkf_blocks import fit, fit_parma
-from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma
+from pkf_blocks import fit, fit_parma, forecast, loglikelihood, smooth
+from pkf_blocks._fitting import gradient
+from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma, seasonal
 
 pytestmark = pytest.mark.filterwarnings("error:The fit did not converge")
 
@@ -171,3 +177,122 @@ def test_columns_are_matched_by_label_and_arguments_are_left_alone():
 def test_refusals(change, message):
     with pytest.raises(ModelError, match=message):
         fit(**{"build": white, "start": [0.0, 1.0], "z": NOISE} | change)
+
+
+def nile():
+    return datasets.nile.load_pandas().data["volume"].to_numpy()
+
+
+@pytest.mark.parametrize("shape", [np.asarray, np.exp, np.square])
+def test_the_nile_from_a_diffuse_start(shape):
+    result = fit(lambda x: level(shape(x)), [1.0, 1.0], nile(), P0="diffuse")
+    assert np.abs(shape(result.params) - [15099, 1469.1]).max() < 0.6
+    peer = UnobservedComponents(nile(), "llevel", use_exact_diffuse=True)
+    peer.ssm.tolerance = 0
+    theirs = peer.smooth(shape(result.params), cov_type="approx")
+    close(result.loglik, theirs.llf)
+    np.testing.assert_allclose(
+        shape(result.params + 1e-6 * result.stderr) - shape(result.params), 1e-6 * theirs.bse, rtol=1e-3
+    )
+    close(result.smooth().x_smooth[:, 0], theirs.smoothed_state[0])
+    close(result.forecast(3).cov[:, 0, 0], theirs.get_forecast(3).var_pred_mean)
+    close(forecast(result, nile(), steps=3).mean, result.forecast(3).mean)
+    plain = result.estimate().whiteness(9).overall_pvalue
+    close(result.whiteness(9).overall_pvalue, chi2.sf(chi2.isf(plain, 9), 8), 1e-8)
+
+
+@pytest.mark.parametrize("P0", ["steady", 1e3])
+def test_a_prior_far_from_the_first_samples(P0):
+    with pytest.warns(UserWarning, match='outside the prior.*P0="diffuse"'):
+        fit(level, [1e4, 1e3], nile(), P0=P0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit(level, [1e4, 1e3], nile(), x0=1100, P0=P0)
+
+
+@pytest.mark.parametrize("P0", [None, 2.0, 1e5])
+@pytest.mark.parametrize("stretch", [1, 2**22])
+def test_gradient_is_that_of_the_dense_likelihood(P0, stretch, monkeypatch):
+    monkeypatch.setattr(gradient, "_TRACE", stretch)
+    model, other = random_model(0), random_model(1)
+    (z, u), phase, x0 = record(model, 14, gaps=0.2), np.arange(14) % 3, np.ones(3)
+    z[~model.sampled[phase]], P0 = np.nan, P0 and P0 * np.eye(3)
+    likelihood = gradient.Likelihood(z, u, phase, None, gradient.Prior.split(x0, P0, model, z))
+    value, slope = likelihood(gradient.Matrices.of(model))
+    close(value, Dense(model, z, u, x0, P0).loglik())
+    for key in ("A", "B", "C", "D", "Q", "R", "G", "N", "offset"):
+        up, down = (
+            changed(model, **{key: getattr(model, key) + h * getattr(other, key)}) for h in (1e-4, -1e-4)
+        )
+        expected = Dense(up, z, u, x0, P0).loglik() - Dense(down, z, u, x0, P0).loglik()
+        close(slope @ (gradient.Matrices.of(up).flat - gradient.Matrices.of(down).flat), expected, 1e-4)
+
+
+def tangled(x):
+    A = [[[x[0] * x[1], 0.2], [0.0, 1.0]], [[np.sin(x[1]), 0.0], [0.0, 1.0]]]
+    return PeriodicSystem(
+        A, C=[[1.0, 1.0], [x[2], 0.0]], G=[[x[2], 0], [x[0], 1]], Q=np.diag([1, x[3] ** 2]), R=0.5
+    )
+
+
+@pytest.mark.parametrize("R", [None, "variances", "matrices"])
+def test_own_phases_and_noises_with_a_partly_diffuse_start(R):
+    rng, true = np.random.default_rng(0), np.array([0.6, 0.9, 1.2, 0.5])
+    z, phase = tangled(true).simulate(300, rng=1).z, (np.arange(300) + np.arange(300) // 50 + 1) % 2
+    z[rng.random(z.shape) < 0.1] = np.nan
+    noise = np.where(np.isnan(z), np.nan, rng.uniform(0.3, 0.8, z.shape))
+    R = {None: None, "variances": noise, "matrices": np.nan_to_num(noise)[:, None] * np.eye(2) + 0.1}[R]
+    given = {"P0": np.diag([2.0, np.inf]), "phase": phase, "R": R}
+    result = fit(tangled, true, z, **given)
+
+    def value(x):
+        return loglikelihood(tangled(x), z, **given)
+
+    close(result.loglik, value(result.params))
+    close(result.estimate().loglik, result.loglik)
+    assert np.abs(approx_fprime(result.params, value, centered=True) * result.stderr).max() < 1e-3
+    close(result.cov, np.linalg.inv(-approx_hess3(result.params, value)), 1e-3)
+
+
+def test_models_without_an_exact_gradient():
+    z = level([1.0, 1.0]).simulate(90, rng=3).z
+
+    def twice(x):
+        return PeriodicSystem(1.0, C=[[1.0], [1.0]], Q=x[0])
+
+    def unseen(x):
+        return PeriodicSystem(np.eye(2), C=[[1.0, 1.0]], Q=x[1] / 2, R=x[0])
+
+    close(fit(twice, [1.0], np.c_[z, z], P0="diffuse").params, [np.mean(np.diff(z.T) ** 2)], 1e-4)
+    close(fit(unseen, [1, 1], z, P0="diffuse").params, fit(level, [1, 1], z, P0="diffuse").params, 1e-4)
+
+
+def test_a_seasonal_model_is_unobserved_components_and_follows_its_calendar():
+    def build(x):
+        return seasonal("month", 2, R=x[0], level=x[1], slope=x[2], drift=x[3])
+
+    z = build([1.0, 0.3, 0.01, 0.05]).simulate(243, rng=0).z[3:, 0] + 1e4
+    dated = pd.Series(z, pd.date_range("1990-04", periods=240, freq="MS"))
+    ours, waves = fit(build, np.ones(4), dated, P0="diffuse"), [{"period": 12, "harmonics": 2}]
+    peer = UnobservedComponents(z, "lltrend", freq_seasonal=waves, use_exact_diffuse=True)
+    theirs = peer.smooth(ours.params)
+    assert abs(theirs.llf - ours.loglik) < 1e-6 and ours.loglik > peer.fit(disp=False).llf - 1e-6
+    close(ours.forecast(12).mean[:, 0], theirs.forecast(12))
+    assert ours.forecast(1).to_pandas().index[0] == pd.Timestamp("2010-04") and "1990-04-01" in ours.summary()
+    close(
+        ours.smooth().x_smooth, smooth(ours.model, z, P0="diffuse", phase=(np.arange(240) + 3) % 12).x_smooth
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"R": np.r_[NOISE[:-1] ** 2, -1.0]}, "89"),
+        ({"R": np.ones(5)}, "R must have shape"),
+        ({"phase": np.ones(90, int)}, "phase"),
+        ({"P0": None}, '"diffuse"'),
+    ],
+)
+def test_refusals_of_a_record(change, message):
+    with pytest.raises(ModelError, match=message):
+        fit(**{"build": level, "start": [1.0, 1.0], "z": NOISE, "P0": "diffuse"} | change)

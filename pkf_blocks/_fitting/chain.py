@@ -17,7 +17,7 @@ class ChainedSurface(Surface):
     """The log-likelihood of `matrices(x)`, which is None out of bounds.
 
     `tangents[i]` is the derivative of the matrices by parameter i. It is kept for as long as it predicts
-    them, so a `build` that is linear in its parameters is called once at each point.
+    them, so a `build` that is linear or exponential in its parameters is called once at each point.
     """
 
     _reach = 1e-3
@@ -65,8 +65,14 @@ class ChainedSurface(Surface):
     def _follow(self, x: Array, flat: Array) -> None:
         """Renew the tangents that have a part in an entry which they did not predict."""
         step, size = x - self._x, np.abs(self.tangents)
-        error = np.abs(flat - self._flat - step @ self.tangents)
-        if (wrong := error > 1e-6 * (np.abs(step) @ size) + 8 * EPS * np.abs(flat)).any():
+        linear, allowed = step @ self.tangents, 1e-6 * (np.abs(step) @ size)
+        wrong = np.flatnonzero(np.abs(flat - self._flat - linear) > allowed + 8 * EPS * np.abs(flat))
+        if len(wrong):  # the next likeliest is an exponential, which is its own tangent
+            factors = flat[wrong] / self._flat[wrong]
+            grown = np.abs(np.log(factors) * self._flat[wrong] - linear[wrong]) < allowed[wrong]
+            self.tangents[:, wrong[grown]] *= factors[grown]
+            wrong = wrong[~grown]
+        if len(wrong):
             parts = size[:, wrong] > 0
             unexplained = not parts.any(axis=0).all()
             self._difference(x, flat, np.flatnonzero(parts.any(axis=1) | ~size.any(axis=1) | unexplained))

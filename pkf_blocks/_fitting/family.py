@@ -11,7 +11,7 @@ from systems._support.linalg import Array, deviations, diagonal, nonzero, preced
 
 from .climb import Variances
 from .gradient import Matrices
-from .surface import moved
+from .surface import moved, remembered
 
 Build = Callable[[Array], PeriodicSystem]
 
@@ -30,9 +30,10 @@ class Family:
     def __init__(self, build: Build, start: Array, first: PeriodicSystem, own_R: bool) -> None:
         self._build, self._start, self._own_R, self._variances = build, start, own_R, _variances(first)
         self._unsigned = np.flatnonzero(start >= 0).tolist()
+        self.at = remembered(self._at)
         self._form = first.B.shape, first.sampled.tobytes()
 
-    def at(self, x: Array) -> PeriodicSystem | None:
+    def _at(self, x: Array) -> PeriodicSystem | None:
         try:
             model = self._build(x.copy())
         except (ValueError, ArithmeticError):

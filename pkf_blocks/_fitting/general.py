@@ -99,7 +99,7 @@ def fit(
         with np.errstate(all="ignore"):
             x = climb(surface, x, free, first_guess(surface, x), iterations, shown, variances=opening)
         top = maximise(surface, x, labels, max_iterations - shown.iterations, shown)
-        return top, build(top.x.copy())
+        return top, family.at(top.x) or build(top.x.copy())
 
     def confirmed(top: Summit, model: PeriodicSystem) -> bool:
         """Without noise in each channel, round-off can pass for the variance of an exact prediction."""

@@ -38,8 +38,9 @@ def named(artist: Any, label: str) -> None:
 
 def legend(ax: Axes, **options: Any) -> None:
     """A legend of all that has a label. matplotlib's own would leave out one that starts with "_"."""
-    handles = ax.get_legend_handles_labels()[0]
-    handles += [line for line in ax.lines if hasattr(line, "typed_label") and line not in handles]
+    own = [line for line in ax.lines if hasattr(line, "typed_label")]
+    handles = [handle for handle in ax.get_legend_handles_labels()[0] if handle not in own]
+    handles = sorted(handles + own, key=lambda h: ax.lines.index(h) if h in ax.lines else len(ax.lines))
     drawn = ax.legend(handles, [str(i) for i in range(len(handles))], fontsize="small", **options)
     for text in drawn.get_texts():
         handle = handles[int(text.get_text())]
@@ -70,6 +71,8 @@ def placed(ax: Axes, time: Any) -> Any:
     if freq is not None and time.dtype.kind == "M":
         stamps = require("pandas").DatetimeIndex(time).tz_localize(None)
         time = np.asarray(ax.convert_xunits(stamps.to_numpy()), float)
+    elif "Timedelta" in type(ticks := ax.xaxis.get_major_formatter()).__name__:
+        time = time * (np.timedelta64(1, "s") / np.timedelta64(1, getattr(ticks, "unit", "ns")))  # type: ignore[call-overload]
     if len(time) and ax.has_data() and not ax.get_autoscalex_on() and freq is not None:
         ax.set_xlim(min(ax.get_xlim()[0], time.min()), max(ax.get_xlim()[1], time.max()))
     return time
