@@ -31,6 +31,7 @@ plugins:
 nav:
   - Home: index.md
   - Start here:
+      - tutorial-data.md
       - tutorial-control.md
       - coming-from.md
       - conventions.md
