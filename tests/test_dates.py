@@ -117,6 +117,12 @@ def test_a_running_block_refuses_a_jump_and_loses_nothing():
     close(block.run(Z), pkf.KalmanFilter(changed(MODEL)).run(Z))
 
 
+def test_dates_in_order_keep_the_steady_gains():
+    block = pkf.KalmanFilter(MODEL)
+    block.run(monthly(record(MODEL.shift(3), 600)[0], "2000-04"))
+    assert block.is_steady and block.phase == 3
+
+
 def test_a_refused_record_leaves_a_fresh_block_fresh():
     block = pkf.KalmanFilter(MODEL)
     with pytest.raises(ModelError, match="infinite"):
@@ -152,7 +158,7 @@ def test_future_inputs_may_show_a_holiday():
     ahead = pkf.forecast(model, z, u, steps=6)
     close(
         ahead.mean,
-        pkf.forecast(model, np.ones(8), u.to_numpy(), steps=6, future_phase=days[8:].dayofweek).mean,
+        pkf.forecast(model, np.ones(8), u.to_numpy(), steps=6, future_phase=days[8:].weekday).mean,
     )
     assert ahead.to_pandas().index.equals(days[8:])
 
@@ -204,7 +210,7 @@ def test_a_logger_that_is_a_little_early(calendar):
 def test_holidays():
     index = pd.date_range("2015", "2020", freq=TRADING)
     y = pd.Series(
-        np.where(index.dayofweek == 4, 80, 100) + np.random.default_rng(0).normal(size=len(index)), index
+        np.where(index.weekday == 4, 80, 100) + np.random.default_rng(0).normal(size=len(index)), index
     )
     for series in (y, y.set_axis(pd.Index(list(index)))):
         close(pkf.fit_parma(series, "business_day", 1).model.offset[:, 0], [100, 100, 100, 100, 80], 0.003)
