@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from oracle import Dense, changed, close, random_model, record
 
-from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output, forecast
+from pkf_blocks import Delay, Dropout, FIRFilter, Gain, KalmanFilter, Output, estimate, forecast, smooth
 from systems import ModelError, PeriodicSystem
 
 pd = pytest.importorskip("pandas")
@@ -146,3 +146,13 @@ def test_arrays_do_not_import_the_extras():
         "from pkf_blocks import Gain; assert Gain(2.0).run([1.0]) == 2"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_result_can_be_assigned_back_into_a_frame_with_a_date_column():
+    model = PeriodicSystem(0.5, C=1, Q=1, R=1, outputs=["level"])
+    table = pd.DataFrame({"date": pd.date_range("2020-01-01", periods=6), "level": np.arange(6.0)})
+    expected = KalmanFilter(model).run(np.arange(6.0))[:, 0]
+    for result in (KalmanFilter(model).run(table), estimate(model, table).to_pandas()["x_filt"]):
+        close(table.assign(estimate=result.iloc[:, 0])["estimate"], expected)
+    assert smooth(model, table).to_pandas().index.equals(table.index)
+    assert forecast(model, table, steps=1).to_pandas().index[0] == pd.Timestamp("2020-01-07")

@@ -1,7 +1,7 @@
 """The machinery of a block: fixed parameters, one flat state vector, and a pure step."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from time import perf_counter
 from typing import Any, Self
@@ -247,7 +247,9 @@ class BlockBase(Signals, Guarded):
 
     def _sample(self, z: Any) -> Array:
         if type(z) not in samples.UNLABELLED:
-            z = read_sample(z, "z", self._labels_for(z), self.control_labels)
+            if not (labels := self._labels_for(z)) and isinstance(z, Mapping):
+                raise ModelError("z is a dict, and this block has no labels to match it by. Pass a list.")
+            z = read_sample(z, "z", labels, self.control_labels)
         if self.ninputs is not None:
             return samples.sample(z, "z", self.ninputs)
         if z is None:

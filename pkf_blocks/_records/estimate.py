@@ -77,7 +77,7 @@ def estimate(
 
         loglik = passes.traced(block, record.start(block), record, keep)
         kept = [P if covariances else None for P in (P_filt, P_pred, S)]
-        rows = record.table.index, kept_phases(record, system.period)
+        rows = record.row_labels, kept_phases(record, system.period)
         return Estimate(x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, system, *rows)
 
     return passes.carefully(work, system, x0, P0, form, gate=read_gate(gate))

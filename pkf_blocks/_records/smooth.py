@@ -56,7 +56,15 @@ def smooth(
         values = np.array(read.real(record.z, "z"))
         inputs = np.array(read.real(record.inputs, "u")) if system.D.any() else None
         return Smoothed(
-            x, P if covariances else None, system, table.index, phases, values, inputs, table.names, head
+            x,
+            P if covariances else None,
+            system,
+            record.row_labels,
+            phases,
+            values,
+            inputs,
+            table.names,
+            head,
         )
 
     tolerated, long = passes.SMOOTHING_STRAIN if covariances else 1e6, passes.is_long(system, length(z))

@@ -27,6 +27,16 @@ class Record(NamedTuple):
     def inputs(self) -> Any:
         return self.u.u if isinstance(self.u, known.Known) else self.u
 
+    @property
+    def row_labels(self) -> Any:
+        """The index of a result with a row for each of the record's.
+
+        A DataFrame whose other columns, dates included, played no part keeps its own, so that the result can
+        be assigned back into it.
+        """
+        table = self.table
+        return table.rows if table.pandas and table.as_typed and self.begun is None else table.index
+
     def start(self, block: Advancing) -> Array:
         """A copy of the block's state, in the phase of the first row."""
         if self.begun is not None and block._members:  # which may each have another phase
@@ -168,4 +178,4 @@ def labelled(out: Array, record: Record, block: Advancing) -> Any:
     if not record.table.pandas:
         return out
     columns = block._column_labels(record.table.names)
-    return require("pandas").DataFrame(out, index=record.table.index, columns=columns, copy=False)
+    return require("pandas").DataFrame(out, index=record.row_labels, columns=columns, copy=False)

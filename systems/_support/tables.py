@@ -36,6 +36,7 @@ class Table:
     names : the labels of those columns, or None
     rows : the pandas index that came with it, or None
     pandas : whether it was a Series or a DataFrame
+    as_typed : whether it had a column for each label, to the letter
     """
 
     values: Any
@@ -45,6 +46,7 @@ class Table:
     rows: Any = None
     pandas: bool = False
     time_label: Any = None
+    as_typed: bool = False
 
     @property
     def stamps(self) -> Stamps | None:
@@ -63,7 +65,9 @@ class Table:
     def __getitem__(self, rows: slice | Counts) -> Table:
         stamps, counts, index = (x if x is None else x[rows] for x in (*self.time[:2], self.rows))
         time = self.time._replace(stamps=stamps, counts=counts)
-        return Table(self.values[rows], self.name, self.names, time, index, self.pandas, self.time_label)
+        return Table(
+            self.values[rows], self.name, self.names, time, index, self.pandas, self.time_label, self.as_typed
+        )
 
 
 def as_index(stamps: Stamps, label: Any, pandas: bool) -> Any:
@@ -133,7 +137,10 @@ def read_table(
     values = _values(data, columns, kept, name).view()
     with suppress(ValueError):  # pandas lends its memory as read-only, which kernels would have copied
         values.flags.writeable = True
-    return _without_blank_lines(Table(values, name, [names[i] for i in kept], time, rows, pandas, label))
+    taken = [names[i] for i in kept]
+    return _without_blank_lines(
+        Table(values, name, taken, time, rows, pandas, label, matched and taken == [*labels])
+    )
 
 
 def read_stack(data: Any, read: Callable[[Any], Table]) -> tuple[Any, list[Table]]:
