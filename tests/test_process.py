@@ -133,7 +133,7 @@ SteadyStateFilter(model).run(np.zeros(3_000_000))
     assert passes(code, NUMBA_CACHE_DIR=str(tmp_path)).split() == ["long", "steady"]
     again = f"""{WATCH}{FILTER}
 from pkf_blocks._kernels.steady import steady
-assert np.allclose(SteadyStateFilter(model).step(z[0]), expected[0])
+assert np.allclose(SteadyStateFilter(model).run(z[:1]), expected[0])
 assert steady.at(1, 1, 0).level > levels.INTERPRETED
 """
     assert not passes(again, NUMBA_CACHE_DIR=str(tmp_path))

@@ -51,8 +51,11 @@ def hard_cases():
     yield parallel, np.tile([3, 3 + 2**-30], (3, 1)), np.eye(3)
 
 
-@pytest.mark.parametrize(("model", "z", "P0"), list(hard_cases()))
-@pytest.mark.fixed_where(model=[TREND])
+HARD = list(hard_cases())
+
+
+@pytest.mark.parametrize(("model", "z", "P0"), HARD)
+@pytest.mark.fixed_where(model=[HARD[2][0]])
 def test_square_roots_stay_accurate(model, z, P0, level):
     xf, Pf, xs, Ps, loglik = precisely(model, z, P0)
     # The parallel sensors differ in the 30th bit, so their difference is known to 23 bits.
@@ -68,8 +71,8 @@ def test_square_roots_stay_accurate(model, z, P0, level):
     close(loglikelihood(model, z, P0=P0), loglik, tolerance)
 
 
-@pytest.mark.parametrize(("model", "z", "P0"), list(hard_cases()))
-@pytest.mark.fixed_where(model=[TREND])
+@pytest.mark.parametrize(("model", "z", "P0"), HARD)
+@pytest.mark.fixed_where(model=[HARD[2][0]])
 def test_the_covariance_form_says_when_it_fails(model, z, P0, level):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
