@@ -70,9 +70,9 @@ class Flowgraph:
 @needs_gnuradio
 @pytest.mark.parametrize("key", BLOCKS)
 def test_every_block_streams_as_it_runs(key):
-    block, rng = BLOCKS[key](MODEL), np.random.default_rng(0)
-    z, u = rng.normal(size=(70, 2)), rng.normal(size=(70, block.ncontrols))
     with levels.pinned(levels.INTERPRETED):
+        block, rng = BLOCKS[key](MODEL), np.random.default_rng(0)
+        z, u = rng.normal(size=(70, 2)), rng.normal(size=(70, block.ncontrols))
         block.run(z[:5], u[:5])
         before = block.state
         hosted = pkf.to_gnuradio(block, dtype="float64")
@@ -99,6 +99,16 @@ def test_gaps_through_odd_buffers(steps, most):
     hosted = pkf.to_gnuradio(pkf.KalmanFilter(MODEL), name="fusion")
     assert isinstance(hosted, gr.sync_block) and hosted.name() == "fusion"
     close(Flowgraph(hosted, np.c_[z, u]).run(most), pkf.KalmanFilter(MODEL).run(z, u), 1e-7)
+
+
+@needs_gnuradio
+@pytest.mark.parametrize(("setting", "size"), [("set_max_output_buffer", 1024), ("set_output_multiple", 13)])
+def test_the_settings_of_any_block_still_apply(setting, size):
+    lengths = []
+    hosted = pkf.to_gnuradio(pkf.Function(lambda z: lengths.append(len(z)) or z, 1, vectorized=True))
+    getattr(hosted, setting)(size)
+    close(Flowgraph(hosted, z := np.arange(13_000.0)[:, None]).run(), z, 0)
+    assert max(lengths) <= size if size > 13 else not any(length % size for length in lengths)
 
 
 @needs_gnuradio

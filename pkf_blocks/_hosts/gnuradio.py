@@ -68,7 +68,7 @@ def to_gnuradio(
         raise ModelError(
             f"block must be a Block, not a {type(block).__name__}. For a model, pass KalmanFilter(model)."
         )
-    width = block.ninputs or 1 if inputs is None else read.integer(inputs, "inputs", 1)
+    width = (block.ninputs or 1) if inputs is None else read.integer(inputs, "inputs", 1)
     own = Guest(copy.deepcopy(block), width, None).block
     warn_if_uneven(own, "GNU Radio")
     own._warm_up()
@@ -122,7 +122,7 @@ def _block_class(gr: Any) -> type:
         def __init__(self, block: Block, kind: type, name: str, buffer: int) -> None:
             streams = block.ninputs + block.ncontrols
             super().__init__(name=name, in_sig=[kind] * streams, out_sig=[kind] * block.noutputs)
-            self._stream, self._batch = _Stream(block), buffer // 2
+            self._stream, self._batch, self._multiple = _Stream(block), buffer // 2, 1
             self.error: Exception | None = None
             self.stop()
 
@@ -138,12 +138,21 @@ def _block_class(gr: Any) -> type:
         # the multiple would hold samples back, and drop the last ones.
         def start(self) -> bool:
             self.error = None
-            self.set_output_multiple(1)
+            self.gateway.set_output_multiple(self._multiple)
             return True
 
         def stop(self) -> bool:
-            self.set_output_multiple(self._batch)
+            self.gateway.set_output_multiple(max(self._batch, self._multiple))
             return True
+
+        def set_output_multiple(self, multiple: int) -> None:
+            self._multiple = multiple
+            self.stop()
+
+        def set_max_output_buffer(self, *port_and_size: int) -> None:
+            self.gateway.set_max_output_buffer(*port_and_size)
+            self._batch = min(self._batch, port_and_size[-1] // 2)
+            self.stop()
 
         def work(self, input_items: list[NDArray[Any]], output_items: list[NDArray[Any]]) -> int:
             # An exception that got out would kill this thread, and leave the flowgraph waiting for ever.
