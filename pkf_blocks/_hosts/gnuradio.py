@@ -16,7 +16,7 @@ from .._core.guest import Guest
 from .._core.schedule import warn_if_uneven
 from .._running.samples import SampleError
 
-_PIECE = 2**16  # values
+_PIECE = 2**18  # values; in smaller pieces the cost of a call outweighs the gain from the cache
 _DONE = -1  # what work returns to end a flowgraph
 _CONNECTED: dict[int, object] = {}  # a flowgraph does not own its Python blocks, and crashes if one is freed
 
@@ -85,7 +85,7 @@ def _stream_type(dtype: DTypeLike) -> type:
 
 
 class _Stream:
-    """Takes samples from one array for each channel, through rows that stay in the cache."""
+    """Takes samples from one array for each channel, through rows that it keeps for that."""
 
     def __init__(self, block: Block) -> None:
         self.block, self.taken = block, 0
