@@ -1,12 +1,13 @@
 """The exported headers, compiled and run."""
 
+import re
 import subprocess
 from functools import partial
 
 import numpy as np
 import pytest
 from c_programs import DRIVER, Program, compiled
-from oracle import Dense, changed, close, in_units, random_model, record
+from oracle import ROOT, Dense, changed, close, in_units, random_model, record
 
 from pkf_blocks import Delay, FIRFilter, FixedLagSmoother, KalmanFilter, Output, SteadyStateFilter, to_c
 from systems import ModelError, PeriodicSystem, steady_state
@@ -173,3 +174,12 @@ def test_exporting_gains_that_a_lost_channel_makes_unstable_warns():
         block = SteadyStateFilter(model, missing="skip")
     with pytest.warns(UserWarning, match="channel 'fine' makes these fixed gains unstable"):
         to_c(block >> Output(model))
+
+
+def test_the_manual_page_compiles(build, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "c-export.md").read_text(encoding="utf-8")
+    python, c = re.findall(r"^```\w+\n(.*?)^```", page, re.DOTALL | re.MULTILINE)
+    exec(python, {})
+    main = "int main(void) { const nav_real z[] = {1, 0}; setup(); return !(tick(z) < 0); }\n"
+    assert subprocess.run([build({"main.c": c + main})]).returncode == 0
