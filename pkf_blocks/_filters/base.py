@@ -29,8 +29,8 @@ _PROBLEMS = {
     "determined by P0, the past or the other channels. Give it some noise in R. "
     "(If the data are right, round-off has grown; a smaller P0 or another order of the channels may stop "
     "that.)",
-    codes.UNSTABLE: "finds the filter unstable: channels without noise fix the state exactly, and round-off "
-    "in it grows at each step. Give them some noise in R, or start from a P0 that is not singular.",
+    codes.UNSTABLE: "finds the filter unstable: the samples fix the state exactly, and round-off in it "
+    "grows at each step. Give them some noise of their own in R, or start from a P0 that is not singular.",
     codes.BAD_NOISE: "is not a covariance at the channels that are present. Variances must be finite and not "
     "negative, and a matrix symmetric and positive semidefinite.",
 }

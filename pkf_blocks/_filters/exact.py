@@ -10,7 +10,7 @@ from systems._support.levels import GENERAL
 from systems._support.linalg import Array, deviations, diagonal, factor, outer
 
 from .._core.states import counts, foreign_state
-from .._kernels import kalman, layout, sqrt
+from .._kernels import deferred, kalman, layout, sqrt
 from .._kernels.codes import CORRECT, FAULTS, PAUSE, ROTATE, WHOLE
 from .._kernels.layout import (
     ABSORBED,
@@ -99,7 +99,8 @@ class ExactFilter(HalvedFilter):
         )
         self._spread_at = layout.width(layout.filter_state, n, m, r)
         self._correction_at = layout.width(layout.spread_state, self._spread_at, n)
-        self._unknown_at = layout.width(layout.correction_row, self._correction_at, n, m)
+        self._deferred_at = layout.width(layout.correction_row, self._correction_at, n, m)
+        self._unknown_at = layout.width(deferred.deferred_state, self._deferred_at, n)
         self._trace_width, self._forms = layout.width(layout.trace_row, n, m), dict[bool, Stage]()
         self._targets = model._once(tables.targets) if hands_over and not self._sqrt else None
         self._form(self._sqrt)
@@ -123,6 +124,9 @@ class ExactFilter(HalvedFilter):
 
     def _spread(self, state: Array) -> layout.Spread:
         return layout.spread_state(state, self._spread_at, self.noutputs)
+
+    def _deferred(self, state: Array) -> deferred.Deferred:
+        return deferred.deferred_state(state, self._deferred_at, self.noutputs)
 
     def _unknown(self, state: Array) -> Array:
         """The diffuse sources of x[k|k-1]."""

@@ -13,7 +13,20 @@ from systems._support.linalg import Array
 from .._core.settings import SettingError
 from .._kernels import layout
 from .._kernels.codes import CORRECT, GIVEN
-from .._kernels.layout import ABSENT, ABSORBED, AGE, HELD, OWN, PHASE, REJECTED, ROOTED, STARTED, STEADY
+from .._kernels.deferred import ACTIVE, WARY
+from .._kernels.layout import (
+    ABSENT,
+    ABSORBED,
+    AGE,
+    HELD,
+    OWN,
+    PHASE,
+    REJECTED,
+    ROOT_STEPS,
+    ROOTED,
+    STARTED,
+    STEADY,
+)
 from .._running import known
 from . import tables
 from .exact import FOREVER, ExactFilter
@@ -148,6 +161,7 @@ class KalmanFilter(ExactFilter):
             u = self._absorb(state, "x and P cannot be assigned between correct and predict")
         if x is not None:
             self._common(state).x[:], self._spread(state).drift[:] = x, 0.0
+            self._deferred(state).means[:] = self._deferred(state).head[ACTIVE] = 0.0
         if start is not None:
             self._place(state, start)
             state[STARTED] = state[STARTED] or 0.5  # no longer the named P0, and still before any sample
@@ -165,6 +179,7 @@ class KalmanFilter(ExactFilter):
         released[self._correction_at : self._unknown_at] = released[self._unknown_at + self.noutputs**2 :] = (
             0.0
         )
+        self._deferred(released).whole[:] = self._deferred(state).earlier
         return z, u, released
 
     def _absorb(self, state: Array, refusal: str) -> Array:
@@ -175,10 +190,12 @@ class KalmanFilter(ExactFilter):
         x, rejections = state[self._filtered_part].copy(), self._common(state).rejections.copy()
         P, Z = self._factors(state) if rooted else (self._filtered_covariance(state), np.zeros((0, n)))
         P, Z = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > n else P.copy(), Z.copy()
+        wary = self._deferred(state).head[WARY]
         _, u, state[:] = self._held(state)
         s, c = self._common(state), self._spread(state)
         state[self._correction_at :] = 0.0
         s.x[:], s.rejections[:], c.P[:], c.head[layout.DIFFUSE] = x, rejections, P, len(Z)
+        self._deferred(state).head[WARY], c.head[ROOT_STEPS] = wary, max(c.head[ROOT_STEPS], wary > 0)
         self._unknown(state)[:], state[STEADY], state[AGE] = Z, 0.0, 0.0
         return u
 

@@ -20,6 +20,7 @@ from .._running import samples
 from .._running.reading import Record
 from .._running.stages import Stage
 from .exact import FOREVER, ExactFilter, Traced
+from .start import is_huge
 
 T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
@@ -85,6 +86,8 @@ def _built(model: PeriodicSystem, x0: Any, P0: Any, careful: bool, options: dict
     if plain and (block := kept.get(key)):
         return block
     block = Pass(model, x0, P0, **options)
+    if careful and not options["root_steps"] and is_huge(model, P0, block._prior):
+        block = Pass(model, x0, P0, **options | {"root_steps": 2 * model.nstates})
     block.careful = careful
     if plain:
         if len(kept) >= 4:
@@ -186,7 +189,8 @@ class _Backward:
             )
         if not len(self.mean):
             F, Y, r = block._spread(after).P, self.carried[: n * n].reshape(n, n), self.carried[n * n :][:n]
-            self.V, self.mean = symmetric(np.eye(n) - F @ Y @ F.T), F @ r
+            self.V = symmetric(np.eye(n) - F @ Y @ F.T)
+            self.mean = F @ r + block._deferred(after).means[1 : n + 1]
         if len(self.mean) < piece.turn.J.shape[1]:
             self.V, self.mean = np.pad(self.V, (0, n)), np.pad(self.mean, (0, n))
             self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE])]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
 from systems._support import arguments as read
 from systems._support.columns import aligned
-from systems._support.linalg import Array, diagonal, whitening
+from systems._support.linalg import Array, diagonal, nonzero, whitening
 
 from . import tables
 
@@ -50,6 +50,22 @@ def prior(model: PeriodicSystem, P0: Any, name: str = "P0") -> Prior:
         )
     plain = np.count_nonzero(P) == np.count_nonzero(diagonal(P))
     return Prior(P, diffuse, bool(((diagonal(P if plain else whitening(P))[0] > 0) | diffuse).all()))
+
+
+def is_huge(model: PeriodicSystem, P0: Any, start: Prior) -> bool:
+    """Whether a P0 given in numbers dwarfs the noise, so that its round-off would show in what is left."""
+    if P0 is None or isinstance(P0, str):
+        return False
+    return bool((diagonal(start.P) > model._once(_huge_variances)).any())
+
+
+def _huge_variances(model: PeriodicSystem) -> Array:
+    """For each state, from the noise that moves it or else from the best channel that reads it."""
+    driven, squares = diagonal(model._problem().W).max(axis=0), model.C**2
+    read_with = np.where(squares > 0, diagonal(model.R)[:, :, None] / nonzero(squares), np.inf).min(
+        axis=(0, 1)
+    )
+    return 1e6 * np.where(driven > 0, driven, read_with)
 
 
 def _precision(value: Any) -> Any:

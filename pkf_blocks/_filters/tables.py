@@ -119,6 +119,7 @@ def whiteners(model: PeriodicSystem, found: layout.Correction, phases: NDArray) 
     for i in range(m if _correlated(model).any() else 0):  # as the kernels take R apart
         pivot = rest[:, i, i]
         shares = rest[:, i, i + 1 :] * ((pivot > 8 * m * EPS * variances[:, i]) / nonzero(pivot))[:, None]
+        variances[:, i + 1 :] += shares**2 * variances[:, i, None]
         for M in (rest, unmixed):
             M[:, i + 1 :] -= shares[:, :, None] * M[:, None, i]
     T, shared = found.weight[:, :, None] * unmixed, found.H @ found.U.mT

@@ -124,17 +124,19 @@ def backward_sqrt(
     sources = len(later)
     square, mean = view(work, 0, (sources, sources)), scratch(sources)
     for t in range(len(trace) - 1, -1, -1):
-        found, turn = correction_row(trace[t], 0, n, m), rotation_row(trace[t], n, m, sources)
-        add(sources, mean, None, found.white, turn.E)
-        add(sources, mean, mean, later, turn.J)
+        turn = rotation_row(trace[t], n, m, sources)
+        add(sources, mean, turn.shift, later, turn.J)
         copy(later, mean)
-        add(n, x[t], trace_row(trace[t], n, m).x, mean, turn.F)
+        add(n, x[t], turn.x, mean, turn.F)
         if len(P):
             add(sources, square, None, V, turn.J)
             add(sources, V, turn.V, turn.J.T, square)
             add(n, view(square, 0, (sources, n)), None, V, turn.F)
             add(n, P[t], None, turn.F.T, view(square, 0, (sources, n)))
             mirror(P[t])
+            for j in range(n):  # the covariance form, which may have begun V, subtracts
+                if P[t, j, j] < 0:
+                    clear(P[t], j)
         if len(Z):
             multiply_exactly(view(square, 0, unknown.shape), unknown, turn.J)
             copy(unknown, square)

@@ -226,7 +226,7 @@ def chandrasekhar(
             )
 
         model, g = phase_row(phases[k], n, m, r), gain_row(d.gains[k], n, m)
-        if innovate(C, model, s, z[t], u[t]):
+        if innovate(C, model, s, s.x, z[t], u[t]):
             return t * m * FAULTS + GAP
         for i in range(m):
             total = 0.0

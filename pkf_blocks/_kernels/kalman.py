@@ -100,13 +100,13 @@ def correct(
     """
     n, m, P = count(N), count(M), found.P
     moved, level, shared, gain, rest = scratch(N), scratch(N), scratch(N), scratch(N), scratch(N)
-    fault = innovate(M, model, s, z, u)
+    fault = innovate(M, model, s, s.x, z, u)
     if fault:
         return fault
     if gate < math.inf:
         for i in range(m):
             add(N, shared, None, row(model.C, i), c.P)
-            screen(s, i, dot(shared, row(model.C, i)) + noise_variance(model, own, i), gate)
+            screen(s, i, s.e[i], dot(shared, row(model.C, i)) + noise_variance(model, own, i), gate)
     X, at = take(work, 0, (n, n))  # the covariance of the error in x with the process noise
     seen, fault = independent(N, M, model, s, own, view(work, at, (channel_room(n, m),)))
     if fault:
@@ -132,6 +132,8 @@ def correct(
             if not (noise > 0 or is_noisy(model, s, own, i)):
                 if contradicts(model, s, c, own, i, z[i], moved, surprise):
                     return i * FAULTS + CONTRADICTION
+                if c.head[TOLERATED] < WARNING_STRAIN:  # square roots can tell a small variance from none
+                    fault = i * FAULTS + INACCURATE
                 continue
             if not pivot >= 0:
                 return i * FAULTS + INDEFINITE
@@ -187,12 +189,15 @@ def predict(N: Size, model: Phase, s: State, c: Spread, u: Array, found: Correct
         subtract(N, P, P, found.V.T, K)
         add(N, K, found.V, found.U, model.At)
         subtract(N, P, P, K.T, found.V)
+        for j in range(n):
+            c.peak[j] = max(c.peak[j], model.W[j, j])
     mirror(P)
     finite = True
     for j in range(n):
         finite &= P[j, j] < math.inf
-        if P[j, j] < 0:
+        if P[j, j] <= 0:
             clear(P, j)
+            c.head[EXACT] = max(c.head[EXACT], model.flags[CROSS])  # samples can give away the process noise
     return predict_mean(N, model, s, c, found, u) if finite else OVERFLOW
 
 
@@ -232,7 +237,7 @@ def kalman(
         F = view(work, 0, (n, n))
         copy(F, c.P)
         add(N, c.P, None, F.T, F)
-        scale(c.peak, EPS, c.peak)  # which is all that the square roots have kept of it
+        scale(c.peak, EPS * c.head[EXACT], c.peak)  # the roots keep round-off only in what is known exactly
         c.head[ROOTED] = s.head[STRAIN] = 0.0
     samples, extra = view(z, 0, (steps, m)), known.shape[1] - r
     size = correction_row(work, 0, n, m).end

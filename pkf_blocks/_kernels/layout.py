@@ -26,9 +26,9 @@ OWN = 7  # 1 if the sample that is held brought its own R or C
 
 # The head of the exact filter's part.
 ROOTED = 0  # 1 while a factor is stored in place of P
-ROOT_STEPS = 1  # for which the factor must still be kept, once nothing is diffuse
+ROOT_STEPS = 1  # samples for which the factor must still be kept, once nothing is diffuse
 DIFFUSE = 2  # the number of rows of Z
-EXACT = 3  # 1 once a channel without noise has been used
+EXACT = 3  # 1 once a channel without noise has been used, or N has left a state without any
 TOLERATED = 4  # the strain above which a warning is due
 ABSORBED = 5  # rows of Z that the held sample has determined
 

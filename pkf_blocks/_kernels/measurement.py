@@ -60,13 +60,13 @@ def own_phase(s: State, known: Array, r: int, k: int, period: int) -> int:
 
 
 @pasted
-def innovate(M: Size, model: Phase, s: State, z: Array, u: Array) -> int:
-    """Set the innovation, zero where absent, and the status. Return a fault, or 0."""
+def innovate(M: Size, model: Phase, s: State, x: Array, z: Array, u: Array) -> int:
+    """Set the innovation from x, zero where absent, and the status. Return a fault, or 0."""
     for i in range(count(M)):
         s.e[i] = z[i] - model.offset[i]
     if len(u):
         subtract(M, s.e, s.e, u, model.Dt)
-    subtract(M, s.e, s.e, s.x, model.Ct)
+    subtract(M, s.e, s.e, x, model.Ct)
     fault = 0
     for i in range(count(M)):
         present = (model.sampled[i] != 0) & (z[i] == z[i])
@@ -84,9 +84,9 @@ def noise_variance(model: Phase, own: Array, i: int) -> float:
 
 
 @pasted
-def screen(s: State, i: int, variance: float, gate: float) -> None:
-    """Reject channel i if its innovation is more than `gate` standard deviations."""
-    if s.e[i] * s.e[i] > gate * gate * variance and variance > 0:
+def screen(s: State, i: int, e: float, variance: float, gate: float) -> None:
+    """Reject channel i if its innovation e is more than `gate` standard deviations."""
+    if e * e > gate * gate * variance and variance > 0:
         s.status[i] = REJECTED
         s.rejections[i] += 1
 
@@ -113,13 +113,16 @@ def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest:
     """
     m, n, bad = count(M), seen.C.shape[1], -1
     copy(rest, R)
+    for i in range(m):  # until it is known, each holds the size that sets its round-off
+        seen.variances[i] = R[i, i]
     for i in range(m):
         if s.status[i] != USED:
             continue
         pivot, later = rest[i, i], m - i - 1
-        noisy = pivot > 8 * m * EPS * R[i, i]
+        level = seen.variances[i]
+        noisy = pivot > 8 * m * EPS * level
         seen.variances[i] = pivot if noisy else 0.0
-        if pivot < -_SINGLE * R[i, i]:
+        if pivot < -_SINGLE * level:
             bad = i
         for j in range(i + 1, m):
             shares[j] = 0.0
@@ -129,6 +132,7 @@ def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest:
                 if not (uneven * uneven <= _SINGLE * bound and (noisy or rest[i, j] * rest[i, j] <= bound)):
                     bad = j
                 shares[j] = rest[i, j] / pivot if noisy else 0.0
+                seen.variances[j] += shares[j] * shares[j] * level
         if noisy and later:
             below = view(shares, i + 1, (later,))
             subtract_outer(M, view(rest, (i + 1) * m, (later, m)), below, row(rest, i))
@@ -145,6 +149,7 @@ def independent(N: Size, M: Size, model: Phase, s: State, own: Array, work: Arra
     n, m, bad = count(N), count(M), -1
     seen = Channels(model.C, model.St, s.e, view(own, 0, (m,)) if len(own) else model.variances)
     if len(own):
+        s.head[AGE] = 0.0  # a sample more precise than the model's may give away earlier noise
         for i in range(m):
             variance = noise_variance(model, own, i)
             if variance < 0 or (s.status[i] != ABSENT and not variance < math.inf):

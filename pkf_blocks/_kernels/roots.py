@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from systems._support.jit import Size, compiled_as, inline
-from systems._support.linalg import EPS, Array
+from systems._support.linalg import Array
 
 from .primitives import accumulate, copy, count, dot, row, scale, scratch, view, zero
 from .product import add, subtract_outer
@@ -127,12 +127,15 @@ def gather_unknown(Z: Array, column: Array, work: Array) -> float:
 
 
 @inline
-def factorise(out: Array, rest: Array, whole: Array) -> None:
-    """Cholesky's factor of `rest`, which is destroyed, and is what subtraction has left of `whole`."""
+def factorise(out: Array, rest: Array, whole: Array, floor: float) -> None:
+    """Cholesky's factor of `rest`, which is destroyed, and is what subtraction has left of `whole`.
+
+    A variance below the share `floor` of the whole is round-off.
+    """
     n = len(rest)
     zero(out)
     for i in range(n):
-        best, share = -1, 4 * n * EPS
+        best, share = -1, floor
         for j in range(n):
             if rest[j, j] > share * whole[j, j] > 0:
                 best, share = j, rest[j, j] / whole[j, j]

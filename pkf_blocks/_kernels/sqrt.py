@@ -9,8 +9,8 @@ It works on an array whose rows are sources, and whose columns are these variabl
 
 The second block is there if N is not zero, and the third for the smoother. For each channel, a reflection
 makes the top row its white innovation, which the sample then fixes. Nothing is squared, and no variance
-is subtracted. A channel that sees a diffuse source fixes that source instead, and the channel's noise
-takes its row as a finite source.
+is subtracted. A channel that sees a diffuse source fixes that source instead, and the top row takes its
+place as a finite source.
 """
 
 import math
@@ -23,8 +23,19 @@ from systems._support.levels import kernel
 from systems._support.linalg import Array
 
 from .codes import CONTRADICTION, CORRECT, FAULTS, OVERFLOW, PAUSE, PREDICT, ROTATE, SCORE, WHOLE
+from .deferred import (
+    ACTIVE,
+    CANCELLING,
+    WARY,
+    Deferred,
+    deferred_state,
+    is_ill_conditioned,
+    magnification,
+    reflect_means,
+)
 from .halves import begin, finish
 from .layout import (
+    ABSENT,
     ABSORBED,
     CROSS,
     DIFFUSE,
@@ -72,12 +83,13 @@ from .roots import factorise, gather_unknown, gram, hide, is_unknown, multiply_e
 class Rotation(NamedTuple):
     """Follows a trace. There are n sources, or 2 n while some are diffuse.
 
-    The step's old sources are white E + (new sources) J + a rest of covariance V.
+    x[k] is x + (old sources) F, and these are shift + (new sources) J + a rest of covariance V.
     """
 
     F: Array  # above Z
     Z: Array  # what is still diffuse after the correction
-    E: Array
+    x: Array
+    shift: Array
     J: Array
     V: Array
     end: int
@@ -87,14 +99,15 @@ class Rotation(NamedTuple):
 def rotation_row(row: Array, n: int, m: int, sources: int) -> Rotation:
     F, at = take(row, trace_row(row, n, m).end, (sources, n))
     Z, at = take(row, at, (sources - n, n))
-    E, at = take(row, at, (m, sources))
+    x, at = take(row, at, (n,))
+    shift, at = take(row, at, (sources,))
     J, at = take(row, at, (sources, sources))
     V, at = take(row, at, (sources, sources))
-    return Rotation(F, Z, E, J, V, at)
+    return Rotation(F, Z, x, shift, J, V, at)
 
 
 def state_size(n: int, cross: bool) -> int:
-    """What the state holds after the correction: Z, and the array between the halves."""
+    """What the state holds after the deferred mean: Z, and the array between the halves."""
     return n * n + (2 * n + 1) * n * (1 + cross)
 
 
@@ -103,101 +116,146 @@ def work_size(n: int, m: int) -> int:
 
 
 @inline
+def _begin(N: Size, c: Spread, Z: Array, array: Array, carried: int, variances: Array) -> None:
+    """Fill the array, and the finite variance of each state."""
+    n, columns, total = count(N), array.shape[1], 1 + count(N) + len(Z)
+    zero(view(array, 0, (total * columns,)))
+    paste(view(array, columns, (n, columns)), 0, c.P, 0, n)
+    paste(view(array, (1 + n) * columns, (len(Z), columns)), 0, Z, 0, n)
+    for i in range(1, total if carried else 0):
+        array[i, columns - carried + i - 1] = 1.0
+    _note_variances(c, c.P, variances)
+
+
+@inline
+def _note_variances(c: Spread, rows: Array, variances: Array) -> None:
+    for j in range(len(variances)):
+        variance = 0.0
+        for i in range(len(rows)):
+            variance += rows[i, j] * rows[i, j]
+        variances[j], c.peak[j] = variance, max(c.peak[j], variance)
+
+
+@inline
 def correct(
-    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, Z: Array, z: Array, u: Array, own: Array,
-    gate: float, found: Correction, array: Array, E: Array, work: Array,
+    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, d: Deferred, Z: Array, z: Array, u: Array,
+    own: Array, gate: float, found: Correction, array: Array, turn: Rotation, work: Array,
 ) -> int:  # fmt: skip
-    """Fill `array`, of W columns, and condition it on a sample. E may be empty. Return a fault, or 0."""
+    """Fill `array`, of W columns, and condition it on a sample. Return a fault, or 0."""
     n, m, columns, total = count(N), count(M), count(W), 1 + count(N) + len(Z)
-    moved, column, finite = scratch(N), scratch(2 * n + 1), 1 + n
-    fault = innovate(M, model, s, z, u)
+    moved, variances, before, column = scratch(N), scratch(N), scratch(N), scratch(2 * n + 1)
+    finite, carried, seen_by = 1 + n, len(turn.shift), scratch(N)
+    deferring = (d.head[WARY] != 0 or len(Z) > 0) and columns == n + carried  # never with N
+    if deferring and not d.head[ACTIVE]:
+        copy(d.base, s.x)
+    base, d.head[ACTIVE] = d.base if deferring else s.x, deferring
+    copy(before, view(d.means, 1, (n,)))
+    fault = innovate(M, model, s, base, z, u)
     if fault:
         return fault
     if gate < math.inf:
         for i in range(m):
             weights(moved, c.P, row(model.C, i))
-            if not is_unknown(Z, row(model.C, i), view(column, 0, (len(Z),))):
-                screen(s, i, dot(moved, moved) + noise_variance(model, own, i), gate)
+            if s.status[i] == USED and not is_unknown(Z, row(model.C, i), view(column, 0, (len(Z),))):
+                variance = dot(moved, moved) + noise_variance(model, own, i)
+                screen(s, i, s.e[i] - dot(moved, before), variance, gate)
     seen, fault = independent(N, M, model, s, own, work)
     if fault:
         return fault
     room, remaining = view(work, channel_room(n, m), (5 * n * n,)), view(work, len(work) - n * n, (n, n))
-    zero(view(array, 0, (total * columns,)))
-    paste(view(array, columns, (n, columns)), 0, c.P, 0, n)
-    paste(view(array, finite * columns, (len(Z), columns)), 0, Z, 0, n)
-    for i in range(1, total if len(E) else 0):
-        array[i, columns - E.shape[1] + i - 1] = 1.0
-    for j in range(n):
-        variance = 0.0
-        for i in range(n):
-            variance += c.P[i, j] * c.P[i, j]
-        c.peak[j] = max(c.peak[j], variance)
+    _begin(N, c, Z, array, carried, variances)
     zero(found.by_channel)
     zero(moved)
-    zero(E)
+    if carried:
+        copy(turn.x, base)
+        zero(turn.shift)
     top, noise_part = view(array, 0, (columns,)), view(array, n, (n if model.flags[CROSS] else 0,))
     if len(noise_part):
         copy(remaining, model.W)
+    strain, magnified = -1.0, 0.0
     for i in range(m):
         if s.status[i] != USED:
             continue
         reads, noise = row(seen.C, i), seen.variances[i]
-        surprise = seen.e[i] - dot(reads, moved)
+        surprise = rest = seen.e[i] - dot(reads, moved)  # `rest` is what the means do not take up
         zero(top)
         if noise == 0:
             c.head[EXACT] = 1.0
         elif len(noise_part):
             scale(noise_part, 1 / np.sqrt(noise), row(seen.St, i))
             subtract_outer(n, remaining, noise_part, noise_part)
+            magnified += model.variances[i] / noise  # as is the round-off in what R had left
         rows, known = view(array, 0, (finite, columns)), view(column, 0, (finite,))
         weights(known, rows, reads)
+        if deferring:
+            surprise -= dot(known, view(d.means, 0, (finite,)))
         known[0] = np.sqrt(noise)
         diffuse = view(array, finite * columns, (total - finite, columns))
         unknown = view(column, finite, (total - finite,))
-        if finite < total and is_unknown(diffuse, reads, unknown):
-            weight, fixed = 1 / gather_unknown(diffuse, unknown, room), view(room, 0, (columns,))
-            copy(fixed, diffuse)
-            scale(known, weight, known)
-            subtract_outer(columns, rows, known, fixed)
-            copy(row(diffuse, 0), top)
-            copy(top, fixed)
-            s.status[i], finite = SPENT, finite + 1
-        else:
-            if finite < total:
-                hide(diffuse, reads)
+        spent = finite < total and is_unknown(diffuse, reads, unknown)
+        if not spent:
+            hide(diffuse, reads)
             if noise == 0:
                 floor = 0.0 if is_noisy(model, s, own, i) else (n + m) * ROUND_OFF**2 * summed(reads, c.peak)
                 if not dot(known, known) > floor:
                     if contradicts(model, s, c, own, i, z[i], moved, surprise):
                         return i * FAULTS + CONTRADICTION
                     continue
-            weight = 1 / reflect(W, rows, known)
+        if deferring:
+            gain = magnification(diffuse if spent else rows, reads, unknown if spent else known)
+            if rest * rest < CANCELLING * gain * noise:  # or else the mean would be the larger number
+                d.means[0], rest = -rest / known[0], 0.0
+            reflect_means(d.means, 0, known, room)
+        deviation = reflect(W, rows, known)
+        if spent:  # the top row may now become huge, but no other has to
+            weight, fixed = 1 / gather_unknown(diffuse, unknown, room), view(room, 0, (columns,))
+            copy(fixed, diffuse)
+            accumulate(top, -deviation * weight, fixed)
+            copy(row(diffuse, 0), top)
+            copy(top, fixed)
+            s.status[i], d.means[finite], finite = SPENT, d.means[0], finite + 1
+            _note_variances(c, view(array, columns, (finite - 1, columns)), variances)
+            strain = max(strain, 0.0)
+        else:
+            weight = 1 / deviation
+            strain = max(strain, summed(reads, variances) * weight * weight)
+        d.means[0] = 0.0
         copy(row(found.U, i), top)
-        weigh(found, i, reads, weight, surprise, moved)
+        weigh(found, i, reads, weight, rest, moved)
+        found.white[i] = weight * surprise
         if len(noise_part):
             copy(row(found.V, i), noise_part)
-        if len(E):
-            copy(row(E, i), view(top, columns - E.shape[1], (E.shape[1],)))
+        if carried:
+            accumulate(turn.shift, weight * rest, view(top, columns - carried, (carried,)))
     c.head[ABSORBED] = finite - 1 - n
-    copy(found.x, s.x)
+    for i in range(m if d.head[WARY] else 0):  # an absent channel will come back
+        weights(seen_by, c.P, row(model.C, i))
+        shared = dot(seen_by, seen_by) + model.variances[i]
+        if s.status[i] == ABSENT and summed(row(model.C, i), variances) > CANCELLING * shared:
+            strain = math.inf
+    if strain > CANCELLING:
+        d.head[WARY] = n + 1
+    elif strain >= 0:
+        d.head[WARY] = n if finite > 1 + n else max(d.head[WARY] - 1, 0)
+    copy(found.x, base)
     accumulate(found.x, 1.0, moved)
+    if deferring:
+        copy(d.base, found.x)
+        for i in range(1, finite):
+            accumulate(found.x, d.means[i], view(array, i * columns, (n,)))
+        for i in range(m):
+            weights(moved, c.P, row(model.C, i))
+            s.e[i] -= dot(moved, before) if s.status[i] != ABSENT else 0.0
     if len(noise_part):  # the process noise that no channel's noise accounts for, in the room of P
-        factorise(found.P, remaining, model.W)
+        factorise(found.P, remaining, model.W, min((n + m * magnified) * ROUND_OFF, 1e-10))
     return 0
 
 
 @inline
 def predict(
-    N: Size,
-    W: Size,
-    model: Phase,
-    root: Array,
-    c: Spread,
-    Z: Array,
-    array: Array,
-    turn: Rotation,
-    work: Array,
-) -> bool:
+    N: Size, W: Size, model: Phase, root: Array, c: Spread, d: Deferred, Z: Array, array: Array,
+    turn: Rotation, work: Array,
+) -> bool:  # fmt: skip
     """Move the array on: F' F becomes the covariance of A x + G w. Return whether it is finite."""
     n, columns, carried = count(N), count(W), len(turn.J)
     finite = n + position(c.head[ABSORBED], len(Z) + 1)
@@ -213,12 +271,17 @@ def predict(
             accumulate(moving, 1.0, view(array, old + n, (n,)))
     sound = True
     for j in range(n):
+        lower = view(column, 0, (sources - j,))
         for i in range(j, sources):
             column[i - j] = rows[i, j]
-        norm = reflect(W, view(rows, j * columns, (sources - j, columns)), view(column, 0, (sources - j,)))
+        if d.head[ACTIVE]:
+            reflect_means(d.means, 1 + j, lower, view(work, sources * columns, (sources,)))
+        norm = reflect(W, view(rows, j * columns, (sources - j, columns)), lower)
         for i in range(j, sources):
             rows[i, j] = 0.0
         rows[j, j], sound = norm, sound and norm < math.inf
+        if norm == 0 and model.flags[CROSS]:  # samples can give away the process noise
+            c.head[EXACT] = 1.0
     paste(c.P, 0, rows, 0, n)
     diffuse = view(array, (1 + finite) * columns, (left, columns))
     if len(Z):
@@ -230,11 +293,34 @@ def predict(
         paste(view(turn.J, 0, (n, carried)), 0, rows, columns - carried, carried)
         paste(view(turn.J, n * carried, (left, carried)), 0, diffuse, columns - carried, carried)
         gram(turn.V, view(rows, n * columns, (finite, columns)), columns - carried)
+    for i in range(n, sources if d.head[ACTIVE] else 0):  # these sources no longer reach the state
+        accumulate(turn.shift, d.means[1 + i], view(rows, (i + 1) * columns - carried, (carried,)))
+        d.means[1 + i] = 0.0
     c.head[DIFFUSE], c.head[ABSORBED] = left, 0.0
     return sound
 
 
-@kernel(seconds=8.0)
+@inline
+def _move_base(N: Size, model: Phase, s: State, c: Spread, d: Deferred, u: Array, turn: Rotation) -> None:
+    """Predict a deferred mean, and add it up for good once that loses nothing."""
+    n, moved, means = count(N), scratch(N), view(d.means, 1, (count(N),))
+    add(N, moved, None, d.base, model.At)
+    if len(u):
+        add(N, moved, moved, u, model.Bt)
+    copy(d.base, moved)
+    add(N, s.x, moved, means, c.P)
+    for j in range(n):  # no sample holds the base back, so an unstable A can carry it away
+        if abs(moved[j]) > CANCELLING * (abs(s.x[j]) + np.sqrt(c.peak[j])):
+            d.head[ACTIVE] = 0.0
+    if not (d.head[WARY] and d.head[ACTIVE]):
+        for i in range(n if len(turn.J) else 0):
+            accumulate(turn.shift, means[i], row(turn.J, i))
+        d.head[ACTIVE] = 0.0
+        zero(d.base)
+        zero(means)
+
+
+@kernel(seconds=10.0)
 def square_root(
     N: Size, M: Size, W: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
     steps: int, mode: int,
@@ -255,9 +341,12 @@ def square_root(
     extra, size = known.shape[1] - r, correction_row(work, 0, n, m).end
     kept, at = take(work, 0, (size,))
     array, at = take(work, at, (2 * n + 1, columns))
-    room, unknown = view(work, at, (len(work) - at,)), view(state, c.end + size, (n * n,))
+    d = deferred_state(state, c.end + size, n)
+    room, unknown = view(work, at, (len(work) - at,)), view(state, d.end, (n * n,))
     if halves != WHOLE:
-        kept, array = view(state, c.end, (size,)), view(state, c.end + size + n * n, (2 * n + 1, columns))
+        kept, array = view(state, c.end, (size,)), view(state, d.end + n * n, (2 * n + 1, columns))
+    if halves == CORRECT:
+        copy(d.earlier, d.whole)
     sources, k = 2 * n if c.head[DIFFUSE] else n, position(s.head[PHASE], period)
     for t in range(steps):
         if halves & CORRECT and not (dot(unknown, unknown) if sources > n else c.head[ROOT_STEPS]) > 0:
@@ -270,14 +359,14 @@ def square_root(
             view(unknown, 0, (position(c.head[DIFFUSE], n + 1), n)),
         )
         found = correction_row(result if stride > n else kept, 0, n, m)
-        nothing = view(work, 0, (0, 0))
-        turn = Rotation(nothing, nothing, nothing, nothing, nothing, 0)
+        nothing, none = view(work, 0, (0, 0)), view(work, 0, (0,))
+        turn = Rotation(nothing, nothing, none, none, nothing, nothing, 0)
         if mode & ROTATE:
             turn = rotation_row(result, n, m, sources)
         if halves & CORRECT:
             own, sample = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),)), view(z, t * m, (m,))
             fault = correct(
-                N, M, W, model, s, c, Z, sample, inputs, own, given.gate, found, array, turn.E, room
+                N, M, W, model, s, c, d, Z, sample, inputs, own, given.gate, found, array, turn, room
             )
             if fault:
                 return t * m * FAULTS + fault
@@ -303,16 +392,23 @@ def square_root(
                     n,
                 )
             root = found.P if model.flags[CROSS] else view(row(given.roots, k), 0, (n, n))
-            sound = predict(N, W, model, root, c, Z, array, turn, room)
+            sound = predict(N, W, model, root, c, d, Z, array, turn, room)
             if stride > n:
                 gram(found.P, view(array, columns, (finite, columns)), 0)
             fault = predict_mean(N, model, s, c, found, inputs) if sound else OVERFLOW
             if fault:
                 return t * m * FAULTS + fault
+            if 0 < d.head[WARY] <= n and not is_ill_conditioned(c.P):
+                d.head[WARY] = 0.0
+            if d.head[ACTIVE]:
+                _move_base(N, model, s, c, d, inputs, turn)
+            if d.head[WARY] and not dot(unknown, unknown) > 0:
+                c.head[ROOT_STEPS] = max(c.head[ROOT_STEPS], 1)
+            elif sources == n and c.head[ROOT_STEPS] < 2**52 and dot(s.status, s.status) > 0:
+                c.head[ROOT_STEPS] -= 1
             if halves == PREDICT:
                 zero(kept)
                 zero(array)
-            if sources == n and c.head[ROOT_STEPS] < 2**52:
-                c.head[ROOT_STEPS] -= 1
+                zero(d.earlier)
             k, s.head[STARTED] = k + 1 if k + 1 < period else 0, 1.0
     return finish(s, r, k, z, known, out, mode)

@@ -12,7 +12,20 @@ from systems._support.linalg import Array, diagonal
 from .._filters.base import RecursiveFilter
 from .._filters.exact import ExactFilter
 from .._kernels import layout
-from .._kernels.layout import ABSORBED, AGE, DIFFUSE, EXACT, OWN, PHASE, ROOTED, STARTED, STEADY, STRAIN
+from .._kernels.deferred import ACTIVE, WARY
+from .._kernels.layout import (
+    ABSORBED,
+    AGE,
+    DIFFUSE,
+    EXACT,
+    OWN,
+    PHASE,
+    ROOT_STEPS,
+    ROOTED,
+    STARTED,
+    STEADY,
+    STRAIN,
+)
 from .archive import Damaged
 from .kinds import Fields
 
@@ -47,7 +60,7 @@ def read_exact(block: ExactFilter, state: Array) -> dict[str, Any]:
             "steady": bool(state[STEADY]),
             "rejected": s.status == layout.REJECTED,
             "rejections": s.rejections.astype(np.int64),
-            "round_off": counts | _largest(c),
+            "round_off": counts | _largest(c) | _deferral(block, state),
         }
     )
 
@@ -65,9 +78,27 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
     state[AGE], state[STRAIN] = round_off.count("age", n), round_off.of("strain", float)
     round_off.fill(_largest(c))
+    _write_deferral(block, state, round_off)
     s.status[fields.array("rejected", m, dtype=np.bool_)] = layout.REJECTED
     s.rejections[:] = fields.array("rejections", m, dtype=np.int64)
     block._checked(state)
+
+
+def _deferral(block: ExactFilter, state: Array) -> dict[str, Any]:
+    """While P is ill conditioned: how long its factor is kept, and the mean as base + F' means."""
+    d, steps = block._deferred(state), block._spread(state).head[ROOT_STEPS]
+    if not (d.head.any() or steps == 1):
+        return {}
+    counts = {"wary": int(d.head[WARY]), "deferred": bool(d.head[ACTIVE]), "keeps_factor": bool(steps)}
+    return counts | {"base": d.base, "means": d.means}
+
+
+def _write_deferral(block: ExactFilter, state: Array, fields: Fields) -> None:
+    if "wary" in fields:
+        d, head = block._deferred(state), block._spread(state).head
+        d.head[WARY], d.head[ACTIVE] = fields.count("wary", block.noutputs + 1), fields.of("deferred", bool)
+        head[ROOT_STEPS] = max(head[ROOT_STEPS], fields.of("keeps_factor", bool))
+        fields.fill({"base": d.base, "means": d.means})
 
 
 def _largest(c: layout.Spread) -> dict[str, Array]:
@@ -88,9 +119,8 @@ def covariance(fields: Fields, key: str, n: int) -> Array:
 
 def read_correction(block: ExactFilter, state: Array) -> dict[str, Any]:
     rooted = state[block._spread_at + ROOTED]
-    return _correction(block, state) | (
-        {"determined": int(block._spread(state).head[ABSORBED])} if rooted else {}
-    )
+    absorbed = {"determined": int(block._spread(state).head[ABSORBED])} if rooted else {}
+    return _correction(block, state) | absorbed | _deferral(block, state)
 
 
 def write_correction(block: ExactFilter, state: Array, fields: Fields) -> None:
@@ -100,6 +130,7 @@ def write_correction(block: ExactFilter, state: Array, fields: Fields) -> None:
     else:
         covariance(fields, "P", n)
     fields.fill(_correction(block, state))
+    _write_deferral(block, state, fields)
     layout.correction_row(state, block._correction_at, n, m).x[:] = s.filtered
     s.rejections[:] += s.status == layout.REJECTED
     state[OWN] = 1.0

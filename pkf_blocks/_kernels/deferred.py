@@ -1,0 +1,70 @@
+"""How the square-root filter passes through an ill-conditioned P, as it does after a diffuse start.
+
+A week of daily samples does determine three yearly harmonics, but only with variances near 1e25. The
+estimates are then near 1e13, and their round-off would stay long after they had shrunk. So the filter keeps
+its square roots meanwhile, and defers adding up the mean: x = base + F' means, where `means` are those of
+the sources, and are of the size of the data. The reflections that mix the sources mix their means too.
+"""
+
+from typing import NamedTuple
+
+from systems._support.jit import inline
+from systems._support.linalg import Array
+
+from .primitives import copy, dot, take, view
+from .roots import reflect
+
+WARY = 0  # samples to go, since one read a small difference of large variances, or an infinite one
+ACTIVE = 1  # 1 while `base` and the means are in use
+CANCELLING = 1e3  # the ratio of a sum of variances to what is left of it, from which digits count as lost
+
+
+class Deferred(NamedTuple):
+    """Part of the filter's state. All zero, it leaves x to stand for itself."""
+
+    head: Array
+    base: Array
+    means: Array  # of the rows of the array, so that those of F start at 1
+    whole: Array  # those three as one vector
+    earlier: Array  # between the halves, what that was before the correction
+    end: int
+
+
+@inline
+def deferred_state(state: Array, start: int, n: int) -> Deferred:
+    head, at = take(state, start, (2,))
+    base, at = take(state, at, (n,))
+    means, at = take(state, at, (3 * n + 1,))
+    whole = take(state, start, (at - start,))[0]
+    earlier, at = take(state, at, (at - start,))
+    return Deferred(head, base, means, whole, earlier, at)
+
+
+@inline
+def reflect_means(means: Array, first: int, column: Array, spare: Array) -> None:
+    """What `reflect` will do to the sources from `first` on. `column` is kept."""
+    count = len(column)
+    copy(view(spare, 0, (count,)), column)
+    reflect(1, view(means, first, (count, 1)), view(spare, 0, (count,)))
+
+
+@inline
+def magnification(rows: Array, c: Array, weights: Array) -> float:
+    """By how much the terms of c x outweigh their sum, in variance, given its `weights` on the sources."""
+    terms = 0.0
+    for i in range(len(rows)):
+        for j in range(len(c)):
+            terms += (rows[i, j] * c[j]) ** 2
+    return terms / dot(weights, weights) if terms > 0 else 0.0
+
+
+@inline
+def is_ill_conditioned(F: Array) -> bool:
+    """Whether the earlier states all but determine one. F is triangular."""
+    ill = False
+    for j in range(len(F)):
+        variance = 0.0
+        for i in range(j + 1):
+            variance += F[i, j] * F[i, j]
+        ill |= variance > CANCELLING * F[j, j] * F[j, j]
+    return ill
