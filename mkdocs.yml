@@ -42,6 +42,7 @@ nav:
       - forms.md
   - Filters:
       - filters.md
+      - measurements.md
       - delays.md
       - chandrasekhar.md
       - pipelines.md
