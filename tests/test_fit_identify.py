@@ -230,8 +230,8 @@ def test_auto_keeps_given_harmonics_and_copes_with_a_short_record():
     } == {None}
     assert set(fit_parma(y, 12, "auto", harmonics=2).harmonics.values()) == {2}
     assert len(fit_parma(y[:30], 12, "auto").params) <= 10
-    with pytest.raises(ModelError, match="too few"):
-        fit_parma(y[:3], 12, "auto")
+    with pytest.raises(ModelError, match="too few periods"):
+        fit_parma(y[:12], 12, "auto")
 
 
 def test_periodicity_is_the_likelihood_ratio():

@@ -87,20 +87,20 @@ class Fit(Fitted):
 
     def estimate(self, **options: Any) -> Estimate:
         """`estimate`, with its options, on the record and the start of the fit."""
-        return estimate(self.model, **self._own(), **options)
+        return estimate(self.model, **self._own() | options)
 
     def smooth(self, **options: Any) -> Smoothed:
         """`smooth`, with its options, on the record and the start of the fit."""
-        return smooth(self.model, **self._own(), **options)
+        return smooth(self.model, **self._own() | options)
 
     def forecast(self, steps: int, future_u: ArrayLike | None = None, **options: Any) -> Forecast:
         """`forecast` from the end of the fit's record. `future_u` (steps, r) holds the future regressors.
 
         A trend continues by itself. The options are those of `forecast`, such as `future_phase`.
         """
-        own = self._own()
+        own = self._own() | options
         ahead = self._future_inputs(own["z"], own["u"], future_u, steps)
-        return forecast(self.model, **own, steps=steps, future_u=ahead, **options)
+        return forecast(self.model, **own, steps=steps, future_u=ahead)
 
     def whiteness(self, lags: int = 10) -> Whiteness:
         """Test whether the innovations are white, with the fitted coefficients off the degrees of freedom."""

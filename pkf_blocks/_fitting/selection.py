@@ -90,6 +90,11 @@ class Selection:
         iterations: int,
         progress: Progress,
     ) -> None:
+        if len(series.y) <= period:
+            raise ModelError(
+                f'y has {len(series.y)} rows, too few periods of {period} for order="auto" to tell a season '
+                "from a trend. Give more than one period, or state the order and a few harmonics."
+            )
         self._series, self._period, self._mean = series, period, mean
         self._iterations, self._progress, self._ladders = iterations, progress, _ladders(period)
         given = {key: shortest(each) for key, each in read_harmonics(harmonics, period).items()}

@@ -16,6 +16,7 @@ from .series import Standard
 from .starts import SMALL, damped, long_shots, rough_covariance, starts
 from .surface import ScoredSurface
 
+_LONG_RECORD = 20_000  # rows, beyond which further starts cost more than they are likely to find
 _SCATTERED = 4  # further starts, at random but always the same
 _FIRST_CLIMB = 100  # iterations, after which measuring the curvature is likely to pay
 
@@ -86,6 +87,7 @@ class Problem:
         """
         layout = self.layout
         rugged = layout.order[1] > 0 and layout.size <= SMALL and (layout.period > 1 or sum(layout.order) > 3)
+        rugged &= len(self.series.d) <= _LONG_RECORD
         for start in more if more and layout.size > SMALL else (*more, *starts(self.series, layout)):
             yield start, rugged, False
             if rugged:

@@ -9,6 +9,7 @@ from systems._support.levels import kernel
 from systems._support.linalg import Array
 
 from .primitives import accumulate, copy, mirror, transpose, view, zero
+from .product import add
 
 # A power of the monodromy matrix this small has vanished in any units. A multiplier within 1e-9 of the
 # unit circle does not get there in so many squarings, and its covariance would be mostly round-off.
@@ -32,7 +33,7 @@ def add_product(out: Array, X: Array, Y: Array) -> None:
 
 @inline
 def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
-    """out += A X A', for a symmetric X that may be `out` itself. AX and XA are left holding A X and X A'."""
+    """out += A X A', for a symmetric X. AX and XA are left holding A X and X A'."""
     zero(AX)
     add_product(AX, A, X)
     transpose(XA, AX)
@@ -43,10 +44,11 @@ def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
 def _summed(X: Array, M: Array, one: Array, two: Array) -> bool:
     """Replace X by the sum of M^j X M'^j, and say whether it converged. M is destroyed."""
     for _ in range(_SQUARINGS):
-        sandwich(X, M, X, one, two)
+        add(len(M), one, None, M, X)
+        transpose(two, one)
+        add(len(M), X, X, M, two)
         mirror(X)
-        zero(one)
-        add_product(one, M, M)
+        add(len(M), one, None, M, M)
         copy(M, one)
         size = 0.0
         for entry in one.flat:
