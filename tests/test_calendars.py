@@ -13,7 +13,7 @@ import pytest
 from oracle import changed, close, random_model
 
 from systems import ModelError, PeriodicSystem, from_control
-from systems._support.calendars import from_json
+from systems._support.dates.calendars import from_json
 
 # The period, and the phase of a `datetime`.
 SEASONS = {

@@ -13,7 +13,7 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.levels import planned
 from systems._support.linalg import Array
-from systems._support.rows import read_sample, stamp_of
+from systems._support.tables import read_sample, stamp_of
 
 from .._kernels.chain import chain
 from .._kernels.codes import WHOLE

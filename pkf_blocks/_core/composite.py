@@ -11,7 +11,7 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.columns import check_order
+from systems._support.labels import check_order
 from systems._support.linalg import Array
 from systems._support.tables import carries, read_table
 

@@ -7,7 +7,7 @@ import control
 import numpy as np
 
 from systems import ModelError
-from systems._support.columns import Labels
+from systems._support.labels import Labels
 from systems._support.linalg import Array
 
 from .base import BlockBase

@@ -7,7 +7,7 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.columns import Labels, read_labels
+from systems._support.labels import Labels, read_labels
 from systems._support.linalg import Array
 
 from .base import BlockBase

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
-from systems._support.columns import aligned
+from systems._support.labels import aligned
 from systems._support.linalg import Array
 
 from .._core.settings import SettingError

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
 from systems._support import arguments as read
-from systems._support.columns import aligned
+from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, nonzero, whitening
 
 from . import tables

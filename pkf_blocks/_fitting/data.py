@@ -8,13 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support import time_columns
-from systems._support.calendars import Calendar, Grid
-from systems._support.dating import check_same, fit_calendar
+from systems._support.dates.calendars import Calendar, Grid
+from systems._support.dates.stamps import as_stamps
 from systems._support.errors import MAX_PERIOD, check_limit
 from systems._support.linalg import Array
-from systems._support.stamps import as_stamps
-from systems._support.tables import Table, read_table
+from systems._support.tables import Table, check_same, fit_calendar, read_table, time_columns
 
 from .._running import known, samples
 

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
-from systems._support.columns import aligned
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
+from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, diagonal_matrix, nonzero
 
 from .._filters.passes import Pass

@@ -11,11 +11,9 @@ from scipy.special import chdtrc
 from systems import ModelError, PeriodicARMA
 from systems._support import arguments as read
 from systems._support import display
-from systems._support.dating import record_phases
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
-from systems._support.future import following
 from systems._support.linalg import Array, diagonal
-from systems._support.tables import Table, read_table
+from systems._support.tables import Table, following, read_table, record_phases
 
 from .._records.results import half_width
 from .climb import Progress

@@ -13,8 +13,8 @@ from systems import ModelError, PeriodicSystem, Regulator
 from systems._support import arguments as read
 from systems._support import display
 from systems._support.arguments import check_model
-from systems._support.columns import aligned, check_order
 from systems._support.errors import check_length
+from systems._support.labels import aligned, check_order
 from systems._support.linalg import Array
 
 from .._core.block import Block

@@ -9,8 +9,8 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.columns import Labels
 from systems._support.extras import require
+from systems._support.labels import Labels
 from systems._support.linalg import Array
 
 from .._core.block import Block

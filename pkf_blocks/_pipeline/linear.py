@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem, from_control, is_stable
 from systems._equations.powers import across, first_count
 from systems._support import arguments as read
-from systems._support.columns import aligned
+from systems._support.labels import aligned
 from systems._support.linalg import EPS, Array
 
 from .._core.states import foreign_state

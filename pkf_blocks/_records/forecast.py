@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
-from systems._support.future import following, future_phases, with_inputs
 from systems._support.linalg import apply
-from systems._support.tables import is_table, read_table
+from systems._support.tables import following, future_phases, is_table, read_table, with_inputs
 
 from .._filters import passes
 from .._filters.exact import Traced

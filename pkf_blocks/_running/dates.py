@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from systems import ModelError, PeriodicSystem
-from systems._support.calendars import Calendar, Season, first_phase
-from systems._support.dating import Phases, record_phases
-from systems._support.frequencies import as_frequency
+from systems._support.dates.calendars import Calendar, Season, first_phase
+from systems._support.dates.frequencies import as_frequency
+from systems._support.dates.stamps import Stamps
 from systems._support.linalg import Array
-from systems._support.stamps import Stamps
-from systems._support.tables import Table
+from systems._support.tables import Phases, Table, record_phases
 
 from .protocol import Advancing
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
-from systems._support.columns import aligned
+from systems._support.labels import aligned
 from systems._support.linalg import Array
 from systems._support.tables import is_table, read_table
 

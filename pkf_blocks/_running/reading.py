@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from systems import ModelError
-from systems._support.dating import check_same
 from systems._support.extras import require
 from systems._support.linalg import Array
-from systems._support.tables import Table, is_table, read_stack, read_table
+from systems._support.tables import Table, check_same, is_table, read_stack, read_table
 
 from . import dates, known, samples
 from .protocol import Advancing

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from systems._support import zones
+from systems._support.dates import zones
 from systems._support.extras import require
 
 from .archive import Damaged

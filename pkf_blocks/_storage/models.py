@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from systems import PeriodicARMA, PeriodicSystem
-from systems._support import calendars
+from systems._support.dates import calendars
 
 from .archive import Damaged
 from .kinds import Fields, Kind

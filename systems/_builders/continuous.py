@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable
 import control
 import numpy as np
 
-from .._support.columns import check_order
 from .._support.errors import ModelError
+from .._support.labels import check_order
 from .._support.linalg import Array
 
 PlantFunction = Callable[[float], control.StateSpace]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._support import arguments as read
-from .._support.columns import aligned, axes_of
 from .._support.errors import ModelError
+from .._support.labels import aligned, axes_of
 from .._support.linalg import Array
 
 Varying = ArrayLike | Callable[[float], ArrayLike]

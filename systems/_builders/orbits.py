@@ -12,8 +12,8 @@ from .._equations import transition
 from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
-from .._support.columns import aligned
 from .._support.errors import ModelError, check_size, warn
+from .._support.labels import aligned
 from .._support.linalg import Array, following, nonzero
 from .continuous import PROBES, Matrices, repeat_fault
 from .jacobians import Function, Jacobian

@@ -12,9 +12,9 @@ from .._model.arguments import in_label_order
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.arguments import common_dt, distinct, read_discrete
-from .._support.calendars import Season, read_calendar
-from .._support.columns import aligned, axes_of
+from .._support.dates.calendars import Season, read_calendar
 from .._support.errors import ModelError, check_size
+from .._support.labels import aligned, axes_of
 from .._support.linalg import apply, deviations, following, nonzero, outer, symmetric
 
 _OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"

@@ -11,8 +11,8 @@ from .._equations import transition
 from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
-from .._support.columns import aligned
 from .._support.errors import ModelError, check_size, warn
+from .._support.labels import aligned
 from .._support.linalg import Array
 from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
 from .interpolation import FourierPlant

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import fourier
-from .._support.calendars import read_period
+from .._support.dates.calendars import read_period
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array
 from .plants import check_options

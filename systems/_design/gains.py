@@ -11,8 +11,8 @@ from .._equations.riccati import Problem
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.arguments import check_model
-from .._support.columns import aligned
 from .._support.errors import ModelError, check_size
+from .._support.labels import aligned
 from .._support.linalg import Array, cleared, preceding, symmetric
 from .results import ErrorCovariance, Regulator, SteadyState
 

@@ -14,7 +14,7 @@ from .._equations.lags import lagged
 from .._model.arguments import read_intervals
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
-from .._support.calendars import Calendar, CalendarLike, read_calendar
+from .._support.dates.calendars import Calendar, CalendarLike, read_calendar
 from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, check_size
 from .._support.linalg import Array, factor, following, frozen, symmetric
 from .constant import check_order

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._support import arguments as read
-from .._support.columns import aligned, axes_of
 from .._support.errors import ModelError
+from .._support.labels import aligned, axes_of
 from .._support.linalg import Array
 
 # The signals along the rows and the columns of each argument.

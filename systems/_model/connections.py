@@ -8,7 +8,7 @@ import numpy as np
 
 from .._support import arguments as read
 from .._support.arguments import common_dt
-from .._support.calendars import common_calendar
+from .._support.dates.calendars import common_calendar
 from .._support.errors import ModelError, check_size
 from .._support.linalg import Array, apply, factor, joint
 from .clock import is_uneven

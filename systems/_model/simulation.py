@@ -10,13 +10,12 @@ import numpy as np
 
 from .._support import arguments as read
 from .._support import display
-from .._support.columns import aligned
-from .._support.dating import Phases, record_phases
 from .._support.errors import check_length
 from .._support.jit import Matrix, Stack, Vector, compiled_as
+from .._support.labels import aligned
 from .._support.levels import kernel, planned
 from .._support.linalg import Array
-from .._support.tables import read_table
+from .._support.tables import Phases, read_table, record_phases
 
 
 @dataclass(frozen=True, eq=False)

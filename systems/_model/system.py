@@ -14,11 +14,11 @@ from .._equations.riccati import Problem
 from .._equations.scaling import natural_scales
 from .._support import arguments as read
 from .._support import notebook
-from .._support.calendars import Calendar, CalendarLike, common_calendar, read_calendar
-from .._support.columns import Labels, read_labels
+from .._support.dates.calendars import Calendar, CalendarLike, common_calendar, read_calendar
+from .._support.dates.stamps import read_stamps
 from .._support.errors import ModelError, check_size
+from .._support.labels import Labels, read_labels
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
-from .._support.stamps import read_stamps
 from .arguments import in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect

@@ -12,11 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from .columns import plain
+from .dates.stamps import as_stamps
 from .errors import ModelError
 from .extras import require
+from .labels import plain
 from .linalg import Array
-from .stamps import as_stamps
 
 _CROWDED, _MOST_PANELS = 4, 16
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .errors import ModelError
+from ..errors import ModelError
 from .stamps import DAY, NANOSECONDS, Stamps, first_days
 from .zones import Counts
 

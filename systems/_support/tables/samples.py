@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .arguments import is_pandas
-from .columns import places, plain
-from .errors import ModelError, warn
-from .stamps import Stamps, as_stamps
-from .tables import as_dict, columns_of, is_named, is_table, read_table
+from ..arguments import is_pandas
+from ..dates.stamps import Stamps, as_stamps
+from ..errors import ModelError, warn
+from ..labels import places, plain
+from .records import as_dict, columns_of, is_named, is_table, read_table
 from .time_columns import in_dates, in_index, is_time_name
 
 _DATES = (date, np.datetime64)

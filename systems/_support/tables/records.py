@@ -1,7 +1,4 @@
-"""The one place where a user's table becomes an array, labels and time.
-
-No table library is imported here: a table is recognised by the library that the user has loaded.
-"""
+"""A record of any table library, taken apart into an array, labels and time."""
 
 from __future__ import annotations
 
@@ -14,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from ..arguments import is_pandas, real
+from ..dates.stamps import Stamps
+from ..dates.zones import Counts
+from ..errors import ModelError, warn
+from ..labels import places, plain
 from . import time_columns
-from .arguments import is_pandas, real
-from .columns import places, plain
-from .errors import ModelError, warn
-from .stamps import Stamps
 from .time_columns import Column, Time
-from .zones import Counts
 
 _LIBRARIES = ("pandas", "polars", "pyarrow", "xarray")
 

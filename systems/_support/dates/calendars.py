@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import arguments as read
+from .. import arguments as read
+from ..errors import ModelError
 from . import zones
-from .errors import ModelError
 from .frequencies import HOUR, UNITS, Frequency, read_frequency
 from .stamps import NANOSECONDS, Stamps, first_days, read_stamps
-from .text_dates import MONTHS, WEEKDAYS
+from .text import MONTHS, WEEKDAYS
 from .zones import Counts
 
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import spacing
-from .calendars import SEASONS, Calendar, Grid, Season, first_phase, read_period, steadied
-from .errors import ModelError, warn
-from .frequencies import Frequency, as_frequency
-from .stamps import DAY, Stamps
-from .tables import Table
+from ..dates import spacing
+from ..dates.calendars import SEASONS, Calendar, Grid, Season, first_phase, read_period, steadied
+from ..dates.frequencies import Frequency, as_frequency
+from ..dates.stamps import DAY, Stamps
+from ..dates.zones import Counts
+from ..errors import ModelError, warn
+from .records import Table
 from .time_columns import is_date_name
-from .zones import Counts
 
 _LONGEST_HOLIDAY = 10  # business days; a longer absence is missing data
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import ModelError
 from . import zones
-from .errors import ModelError
-from .text_dates import parse_dates
+from .text import parse_dates
 from .zones import Counts, Times
 
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .columns import plain
-from .errors import ModelError
-from .stamps import Stamps, as_stamps
-from .text_dates import from_parts, month_number, parse_clock
+from ..dates.stamps import Stamps, as_stamps
+from ..dates.text import from_parts, month_number, parse_clock
+from ..errors import ModelError
+from ..labels import plain
 
 Column = tuple[Any, Any]  # a label, and the values in any library
 

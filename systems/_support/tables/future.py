@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from . import spacing
-from .calendars import Calendar, Grid, Season, first_phase, steadied
-from .dating import Phases, check_same, is_regular, warn_of_drift
-from .errors import ModelError
-from .frequencies import Frequency, as_frequency
-from .stamps import Stamps, as_stamps
-from .tables import Table, as_index
+from ..dates import spacing
+from ..dates.calendars import Calendar, Grid, Season, first_phase, steadied
+from ..dates.frequencies import Frequency, as_frequency
+from ..dates.stamps import Stamps, as_stamps
+from ..errors import ModelError
+from .phases import Phases, check_same, is_regular, warn_of_drift
+from .records import Table, as_index
 from .time_columns import Time
 
 
