@@ -351,7 +351,8 @@ class BlockBase(Signals, Guarded):
 
     def _sweep(self, state: Array, z: Any, u: Any, out: Array, start: int = 0) -> None:
         """`_advance` through records of any dtype, chunk by chunk. Errors count rows from `start`."""
-        for rows in samples.spans(len(z), self.ninputs + self.ncontrols + self.noutputs, self._flops):
+        values = self.ninputs + self.ncontrols + self.noutputs // 4  # few blocks hold a copy of their output
+        for rows in samples.spans(len(z), values, self._flops):
             try:
                 with planned((len(z) - rows.start) / (rows.stop - rows.start)):
                     self._advance(state, samples.chunk(z, rows), samples.control_chunk(u, rows), out[rows])

@@ -102,10 +102,10 @@ class FIRFilter(Filter):
             rows = ends[:, None] + np.arange(1 - self.window, 1)
             inside, rows = rows[..., None] >= 0, np.maximum(rows, 0)
             phases = (rows + (first or 0)) % p
-            taken = read.real(record[rows], "z") - self.model.offset[phases]
-            v = np.concatenate(
-                [np.where(self.model.sampled[phases], taken, 0), read.real(known[rows], "u")], axis=2
-            )
+            v = read.real(record[rows], "z") - self.model.offset.take(phases, axis=0)
+            v = np.where(self.model.sampled.take(phases, axis=0), v, 0)
+            if r:
+                v = np.concatenate([v, read.real(known[rows], "u")], axis=2)
             if not np.isfinite(v).all():
                 *where, i = np.argwhere(~np.isfinite(v))[0]
                 problem = f"is NaN or infinite, and in the window of time {ends[where[0]]}. {self._gap_cure}"

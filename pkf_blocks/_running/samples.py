@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -89,7 +88,7 @@ def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str
     if u is None and needed:
         raise ModelError(f"{name} is missing, and the model has inputs. Pass {name}, or {name}=0 for none.")
     if is_no_input(u):
-        return np.broadcast_to(0.0, (*shape, width))
+        return np.broadcast_to(0.0, (*shape, width)) if width else np.empty((*shape, 0))
     if width == 0 and np.size(u):
         raise ModelError(
             f"{name} was given, but there is no input to apply it to. Drop it, or give the model a B."
@@ -125,18 +124,12 @@ def chunk(array: Any, rows: slice, name: str = "z") -> Array:
     part = array[rows]
     if not part.size:
         return np.empty(part.shape)
-    if type(part) is np.ndarray and part.dtype is _FLOAT and part.flags.carray:
+    plain = type(part) is np.ndarray and part.dtype is _FLOAT
+    if plain and part.flags.carray:
         return part
-    if (
-        type(part) is np.ndarray
-        and part.dtype is _FLOAT
-        and part.ndim == 2
-        and 1 < part.shape[1] <= 8
-        and part.strides[0] == 8
-    ):
-        packed = np.empty(
-            part.shape
-        )  # from a table's columns; NumPy's own copy would go a short row at a time
+    if plain and part.ndim == 2 and 1 < part.shape[1] <= 8 and part.strides[0] == 8:
+        # A table's columns. NumPy's own copy would go a short row at a time.
+        packed = np.empty(part.shape)
         for i in range(part.shape[1]):
             packed[:, i] = part[:, i]
         return packed
@@ -160,8 +153,7 @@ def spans(rows: int, values: int, flops: float, least: int = 256) -> Iterator[sl
     """Cut rows into chunks of even length, given the values stored and the operations spent per row."""
     longest = max(1, int(min(max(_CHUNK_VALUES // max(values, 1), least), _CHUNK_FLOPS / max(flops, 1))))
     count = -(-rows // longest)
-    edges = (rows * i // max(count, 1) for i in range(count + 1))
-    return (slice(low, high) for low, high in pairwise(edges))
+    return (slice(rows * i // count, rows * (i + 1) // count) for i in range(count))
 
 
 def copy_columns(target: Array, source: Array) -> None:

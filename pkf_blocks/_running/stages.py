@@ -32,10 +32,8 @@ class Stage(NamedTuple):
     def run(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> int:
         """Take the rows of z and u. Returns a fault, or 0."""
         kernel, sizes, table, room = self
-        work, runner = (
-            np.empty(room) if len(z) * sizes[0] ** 2 < 20_000 else layout.rows(1, room)[0],
-            kernel.at(*sizes),
-        )
+        aligned = len(z) * sizes[0] ** 2 >= 20_000  # from here on, aligning the work pays for itself
+        work, runner = layout.rows(1, room)[0] if aligned else np.empty(room), kernel.at(*sizes)
         start = warning = 0
         while len(z) - start > _SLICE and runner.code() is None:
             rows, began = slice(start, start + _SLICE), perf_counter()

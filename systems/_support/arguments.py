@@ -63,6 +63,8 @@ def is_pandas(value: Any) -> bool:
 
 def real(value: Any, name: str) -> Array:
     """A float64 array that may share memory with `value`. Masked entries, None and NA become NaN."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, real(value.data, name))
     if isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):

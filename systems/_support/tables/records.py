@@ -80,8 +80,8 @@ def as_index(stamps: Stamps, label: Any, pandas: bool) -> Any:
 
 def is_table(data: Any) -> bool:
     """Whether `data` carries labels or time that `read_table` would use."""
-    if isinstance(data, np.ndarray):
-        return data.dtype.names is not None
+    if data is None or isinstance(data, np.ndarray):
+        return data is not None and data.dtype.names is not None
     if isinstance(data, list | tuple) and not hasattr(data, "_fields"):
         return is_named(next((row for row in data if row is not None), None))
     return _library(data) in _LIBRARIES or is_named(data) or isinstance(data, Table) or is_pandas(data)
