@@ -23,6 +23,7 @@ _STRIPS = (32, 8, 4, 2, 1)
 _WIDEST_INLINED = 6
 _WIDEST_WITHOUT_BLAS = 32
 _BLAS_WORK = 10_000  # multiplications from which dgemm beats plain loops
+_BLAS_ROWS = 5  # with fewer, dgemm's own copy of Y costs more than the product
 binding.add_symbol("pkf_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
 
@@ -154,7 +155,8 @@ def _shared(module: Any, width: int | None) -> Any:
 def _any_size(builder: Any, *arguments: Any) -> None:
     out, base, X, Y, rows, inner, row_step, inner_step, sign, columns = arguments
     size = builder.mul(rows, columns)
-    with builder.if_then(builder.icmp_signed(">=", builder.mul(size, inner), _I64(_BLAS_WORK))):
+    large = builder.icmp_signed(">=", builder.mul(size, inner), _I64(_BLAS_WORK))
+    with builder.if_then(builder.and_(large, builder.icmp_signed(">=", rows, _I64(_BLAS_ROWS)))):
         with builder.if_else(cgutils.is_null(builder, base)) as (empty, given):
             with empty:
                 cgutils.memset(builder, out, builder.mul(size, _I64(8)), 0)
