@@ -1,6 +1,6 @@
 """Below the limits, ten times the record, period or lag should cost about ten times as much."""
 
-from timing import Row, best_time, show  # isort: skip
+from timing import Row, in_turns, show  # isort: skip
 
 import peers
 
@@ -44,7 +44,8 @@ def rows():
         ("`FixedLagSmoother.run`, lag", lag, 100),
         ("`LateMeasurementFilter.insert`, age", insertion, 5_000),
     ]:
-        ratio = best_time(prepare(10 * size), 3) / best_time(prepare(size), 3)
+        long, short = in_turns(prepare(10 * size), prepare(size), rounds=5)
+        ratio = long / short
         yield Row(f"{work} {size:,} to {10 * size:,}", f"{ratio:.1f} times the cost", "about 10", ratio < 14)
 
 

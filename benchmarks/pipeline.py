@@ -1,6 +1,6 @@
 """A pipeline's run against the sum of its parts, each timed alone on its own input."""
 
-from timing import Row, best_time, show  # isort: skip
+from timing import Row, in_turns, show  # isort: skip
 
 import numpy as np
 import peers
@@ -8,12 +8,12 @@ import peers
 from pkf_blocks import Dropout, Gain, KalmanFilter, Noise, Output, Predictor, Series, warm_up
 
 
-def run_time(block, z):
+def running(block, z):
     def work():
         block.reset()
         block.run(z)
 
-    return best_time(work, 15) / len(z)
+    return work
 
 
 def rows():
@@ -29,7 +29,8 @@ def rows():
             signals.append(block.run(signals[-1]))
         pipeline.reset()
         peers.agree(pipeline.run(z), signals[-1])
-        apart, whole = sum(map(run_time, blocks, signals)), run_time(pipeline, z)
+        *parts, whole = in_turns(*map(running, blocks, signals), running(pipeline, z), rounds=15)
+        apart, whole = sum(parts) / len(z), whole / len(z)
         yield Row(
             "`" + " >> ".join(type(block).__name__ for block in blocks) + "` (4, 2, 12)",
             f"{whole * 1e9:.1f} ns, {whole / apart:.2f} times the sum of its parts",

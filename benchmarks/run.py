@@ -1,4 +1,4 @@
-"""Print the whole table of docs/performance.md, or with names such as `filters` those parts of it."""
+"""Print all that docs/performance.md is drawn from, or with names such as `filters` those parts of it."""
 
 from timing import show  # isort: skip
 
