@@ -99,6 +99,18 @@ def test_units_do_not_decide_when_it_ends(case):
         agree((x / state)[variances < np.inf], getattr(truth, f"x_{name}")[variances < np.inf])
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_a_trend_and_seasons_in_mixed_units_with_gaps(seed):
+    """Many sums cancel exactly here, and orthogonal steps would leave them nearly cancelled."""
+    rng, A = np.random.default_rng(seed), np.eye(8, k=-1)
+    A[:2, :2], A[2] = [[1, 1], [0, 1]], [0, 0, *[-1] * 6]
+    model = PeriodicSystem(A, C=[1, 0, 1, 0, 0, 0, 0, 0], Q=1, R=1)
+    z, units = record(model, 24, seed, gaps=0.3)[0], 10 ** rng.uniform(-5, 5, 8)
+    for function, name in ((estimate, "P_filt"), (smooth, "P_smooth")):
+        usual, other = (getattr(function(M, z, P0="diffuse"), name) for M in (model, in_units(model, units)))
+        agree(np.einsum("tii->ti", other) / units**2, np.einsum("tii->ti", usual))
+
+
 def test_own_noise_and_phase():
     (z, u), rng = record(MODEL, 7), np.random.default_rng(0)
     given = {"phase": [1, 1, 0, 2, 2, 0, 1], "R": rng.exponential(size=(7, 2))}

@@ -22,7 +22,7 @@ from .._running.samples import Sample, Signal
 from .settings import Guarded
 from .signals import Signals
 
-_LAYOUT = 2  # of the built-in blocks' states and tables
+_LAYOUT = 3  # of the built-in blocks' states and tables
 
 # Looking a name up in NumPy costs a visible share of one step.
 _ARRAY, _FLOAT, _PACKED, _empty = np.ndarray, np.dtype(np.float64), (8,), np.empty

@@ -25,13 +25,13 @@ from .._kernels.layout import (
     STRAIN,
     TOLERATED,
 )
-from .._kernels.roots import exact_product
 from .._running import samples
 from .._running.stages import Stage
 from . import forgetting, tables
 from .base import silence
 from .halves import HalvedFilter
 from .start import Prior, prior
+from .unknown import Unknown, with_unknown
 
 FOREVER = 2.0**53  # steps for which to keep square roots
 _FEW = 64  # rows that are given at a time to a form that may soon be left
@@ -51,9 +51,14 @@ class Traced(NamedTuple):
         return self.step.phase[:, 0].astype(np.intp)
 
     @property
-    def unknown(self) -> Array | None:
-        """The diffuse sources of each x[k|k-1], if there are any."""
-        return self.turn.F[:, self.turn.F.shape[2] :] if self.turn and self.turn.Z.shape[1] else None
+    def unknown(self) -> Unknown | None:
+        """What is diffuse in each x[k|k-1], if anything."""
+        return self.turn and Unknown(self.turn.F[:, self.turn.F.shape[2] :], self.turn.metric)
+
+    @property
+    def still_unknown(self) -> Unknown | None:
+        """The same for x[k|k]."""
+        return self.turn and Unknown(self.turn.left, self.turn.left_metric)
 
     def seen(self, C: Array) -> Array:
         """The finite part of C P C', for one C to a row."""
@@ -61,16 +66,6 @@ class Traced(NamedTuple):
             return C @ self.step.P @ C.mT
         FC = self.turn.F[:, : C.shape[2]] @ C.mT  # which keeps a small variance beside a huge one
         return FC.mT @ FC
-
-
-def with_unknown(P: Array, Z: Array | None, C: Array | None = None) -> Array:
-    """P + infinity Z' Z; or, where P is the covariance of C x, the same with Z C'."""
-    if Z is None or not Z.size:
-        return P
-    Z = Z if C is None else exact_product(Z, C.mT)
-    Z = Z / np.where(Z.any(axis=-2), np.abs(Z).max(axis=-2), 1.0)[..., None, :]
-    shared = exact_product(Z.mT, Z)
-    return np.where(shared != 0, np.copysign(np.inf, shared), P)
 
 
 class ExactFilter(HalvedFilter):
@@ -100,11 +95,12 @@ class ExactFilter(HalvedFilter):
         self._spread_at = layout.width(layout.filter_state, n, m, r)
         self._correction_at = layout.width(layout.spread_state, self._spread_at, n)
         self._deferred_at = layout.width(layout.correction_row, self._correction_at, n, m)
-        self._unknown_at = layout.width(deferred.deferred_state, self._deferred_at, n)
+        self._sources_at = layout.width(deferred.deferred_state, self._deferred_at, n)
+        end = layout.width(sqrt.sources_state, self._sources_at, n, n * (1 + self._cross))
         self._trace_width, self._forms = layout.width(layout.trace_row, n, m), dict[bool, Stage]()
         self._targets = model._once(tables.targets) if hands_over and not self._sqrt else None
         self._form(self._sqrt)
-        self._begin(x0, np.zeros(self._unknown_at - self._spread_at + sqrt.state_size(n, self._cross)))
+        self._begin(x0, np.zeros(end - self._spread_at))
         head = self._spread(self._state).head
         head[ROOT_STEPS], head[TOLERATED] = root_steps, tolerated
         self._place(self._state, self._prior)
@@ -128,19 +124,27 @@ class ExactFilter(HalvedFilter):
     def _deferred(self, state: Array) -> deferred.Deferred:
         return deferred.deferred_state(state, self._deferred_at, self.noutputs)
 
-    def _unknown(self, state: Array) -> Array:
-        """The diffuse sources of x[k|k-1]."""
-        n, start = self.noutputs, self._unknown_at
-        return state[start : start + n * n].reshape(n, n)[: int(state[self._spread_at + DIFFUSE])]
+    def _sources(self, state: Array) -> sqrt.Sources:
+        return sqrt.sources_state(state, self._sources_at, self.noutputs, self.noutputs * (1 + self._cross))
+
+    def _unknown(self, state: Array) -> Unknown:
+        """What is diffuse in x[k|k-1], as views."""
+        stored, count = self._sources(state), int(state[self._spread_at + DIFFUSE])
+        return Unknown(stored.Z[:count], (stored.earlier if state[HELD] else stored.metric)[:count, :count])
+
+    def _set_unknown(self, state: Array, unknown: Unknown) -> None:
+        """In a state that is zero from the correction on."""
+        stored, count = self._sources(state), len(unknown.Z)
+        state[self._spread_at + DIFFUSE], stored.Z[:count], stored.metric[:count, :count] = count, *unknown
 
     def _place(self, state: Array, start: Prior) -> None:
         """Make `start` the covariance of the prediction."""
         c, P, unknown = self._spread(state), start.of(int(state[PHASE])), np.flatnonzero(start.diffuse)
         rooted = bool(len(unknown) or c.head[ROOT_STEPS])
         c.P[:] = factor(P).T if rooted and P.any() else P
-        c.head[ROOTED], c.head[DIFFUSE], c.peak[:], c.drift[:] = rooted, len(unknown), 0.0, 0.0
+        c.head[ROOTED], c.peak[:], c.drift[:] = rooted, 0.0, 0.0
         state[self._correction_at :] = 0.0
-        self._unknown(state)[np.arange(len(unknown)), unknown] = 1.0
+        self._set_unknown(state, Unknown(np.eye(self.noutputs)[unknown], np.eye(len(unknown))))
         state[STEADY], state[STRAIN], state[AGE] = 0.0, 0.0, self.noutputs * start.definite
 
     def _enter(self, state: Array, phase: int) -> None:
@@ -168,25 +172,25 @@ class ExactFilter(HalvedFilter):
         c = self._spread(state)
         return with_unknown(c.P.T @ c.P, self._unknown(state)) if c.head[ROOTED] else c.P
 
-    def _factors(self, state: Array) -> tuple[Array, Array]:
-        """F and Z, such that the covariance of `x` is F' F + infinity Z' Z."""
+    def _factors(self, state: Array) -> tuple[Array, Unknown]:
+        """The covariance of `x`: F, whose F' F is its finite part, and the rest."""
         n, c = self.noutputs, self._spread(state)
         if not c.head[ROOTED]:
             P = self._filtered_covariance(state) if state[HELD] else self._covariance(state)
-            return factor(P).T, np.zeros((0, n))
+            return factor(P).T, self._unknown(state)
         if not state[HELD]:
             return c.P, self._unknown(state)
-        sources = state[self._unknown_at + n * n : self._unknown_at + sqrt.state_size(n, self._cross)]
-        sources, finite = sources.reshape(2 * n + 1, -1)[1:, :n], n + int(c.head[ABSORBED])
-        return sources[:finite], sources[finite : n + int(c.head[DIFFUSE])]
+        stored, finite = self._sources(state), n + int(c.head[ABSORBED])
+        rows, left = stored.array[1:, :n], n + int(c.head[DIFFUSE]) - finite
+        return rows[:finite], Unknown(rows[finite : finite + left], stored.metric[:left, :left])
 
     def _filtered_covariance(self, state: Array) -> Array:
         """Between the halves."""
         if state[STEADY] and self._targets is not None:
             return tables.design(tables.equivalent(self.model)).P_filt[int(state[PHASE])]
         if state[self._spread_at + ROOTED]:
-            F, Z = self._factors(state)
-            return with_unknown(F.T @ F, Z)
+            F, unknown = self._factors(state)
+            return with_unknown(F.T @ F, unknown)
         return layout.correction_row(state, self._correction_at, *self._sizes[:2]).P
 
     def _held_covariance(self, state: Array) -> Array:
@@ -235,10 +239,10 @@ class ExactFilter(HalvedFilter):
                 self._enter(state, int(u[0, r]))
             state[STARTED] = 1.0
         rooted, steps, diffuse = state[self._spread_at : self._spread_at + DIFFUSE + 1].tolist()
-        if diffuse and (state[HELD] or not state[STARTED] or self._unknown(state).any()):
+        if diffuse and (state[HELD] or not state[STARTED] or self._sources(state).Z.any()):
             return 2 * n
         if diffuse:  # A has wiped out what was left
-            state[self._spread_at + DIFFUSE] = 0.0
+            state[self._spread_at + DIFFUSE] = self._sources(state).metric[:] = 0.0
         return n if rooted and (steps > 0 or state[HELD]) else 0
 
     def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
@@ -327,9 +331,8 @@ class ExactFilter(HalvedFilter):
     def _jump(self, state: Array, steps: int) -> Array:
         moved = super()._jump(state, steps)
         moved[STEADY] = moved[STARTED] = 1.0
-        moved[self._spread_at + ROOTED] = moved[self._spread_at + DIFFUSE] = moved[self._correction_at :] = (
-            0.0
-        )
+        moved[self._spread_at + ROOTED] = moved[self._spread_at + DIFFUSE] = 0.0
+        moved[self._correction_at :] = 0.0
         return moved
 
     def _agrees(self, state: Array, other: Array) -> bool:

@@ -176,9 +176,9 @@ class KalmanFilter(ExactFilter):
         s = self._common(released)
         s.rejections[:] -= s.status == REJECTED
         released[OWN] = released[self._spread_at + ABSORBED] = 0.0
-        released[self._correction_at : self._unknown_at] = released[self._unknown_at + self.noutputs**2 :] = (
-            0.0
-        )
+        stored = self._sources(released)
+        stored.metric[:] = stored.earlier
+        released[self._correction_at : self._sources_at] = stored.earlier[:] = stored.array[:] = 0.0
         self._deferred(released).whole[:] = self._deferred(state).earlier
         return z, u, released
 
@@ -186,17 +186,21 @@ class KalmanFilter(ExactFilter):
         """Make the correction that is held the prior of this same step. Returns the row of u."""
         if self._cross:
             raise ModelError(f"{refusal}, since the model has a cross covariance N. Call predict first.")
-        n, rooted = self.noutputs, state[self._spread_at + ROOTED]
         x, rejections = state[self._filtered_part].copy(), self._common(state).rejections.copy()
-        P, Z = self._factors(state) if rooted else (self._filtered_covariance(state), np.zeros((0, n)))
-        P, Z = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > n else P.copy(), Z.copy()
+        before = state.copy()
+        if state[self._spread_at + ROOTED]:
+            P, unknown = self._factors(before)
+            P = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > self.noutputs else P
+        else:
+            P, unknown = self._filtered_covariance(before), self._unknown(before)
         wary = self._deferred(state).head[WARY]
         _, u, state[:] = self._held(state)
         s, c = self._common(state), self._spread(state)
         state[self._correction_at :] = 0.0
-        s.x[:], s.rejections[:], c.P[:], c.head[layout.DIFFUSE] = x, rejections, P, len(Z)
+        s.x[:], s.rejections[:], c.P[:] = x, rejections, P
+        self._set_unknown(state, unknown)
         self._deferred(state).head[WARY], c.head[ROOT_STEPS] = wary, max(c.head[ROOT_STEPS], wary > 0)
-        self._unknown(state)[:], state[STEADY], state[AGE] = Z, 0.0, 0.0
+        state[STEADY] = state[AGE] = 0.0
         return u
 
     def _remember(self, state: Array, before: layout.State) -> None:

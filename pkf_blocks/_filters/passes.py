@@ -15,12 +15,13 @@ from systems._support.linalg import Array, symmetric
 from .._kernels import backward, codes, layout
 from .._kernels.codes import ROTATE, SCORE, WHOLE
 from .._kernels.kalman import WARNING_STRAIN
-from .._kernels.layout import DIFFUSE, LOGLIK
+from .._kernels.layout import DIFFUSE, LOGLIK, ROOT_STEPS
 from .._running import samples
 from .._running.reading import Record
 from .._running.stages import Stage
 from .exact import FOREVER, ExactFilter, Traced
 from .start import is_huge
+from .unknown import Unknown
 
 T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
@@ -159,7 +160,7 @@ def traced(block: Pass, state: Array, record: Record, keep: Callable[[slice, Tra
 class Smoothing(NamedTuple):
     x: Array
     P: Array  # its finite part; without rows if it was not asked for
-    unknown: Array | None  # the diffuse sources of the first rows, if the record leaves any undetermined
+    unknown: Unknown | None  # in the first rows, if the record leaves anything undetermined
 
 
 class _Backward:
@@ -173,7 +174,7 @@ class _Backward:
         self.block, self.x, self.P = block, np.empty((steps, n)), np.empty((steps * covariances, n, n))
         self.carried, self.work = layout.rows(2, 4 * n * n + layout.width(backward.link_row, n, m))
         self.V, self.mean, self.unknown = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0))
-        self.Z: Array | None = None
+        self.left: Unknown | None = None
 
     def through(self, rows: slice, piece: Traced, after: Array) -> None:
         """`after` is the filter's state at the end of the piece."""
@@ -195,8 +196,8 @@ class _Backward:
             self.V, self.mean = np.pad(self.V, (0, n)), np.pad(self.mean, (0, n))
             self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE])]
             if len(self.unknown) and len(self.P):
-                self.Z = np.empty((rows.stop, len(self.unknown), n))
-        Z = self.P[:0] if self.Z is None else self.Z[rows]
+                self.left = Unknown(np.empty((rows.stop, len(self.unknown), n)), block._unknown(after).metric)
+        Z = self.P[:0] if self.left is None else self.left.Z[rows]
         backward.backward_sqrt(n, m, piece.rows, self.V, self.mean, self.unknown, self.work, x, P, Z)
 
 
@@ -206,6 +207,9 @@ def both_ways(block: Pass, record: Record, covariances: bool) -> Smoothing:
     The trace of one chunk stays in the cache, which costs less than storing that of the record.
     """
     spans, state = _spans(block, len(record.z), traced=True), record.start(block)
+    head = block._spread(state).head
+    if covariances and block.careful and head[DIFFUSE]:  # P is still far above what smoothing will leave
+        head[ROOT_STEPS] = max(head[ROOT_STEPS], 2 * block.noutputs + 32)
     starts, later = [state.copy()], _Backward(block, len(record.z), covariances)
 
     def onward(rows: slice, z: Array, u: Array) -> None:
@@ -220,7 +224,7 @@ def both_ways(block: Pass, record: Record, covariances: bool) -> Smoothing:
 
     _each(spans[:-1], record, onward)
     _each(spans[::-1], record, back)
-    return Smoothing(later.x, later.P, later.Z)
+    return Smoothing(later.x, later.P, later.left)
 
 
 def warm_up(model: PeriodicSystem) -> None:

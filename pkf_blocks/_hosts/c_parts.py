@@ -143,7 +143,8 @@ def _exact(block: KalmanFilter) -> Parts:
     periodic |= {key: _sources(factor(cov)) for key, cov in noises.items()}
     row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
     periodic["noisy"] = row.noisy.astype(int)
-    F, Z = block._factors(block._state)
+    F, unknown = block._factors(block._state)
+    Z = unknown.independent()
     fixed = {"start": block.x, "prior": _sources(F.T), "peak": block._spread(block._state).peak}
     conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
     if block._gate < np.inf:

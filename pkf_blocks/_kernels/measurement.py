@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from systems._support.jit import Size, compiled_as, inline, pasted
+from systems._support.jit import Size, inline, pasted
 from systems._support.linalg import EPS, Array
 
 from .codes import BAD_NOISE, FAULTS, NOT_FINITE, UNSTABLE
@@ -30,6 +30,7 @@ from .layout import (
 )
 from .primitives import accumulate, copy, count, dot, row, scale, scratch, summed, take, view, zero
 from .product import add, subtract, subtract_outer
+from .roots import deduct
 
 ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -91,20 +92,6 @@ def screen(s: State, i: int, e: float, variance: float, gate: float) -> None:
         s.rejections[i] += 1
 
 
-def _deduct(rows: Array, shares: Array, source: Array) -> None:
-    for i in range(len(rows)):
-        for j in range(len(source)):
-            left = rows[i, j] - shares[i] * source[j]
-            rows[i, j] = left if abs(left) > 1e-12 * abs(rows[i, j]) else 0.0
-
-
-@compiled_as(_deduct)
-def deduct(rows: Array, shares: Array, source: Array) -> None:
-    """rows -= shares source', with an exact zero where only round-off would be left."""
-    left = rows - shares[:, None] * source
-    rows[...] = np.where(np.abs(left) > 1e-12 * np.abs(rows), left, 0.0)
-
-
 @inline
 def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest: Array, shares: Array) -> int:
     """Take from each channel that is used what it shares with the noise of the earlier ones: R = L D L'.
@@ -136,7 +123,7 @@ def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest:
         if noisy and later:
             below = view(shares, i + 1, (later,))
             subtract_outer(M, view(rest, (i + 1) * m, (later, m)), below, row(rest, i))
-            deduct(view(seen.C, (i + 1) * n, (later, n)), below, row(seen.C, i))
+            deduct(view(seen.C, (i + 1) * n, (later, n)), below, row(seen.C, i), 1e-12)
             accumulate(view(seen.e, i + 1, (later,)), -seen.e[i], below)
             if cross:
                 subtract_outer(n, view(seen.St, (i + 1) * n, (later, n)), below, row(seen.St, i))

@@ -2,6 +2,9 @@
 
 A finite source has unit variance. A diffuse one has an infinite variance, so any part of it that is left
 by round-off would swamp everything: sums of diffuse rows are made exactly zero where they cancel.
+
+Diffuse rows Z are therefore never made orthogonal, which would mix states of different units and leave
+sums that nearly cancel. They are only eliminated, and their covariance is kept beside them as a `metric`.
 """
 
 import math
@@ -11,7 +14,7 @@ import numpy as np
 from systems._support.jit import Size, compiled_as, inline
 from systems._support.linalg import Array
 
-from .primitives import accumulate, copy, count, dot, row, scale, scratch, view, zero
+from .primitives import accumulate, clear, copy, count, dot, row, scale, scratch, take, view, zero
 from .product import add, subtract_outer
 
 _CANCELLED = 1e-10  # a sum below this share of its terms is round-off
@@ -94,6 +97,20 @@ def multiply_exactly(out: Array, X: Array, Y: Array) -> None:
     out[:, : Y.shape[1]] = exact_product(X[: len(out), : len(Y)], Y)
 
 
+def _deduct(rows: Array, shares: Array, source: Array, cancelled: float) -> None:
+    for i in range(len(rows)):
+        for j in range(len(source)):
+            left = rows[i, j] - shares[i] * source[j]
+            rows[i, j] = left if abs(left) > cancelled * abs(rows[i, j]) else 0.0
+
+
+@compiled_as(_deduct)
+def deduct(rows: Array, shares: Array, source: Array, cancelled: float) -> None:
+    """rows -= shares source', with an exact zero where less than the share `cancelled` would be left."""
+    left = rows - shares[:, None] * source
+    rows[...] = np.where(np.abs(left) > cancelled * np.abs(rows), left, 0.0)
+
+
 @inline
 def is_unknown(Z: Array, c: Array, column: Array) -> bool:
     """Whether c x has a diffuse part. `column` gets its weight on each of the diffuse sources Z."""
@@ -113,16 +130,35 @@ def hide(Z: Array, c: Array) -> None:
 
 
 @inline
-def gather_unknown(Z: Array, column: Array, work: Array) -> float:
-    """`reflect` for diffuse sources."""
-    size, width = Z.shape
-    mixing, before = view(work, 0, (size, size)), view(work, size * size, (size, width))
-    zero(mixing)
+def determine(Z: Array, metric: Array, column: Array, work: Array) -> float:
+    """`reflect` for diffuse sources: the first row becomes the unit source that carries the variable.
+
+    The rest no longer carry it, and `metric` becomes their covariance, given the first. Eliminating on the
+    largest weight keeps it well conditioned.
+    """
+    (size, width), n, pivot = Z.shape, len(metric), 0
+    gain, at = take(work, 0, (n,))
+    carrier, at = take(work, at, (1, width))
+    zero(gain)
     for i in range(size):
-        mixing[i, i] = 1.0
-    norm = reflect(size, mixing, column)
-    copy(before, Z)
-    multiply_exactly(Z, mixing, before)
+        accumulate(gain, column[i], row(metric, i))
+        pivot = i if abs(column[i]) > abs(column[pivot]) else pivot
+    norm = np.sqrt(dot(column, view(gain, 0, (size,))))
+    scale(gain, 1 / norm, gain)
+    subtract_outer(n, metric, gain, gain)
+    multiply_exactly(carrier, view(gain, 0, (1, size)), Z)
+    lead, spent = column[pivot], view(work, at, (width,))
+    copy(spent, row(Z, pivot))
+    scale(row(Z, pivot), 1.0, row(Z, 0))  # the first takes the pivot's place
+    scale(row(metric, pivot), 1.0, row(metric, 0))
+    column[pivot] = column[0]
+    for i in range(size):
+        column[i], metric[i, pivot] = column[i] / lead, metric[i, 0]
+    deduct(view(Z, width, (size - 1, width)), view(column, 1, (size - 1,)), spent, _CANCELLED)
+    copy(row(Z, 0), carrier)
+    for i in range(size - 1):
+        copy(view(metric, i * n, (size - 1,)), view(metric, (i + 1) * n + 1, (size - 1,)))
+    clear(metric, size - 1)
     return norm
 
 

@@ -1,4 +1,4 @@
-"""The exact filter on factors of the covariance: P = F' F + infinity Z' Z.
+"""The exact filter on factors of the covariance: P = F' F + infinity Z' metric Z.
 
 It works on an array whose rows are sources, and whose columns are these variables::
 
@@ -77,7 +77,7 @@ from .measurement import (
 )
 from .primitives import accumulate, copy, count, dot, paste, row, scale, scratch, summed, take, view, zero
 from .product import add, subtract_outer
-from .roots import factorise, gather_unknown, gram, hide, is_unknown, multiply_exactly, reflect, weights
+from .roots import determine, factorise, gram, hide, is_unknown, multiply_exactly, reflect, weights
 
 
 class Rotation(NamedTuple):
@@ -87,7 +87,9 @@ class Rotation(NamedTuple):
     """
 
     F: Array  # above Z
-    Z: Array  # what is still diffuse after the correction
+    metric: Array  # of those rows Z
+    left: Array  # what is still diffuse after the correction
+    left_metric: Array
     x: Array
     shift: Array
     J: Array
@@ -98,17 +100,33 @@ class Rotation(NamedTuple):
 @inline
 def rotation_row(row: Array, n: int, m: int, sources: int) -> Rotation:
     F, at = take(row, trace_row(row, n, m).end, (sources, n))
-    Z, at = take(row, at, (sources - n, n))
+    metric, at = take(row, at, (sources - n, n))
+    left, at = take(row, at, (sources - n, n))
+    left_metric, at = take(row, at, (sources - n, n))
     x, at = take(row, at, (n,))
     shift, at = take(row, at, (sources,))
     J, at = take(row, at, (sources, sources))
     V, at = take(row, at, (sources, sources))
-    return Rotation(F, Z, x, shift, J, V, at)
+    return Rotation(F, metric, left, left_metric, x, shift, J, V, at)
 
 
-def state_size(n: int, cross: bool) -> int:
-    """What the state holds after the deferred mean: Z, and the array between the halves."""
-    return n * n + (2 * n + 1) * n * (1 + cross)
+class Sources(NamedTuple):
+    """How the state ends, after the deferred mean. Each part is zero beyond the rows that are diffuse."""
+
+    Z: Array
+    metric: Array  # between the halves, that of the diffuse rows of the array
+    earlier: Array  # between the halves, that of Z
+    array: Array  # between the halves
+    end: int
+
+
+@inline
+def sources_state(state: Array, start: int, n: int, columns: int) -> Sources:
+    Z, at = take(state, start, (n, n))
+    metric, at = take(state, at, (n, n))
+    earlier, at = take(state, at, (n, n))
+    array, at = take(state, at, (2 * n + 1, columns))
+    return Sources(Z, metric, earlier, array, at)
 
 
 def work_size(n: int, m: int) -> int:
@@ -138,8 +156,8 @@ def _note_variances(c: Spread, rows: Array, variances: Array) -> None:
 
 @inline
 def correct(
-    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, d: Deferred, Z: Array, z: Array, u: Array,
-    own: Array, gate: float, found: Correction, array: Array, turn: Rotation, work: Array,
+    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, d: Deferred, Z: Array, metric: Array,
+    z: Array, u: Array, own: Array, gate: float, found: Correction, array: Array, turn: Rotation, work: Array,
 ) -> int:  # fmt: skip
     """Fill `array`, of W columns, and condition it on a sample. Return a fault, or 0."""
     n, m, columns, total = count(N), count(M), count(W), 1 + count(N) + len(Z)
@@ -162,7 +180,7 @@ def correct(
     seen, fault = independent(N, M, model, s, own, work)
     if fault:
         return fault
-    room, remaining = view(work, channel_room(n, m), (5 * n * n,)), view(work, len(work) - n * n, (n, n))
+    room, remaining = view(work, channel_room(n, m), (9 * n,)), view(work, len(work) - n * n, (n, n))
     _begin(N, c, Z, array, carried, variances)
     zero(found.by_channel)
     zero(moved)
@@ -208,7 +226,7 @@ def correct(
             reflect_means(d.means, 0, known, room)
         deviation = reflect(W, rows, known)
         if spent:  # the top row may now become huge, but no other has to
-            weight, fixed = 1 / gather_unknown(diffuse, unknown, room), view(room, 0, (columns,))
+            weight, fixed = 1 / determine(diffuse, metric, unknown, room), view(room, 0, (columns,))
             copy(fixed, diffuse)
             accumulate(top, -deviation * weight, fixed)
             copy(row(diffuse, 0), top)
@@ -342,11 +360,13 @@ def square_root(
     kept, at = take(work, 0, (size,))
     array, at = take(work, at, (2 * n + 1, columns))
     d = deferred_state(state, c.end + size, n)
-    room, unknown = view(work, at, (len(work) - at,)), view(state, d.end, (n * n,))
+    stored = sources_state(state, d.end, n, 0 if halves == WHOLE else columns)
+    room, unknown, metric = view(work, at, (len(work) - at,)), view(stored.Z, 0, (n * n,)), stored.metric
     if halves != WHOLE:
-        kept, array = view(state, c.end, (size,)), view(state, d.end + n * n, (2 * n + 1, columns))
+        kept, array = view(state, c.end, (size,)), stored.array
     if halves == CORRECT:
         copy(d.earlier, d.whole)
+        copy(stored.earlier, metric)
     sources, k = 2 * n if c.head[DIFFUSE] else n, position(s.head[PHASE], period)
     for t in range(steps):
         if halves & CORRECT and not (dot(unknown, unknown) if sources > n else c.head[ROOT_STEPS]) > 0:
@@ -360,13 +380,15 @@ def square_root(
         )
         found = correction_row(result if stride > n else kept, 0, n, m)
         nothing, none = view(work, 0, (0, 0)), view(work, 0, (0,))
-        turn = Rotation(nothing, nothing, none, none, nothing, nothing, 0)
+        turn = Rotation(nothing, nothing, nothing, nothing, none, none, nothing, nothing, 0)
         if mode & ROTATE:
             turn = rotation_row(result, n, m, sources)
         if halves & CORRECT:
             own, sample = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),)), view(z, t * m, (m,))
+            if stride > n:
+                copy(rotation_row(result, n, m, sources).metric, metric)
             fault = correct(
-                N, M, W, model, s, c, d, Z, sample, inputs, own, given.gate, found, array, turn, room
+                N, M, W, model, s, c, d, Z, metric, sample, inputs, own, given.gate, found, array, turn, room
             )
             if fault:
                 return t * m * FAULTS + fault
@@ -382,15 +404,10 @@ def square_root(
                 gram(trace.P, c.P, 0)
                 copy(view(factors.F, 0, (n, n)), c.P)
                 copy(view(factors.F, n * n, (sources - n, n)), unknown)
-                zero(factors.Z)
-                left = n + len(Z) - finite
-                paste(
-                    view(factors.Z, 0, (left, n)),
-                    0,
-                    view(array, (1 + finite) * columns, (left, columns)),
-                    0,
-                    n,
-                )
+                diffuse = view(array, (1 + finite) * columns, (n + len(Z) - finite, columns))
+                zero(factors.left)
+                paste(view(factors.left, 0, (len(diffuse), n)), 0, diffuse, 0, n)
+                copy(factors.left_metric, metric)
             root = found.P if model.flags[CROSS] else view(row(given.roots, k), 0, (n, n))
             sound = predict(N, W, model, root, c, d, Z, array, turn, room)
             if stride > n:
@@ -410,5 +427,6 @@ def square_root(
                 zero(kept)
                 zero(array)
                 zero(d.earlier)
+                zero(stored.earlier)
             k, s.head[STARTED] = k + 1 if k + 1 < period else 0, 1.0
     return finish(s, r, k, z, known, out, mode)

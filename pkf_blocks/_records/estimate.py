@@ -8,8 +8,9 @@ from systems._support import arguments as read
 from systems._support.linalg import Array, symmetric
 
 from .._filters import passes
-from .._filters.exact import Traced, with_unknown
+from .._filters.exact import Traced
 from .._filters.kalman import read_gate
+from .._filters.unknown import with_unknown
 from .._kernels import layout
 from .._running.known import Known
 from .._running.reading import Record, read_record
@@ -69,7 +70,7 @@ def estimate(
             e[rows] = np.where(step.status == layout.ABSENT, np.nan, step.e)
             white[rows] = np.where((found.weight > 0) & (step.status != layout.SPENT), found.white, np.nan)
             if covariances:
-                P_filt[rows] = with_unknown(found.P, piece.turn and piece.turn.Z)
+                P_filt[rows] = with_unknown(found.P, piece.still_unknown)
                 P_pred[rows], S[rows] = (
                     with_unknown(step.P, piece.unknown),
                     sample_covariance(system, record, rows, piece),

@@ -8,8 +8,8 @@ from systems._support import arguments as read
 from systems._support.linalg import symmetric
 
 from .._filters import passes
-from .._filters.exact import with_unknown
 from .._filters.kalman import read_gate
+from .._filters.unknown import with_unknown
 from .._running.reading import read_record
 from .._running.samples import Signal, length
 from .estimate import kept_phases
@@ -50,7 +50,7 @@ def smooth(
         x, P, unknown = passes.both_ways(block, record, covariances)
         head, table, phases = None, record.table, kept_phases(record, system.period)
         if unknown is not None:
-            C, finite = system.C[record.phases(system.period)[: len(unknown)]], P[: len(unknown)]
+            C, finite = system.C[record.phases(system.period)[: len(unknown.Z)]], P[: len(unknown.Z)]
             head = with_unknown(symmetric(C @ finite @ C.mT), unknown, C)
             finite[:] = with_unknown(finite, unknown)
         values = np.array(read.real(record.z, "z"))

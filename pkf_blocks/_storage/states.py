@@ -11,6 +11,7 @@ from systems._support.linalg import Array, diagonal
 
 from .._filters.base import RecursiveFilter
 from .._filters.exact import ExactFilter
+from .._filters.unknown import Unknown
 from .._kernels import layout
 from .._kernels.deferred import ACTIVE, WARY
 from .._kernels.layout import (
@@ -48,9 +49,10 @@ def write_mean(block: RecursiveFilter, state: Array, fields: Fields) -> None:
 
 
 def read_exact(block: ExactFilter, state: Array) -> dict[str, Any]:
-    """The prediction x, with its covariance as P, or as F' F + infinity Z' Z."""
+    """The prediction x, with its covariance as P, or as F' F + infinity Z' metric Z."""
     s, c = block._common(state), block._spread(state)
-    spread = {"F": c.P, "Z": block._unknown(state)} if c.head[ROOTED] else {"P": block._covariance(state)}
+    unknown = block._unknown(state)._asdict()
+    spread = {"F": c.P} | unknown if c.head[ROOTED] else {"P": block._covariance(state)}
     counts = {"age": int(state[AGE]), "strain": state[STRAIN], "noise_free": bool(c.head[EXACT])}
     return (
         read_mean(block, state)
@@ -72,8 +74,8 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     state[block._correction_at :] = 0.0
     c.P[:] = fields.array("F", n, n) if rooted else covariance(fields, "P", n)
     Z = fields.array("Z", None, n) if rooted else np.zeros((0, n))
-    c.head[ROOTED], c.head[DIFFUSE], c.head[EXACT] = rooted, len(Z), round_off.of("noise_free", bool)
-    block._unknown(state)[:] = Z
+    c.head[ROOTED], c.head[EXACT] = rooted, round_off.of("noise_free", bool)
+    block._set_unknown(state, Unknown(Z, _metric(fields, len(Z))))
     state[STARTED] = state[STARTED] or 0.5 * fields.of("assigned", bool)
     state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
     state[AGE], state[STRAIN] = round_off.count("age", n), round_off.of("strain", float)
@@ -82,6 +84,10 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     s.status[fields.array("rejected", m, dtype=np.bool_)] = layout.REJECTED
     s.rejections[:] = fields.array("rejections", m, dtype=np.int64)
     block._checked(state)
+
+
+def _metric(fields: Fields, count: int) -> Array:
+    return covariance(fields, "metric", count) if count and "metric" in fields else np.eye(count)
 
 
 def _deferral(block: ExactFilter, state: Array) -> dict[str, Any]:
@@ -120,13 +126,16 @@ def covariance(fields: Fields, key: str, n: int) -> Array:
 def read_correction(block: ExactFilter, state: Array) -> dict[str, Any]:
     rooted = state[block._spread_at + ROOTED]
     absorbed = {"determined": int(block._spread(state).head[ABSORBED])} if rooted else {}
-    return _correction(block, state) | absorbed | _deferral(block, state)
+    metric = {"metric": block._factors(state)[1].metric} if rooted else {}
+    return _correction(block, state) | metric | absorbed | _deferral(block, state)
 
 
 def write_correction(block: ExactFilter, state: Array, fields: Fields) -> None:
     (n, m, _), s, head = block._sizes, block._common(state), block._spread(state).head
     if head[ROOTED]:
         head[ABSORBED] = fields.count("determined", int(head[DIFFUSE]))
+        stored, left = block._sources(state), int(head[DIFFUSE] - head[ABSORBED])
+        stored.earlier[:], stored.metric[:] = stored.metric, np.pad(_metric(fields, left), (0, n - left))
     else:
         covariance(fields, "P", n)
     fields.fill(_correction(block, state))
@@ -145,7 +154,7 @@ def _correction(block: ExactFilter, state: Array) -> dict[str, Array]:
         places |= {"white": found.white, "with_state": found.U, "with_noise": found.V}
     if not c.head[ROOTED]:
         return places | {"P": found.P}
-    sources = state[block._unknown_at + n * n :].reshape(2 * n + 1, -1)[1:]
+    sources = block._sources(state).array[1:]
     finite = n + int(c.head[ABSORBED])
     places |= {"F": sources[:finite], "Z": sources[finite : n + int(c.head[DIFFUSE])]}
     return places | ({"other_noise": found.P} if block._cross else {})
