@@ -16,9 +16,11 @@ SOURCES = """\
 #define $_ROUNDOFF 3.8e-6f /* 32 eps */ @float
 #define $_SLACK 1e-4f      /* how far a value that is known may be off */ @float
 #define $_TINY 1e-36f      /* a variance that is about to underflow */ @float
+#define $_CANCELLED 1.5e-5f /* a sum below this share of its terms is round-off */ @float
 #define $_ROUNDOFF 7.1e-15 /* 32 eps */ @!float
 #define $_SLACK 1e-8       /* how far a value that is known may be off */ @!float
 #define $_TINY 1e-300      /* a variance that is about to underflow */ @!float
+#define $_CANCELLED 1e-10  /* a sum below this share of its terms is round-off */ @!float
 
 typedef struct {
     $_real weight;
@@ -48,7 +50,7 @@ static inline $_real $_abs($_real value)
 /* A sum of terms of that size, or zero if it is only their round-off. */
 static inline $_real $_net($_real sum, $_real size)
 {
-    return $_abs(sum) < 4 * $_ROUNDOFF * size ? 0 : sum;
+    return $_abs(sum) < $_CANCELLED * size ? 0 : sum;
 }
 
 static inline void $_clear($_source *from, int count)
@@ -142,7 +144,8 @@ static inline int $_factor($_source *from, const $_real *R, const int *present)
     const int n = $_NSTATES, m = $_NOUTPUTS;
     for (int i = 0; i < m; i++) {
         if (!present[i]) continue;
-        const $_real own = R[i * m + i], pivot = $_net(own - $_shared(from, i, n + i, n + i), own);
+        const $_real own = R[i * m + i], left = own - $_shared(from, i, n + i, n + i);
+        const $_real pivot = $_abs(left) < 4 * $_ROUNDOFF * own ? 0 : left;
         if (!$_finite(own) || !$_finite(pivot) || pivot < 0) return $_INVALID;
         from[i].weight = pivot;
         from[i].to[n + i] = 1;
