@@ -1,12 +1,14 @@
 """The exact filter in C."""
 
+import warnings
+
 import numpy as np
 import pytest
 from c_programs import CORRECT, CORRECT_R, PREDICT, STEP, STEP_R, Program
 from oracle import Dense, changed, close, in_units, random_model, record
 
 from pkf_blocks import KalmanFilter, to_c
-from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma
+from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma, seasonal
 
 NONFINITE, ORDER, INVALID, CONTRADICTION, UNSTABLE = 1, 2, 3, 4, 5
 
@@ -58,6 +60,23 @@ def test_a_diffuse_start_is_the_limit_of_a_vague_one(tmp_path, dtype, cross, P0)
     assert np.isinf(found.P[1]).any()
     np.testing.assert_allclose(found.P[1], block.P, tolerance)
     close(Program(tmp_path, block, dtype).run(z[2:], u[2:]).out, found.out[2:], tolerance)
+
+
+def test_a_diffuse_start_on_samples_that_are_nearly_alike(tmp_path):
+    model = seasonal(365, 5, drift=1e-4, R=1, level=0.1, slope=1e-6)
+    z, block = record(model, 700)[0], KalmanFilter(model, P0="diffuse")
+    with pytest.warns(UserWarning, match="too vague a start for float"):
+        to_c(block, dtype="float")
+    found = Program(tmp_path, block).run(z)
+    assert np.abs(found.out[-1] - block.run(z)[-1]).max() < 1e-4
+    with warnings.catch_warnings(action="error"):  # the cures, and a start that float can take
+        for mild in (block, KalmanFilter(model, P0=1e6), KalmanFilter(random_model(6), P0="diffuse")):
+            to_c(mild, dtype="float")
+
+
+def test_a_state_too_large_for_the_stack_is_refused():
+    with pytest.raises(ModelError, match=r"state in C.*SteadyStateFilter"):
+        to_c(KalmanFilter(PeriodicSystem(0.5, C=np.ones((400, 1)), Q=1, R=1)))
 
 
 def test_each_sample_may_bring_its_own_noise(tmp_path):

@@ -14,8 +14,9 @@ from systems._support.linalg import Array
 
 from .._core.block import Block, Series
 from .._core.schedule import intervals_of
+from .._filters.kalman import KalmanFilter
 from . import c_source as source
-from .c_parts import Parts, check_count, once, parts_of
+from .c_parts import Parts, check_count, once, parts_of, warn_if_too_vague_for_float
 from .c_tables import TYPES, harmless, table, wide
 
 _TIMES_STATE = ("A", "C", "H")  # tables whose rows multiply the state
@@ -62,6 +63,8 @@ def to_c(
     members = block.blocks if isinstance(block, Series) else (block,)
     parts = parts_of(members, block.ncontrols)
     model = parts.model
+    if dtype == "float" and isinstance(members[0], KalmanFilter):
+        warn_if_too_vague_for_float(members[0])
 
     periodic, intervals = dict(parts.periodic), intervals_of(block, block.dt)
     uneven = intervals is not None and len(intervals) > 1

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,8 +11,8 @@ from numpy.typing import NDArray
 
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
-from systems._support.errors import check_limit
-from systems._support.linalg import Array, apply, deviations, factor, joint, nonzero
+from systems._support.errors import check_limit, warn
+from systems._support.linalg import Array, apply, deviations, diagonal, factor, joint, nonzero
 
 from .._core.block import Block
 from .._core.states import half_done
@@ -26,6 +27,8 @@ from .._pipeline.signals import Select
 from . import c_exact, c_source
 
 _MOST_NUMBERS = 2**22  # about 100 MB of text
+_LARGEST_STATE = 2**17  # numbers of the exact filter, of which a call keeps a copy on the stack
+_FLOAT_STRAIN = 1e11  # a ratio of variances whose root, times float's eps, is a visible share of the noise
 
 
 @dataclass
@@ -137,6 +140,9 @@ def _exact(block: KalmanFilter) -> Parts:
     model, periodic = block.model, _dynamics(block)
     n, m = model.nstates, model.noutputs
     (W, S), cross = model._noise(), bool(model.N.any())
+    span = n + m + n * cross
+    cure = "Use SteadyStateFilter, or fewer states or channels."
+    check_limit("The size of the exact filter's state in C", (2 * n + m) * span, _LARGEST_STATE, cure)
     noises = {"V": joint(model.R, S.mT, W)} if cross else {"V": model.R, "W": W}
     noises = {key: once(cov) for key, cov in noises.items()}
     check_count(sum(cov.size for cov in noises.values()))
@@ -159,6 +165,32 @@ def _exact(block: KalmanFilter) -> Parts:
     return Parts(
         "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
     )
+
+
+def warn_if_too_vague_for_float(block: KalmanFilter) -> None:
+    """Rehearse the first samples, of which there are a few more than states.
+
+    Where they leave what they read far more uncertain than their noise, the estimates become as large, and
+    the round-off of those outlasts them.
+    """
+    model, strain, (F, Z) = block.model, 0.0, block._factors(block._state)
+    noise = (diagonal(model.R) + (model.C @ model._noise()[0] * model.C).sum(axis=2)) * model.sampled
+    due = model.sampled.any(axis=1)
+    with suppress(ModelError):  # an overflow, which C refuses too
+        twin = KalmanFilter(model, P0=np.where(np.diag(Z.any(axis=0)), np.inf, F.T @ F), form="sqrt")
+        twin.phase = block.phase
+        for _ in range(min((min(model.nstates, 30) + 2) * model.period // max(due.sum(), 1), 10_000)):
+            if due[k := twin.phase]:
+                twin.correct(model.offset[k], 0)
+                terms = model.C[k] ** 2 @ (twin._factors(twin._state)[0] ** 2).sum(axis=0)
+                strain = max(strain, (terms / np.where(noise[k] > 0, noise[k], np.inf)).max())
+            twin.predict(0)
+    if strain > _FLOAT_STRAIN:
+        warn(
+            f"The first samples leave variances of {strain:.0e} times their noise, which is too vague a "
+            'start for float: its round-off would stay in the estimates. Use dtype="double" or a smaller, '
+            "finite P0, or run the filter on some data before exporting it."
+        )
 
 
 def _sources(F: Array) -> Array:
