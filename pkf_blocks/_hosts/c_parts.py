@@ -173,14 +173,14 @@ def warn_if_too_vague_for_float(block: KalmanFilter) -> None:
     Where they leave what they read far more uncertain than their noise, the estimates become as large, and
     the round-off of those outlasts them.
     """
-    model, strain, (F, Z) = block.model, 0.0, block._factors(block._state)
+    model, strain, (F, (Z, _)) = block.model, 0.0, block._factors(block._state)
     noise = (diagonal(model.R) + (model.C @ model._noise()[0] * model.C).sum(axis=2)) * model.sampled
-    due = model.sampled.any(axis=1)
+    due = int(model.sampled.any(axis=1).sum())
     with suppress(ModelError):  # an overflow, which C refuses too
         twin = KalmanFilter(model, P0=np.where(np.diag(Z.any(axis=0)), np.inf, F.T @ F), form="sqrt")
         twin.phase = block.phase
-        for _ in range(min((min(model.nstates, 30) + 2) * model.period // max(due.sum(), 1), 10_000)):
-            if due[k := twin.phase]:
+        for _ in range(min((min(model.nstates, 30) + 2) * model.period // max(due, 1), 10_000)):
+            if model.sampled[k := twin.phase].any():
                 twin.correct(model.offset[k], 0)
                 terms = model.C[k] ** 2 @ (twin._factors(twin._state)[0] ** 2).sum(axis=0)
                 strain = max(strain, (terms / np.where(noise[k] > 0, noise[k], np.inf)).max())
