@@ -153,6 +153,17 @@ def test_an_unstable_filter_is_refused_before_it_diverges(tmp_path, dtype):
     close(found.out[:good], truth.x[:good], 0.03)
 
 
+def test_large_states_beside_a_precise_channel_are_not_called_unstable(tmp_path):
+    """A car follows another, 100 km from the origin. Its accelerometer sees only their difference."""
+    A = np.eye(5) + np.diag([0.1, 0, 0.1, 0.1], 1)
+    A[4], x0 = [0.5, 1, -0.5, -1, 0], [1e5, 30, 1e5, 30, 0]
+    model = PeriodicSystem(A, C=np.eye(5)[::4], Q=np.diag([0, 1e-6, 0, 0, 1e-5]), R=np.diag([4, 1e-4]))
+    z, block = np.float32(model.simulate(200, x0=x0, rng=0).z), KalmanFilter(model, x0, 1)
+    found = Program(tmp_path, block, "float").run(z)
+    assert not any(found.status)
+    assert (np.abs(found.out - block.run(z)) < [0.01, 1e-4, 0.01, 1e-4, 1e-6]).all()
+
+
 def test_units_do_not_matter(tmp_path):
     scale = 1e8
     model, units = random_model(5), np.array([scale, 1, 1 / scale])

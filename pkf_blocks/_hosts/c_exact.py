@@ -31,6 +31,7 @@ typedef struct {
     long phase;
     int corrected;
     int age;                               /* steps of process noise that P is known to hold, up to n */
+    int exact;                             /* whether samples may have fixed a state exactly */
     unsigned char rejected[$_NOUTPUTS];    /* the channels of the last sample that the gate rejected */
     unsigned long rejections[$_NOUTPUTS];  /* and how many it has so far */
     $_real x[$_WIDE];         /* x[k|k] after correct, and x[k+1|k] after predict */
@@ -170,6 +171,8 @@ static inline void $_init($_state *s)
     s->phase = $phase;
     s->corrected = 0;
     s->age = $age;
+    s->exact = 0; @!cross
+    s->exact = 1; @cross
     for (int i = 0; i < $_NOUTPUTS; i++) {
         s->rejected[i] = 0;
         s->rejections[i] = 0;
@@ -215,7 +218,6 @@ static inline int $_measure($_state *s, const $_real *z, const $_real *u, const 
     $_real e[$_NOUTPUTS], size[$_NOUTPUTS], shift[$_SPAN] = {0};
     int present[$_NOUTPUTS], noisy[$_NOUTPUTS];
     (void)u; @!controls
-    (void)R; @cross
     if (s->corrected) return $_ORDER;
     if (!$_known(u)) return $_NONFINITE; @controls
     for (int i = 0; i < m; i++) {
@@ -268,7 +270,8 @@ static inline int $_measure($_state *s, const $_real *z, const $_real *u, const 
         $_source *lead = 0;
         if (!present[i]) continue;
         const $_real surprise = e[i] - shift[n + i], least = $_SPAN * $_ROUNDOFF * $_ROUNDOFF * size[i];
-        const $_real drift = $_abs(s->drift.to[n + i]);
+        if (R ? !noisy[i] : $_noisy[k][i] != 1) s->exact = 1;
+        const $_real drift = s->exact ? $_abs(s->drift.to[n + i]) : 0;
         $_real level = $_abs(z[i]) + $_abs(z[i] - e[i]);
         for (int j = 0; j < n; j++) level += $_abs($_C[k][i][j]) * (s->large[j] + $_abs(shift[j]));
         if ($_gather(s->unknown, $_NUNKNOWN, n + i, $_SPAN, 1)) { @diffuse
