@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import matrix_balance
 
 from .._equations.cyclic import forced_solution
-from .._equations.scaling import natural_scales, rescaled
+from .._equations.scaling import rescaled, state_scales
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import display
@@ -106,8 +107,11 @@ def frequency_response(model: PeriodicSystem, omega: ArrayLike) -> FrequencyResp
         raise ModelError("model needs inputs and outputs to have a frequency response; give it B and C.")
     cure = "Ask for fewer frequencies at a time."
     check_limit("The number of amplitudes", len(speeds) * D.size, MAX_ELEMENTS // 2, cure)
-    state = natural_scales(model.A, C, model.B @ model.B.mT, D @ D.mT)[0] if n else np.ones(0)
+    state = state_scales(model.A, model.B @ model.B.mT, C) if n else np.ones(0)
     A, B, C = rescaled(model.A, state, state), model.B / state[:, None], C * state
+    # With its triangular parts upper, as in a chain of integrators, pivoting does not mix the states' sizes.
+    order = matrix_balance(np.abs(A).max(axis=0), scale=False, separate=True)[1][1] if n else np.arange(0)
+    A, B, C = A[:, order][:, :, order], B[:, order], C[:, :, order]
     response, batch = np.empty((len(speeds), p, m, r), complex), 1 + _BATCH // (p * max(n, m) * r)
     for start in range(0, len(speeds), batch):
         wave = np.exp(1j * np.arange(p + 1)[:, None] * model.dt * speeds[start : start + batch])

@@ -9,7 +9,7 @@ from .._design.stability import is_stable
 from .._equations import lyapunov
 from .._equations.doubling import stays_finite
 from .._equations.riccati import Problem
-from .._equations.scaling import natural_scales, rescaled
+from .._equations.scaling import rescaled, state_scales
 from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
 from .._support.errors import ModelError
@@ -60,14 +60,14 @@ def _conditioned(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Arr
     """The system in a state basis that keeps its digits, and its reachability Gramian."""
     if not A.size:
         return A, B, C, A
-    state = natural_scales(A, C, B @ B.mT, np.zeros_like(C @ C.mT))[0]
+    state = state_scales(A, B @ B.mT, C)
     A, B, C = rescaled(A, state, state), B / state[:, None], C * state
     P = _gramian(A, B)
     # States that move almost as one, as in the companion form of crowded poles, cancel in every product.
     spread = deviations(P)
     correlation = P / outer(nonzero(spread)) + np.eye(A.shape[1]) * (spread == 0)[:, None]
     if np.linalg.eigvalsh(correlation).min() < 1e-4:
-        A, into, back = lyapunov.contracted(A, B)
+        A, into, back = lyapunov.contracted(A, B, P[0])
         B, C = (into @ B).astype(float), (lyapunov.extended(C) @ back).astype(float)
         P = _gramian(A, B)
     return A, B, C, P

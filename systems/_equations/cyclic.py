@@ -1,8 +1,10 @@
-"""The periodic solution of a forced recursion, stable or not, by orthogonal cyclic reduction."""
+"""The periodic solution of a forced recursion, stable or not, by cyclic reduction."""
 
 import numpy as np
 
 from .._support.linalg import Array, Complex
+
+_GROWTH = 10
 
 
 def forced_solution(A: Array, drive: Complex, turns: Complex) -> Complex:
@@ -14,12 +16,25 @@ def forced_solution(A: Array, drive: Complex, turns: Complex) -> Complex:
     if not n:
         return drive
     right = np.ascontiguousarray(drive).view(float).reshape(p, n, 2 * count * r)  # the reduction is real
-    x = _reduced(np.broadcast_to(np.eye(n), A.shape), A, right, turns)
-    return x[:-1].view(complex).reshape(drive.shape)
+    return _joined(A, right, turns)[:-1].view(complex).reshape(drive.shape)
+
+
+def _joined(A: Array, b: Array, turns: Complex) -> Array:
+    """x[0], ..., x[p]. While little can grow, phases are joined by products, which keep small entries."""
+    p, n, width = b.shape
+    if p == 1 or np.abs(np.linalg.eigvals(np.abs(A).max(axis=0))).max() > _GROWTH:
+        return _reduced(np.broadcast_to(np.eye(n), A.shape), A, b, turns)
+    even = p // 2 * 2
+    A0, b0, A1, b1 = A[:even:2], b[:even:2], A[1:even:2], b[1:even:2]
+    coarse = _joined(np.concatenate([A1 @ A0, A[even:]]), np.concatenate([A1 @ b0 + b1, b[even:]]), turns)
+    x = np.empty((p + 1, n, width))
+    x[: even + 1 : 2], x[-1] = coarse[: even // 2 + 1], coarse[-1]
+    x[1:even:2] = A0 @ x[:even:2] + b0
+    return x
 
 
 def _reduced(E: Array, F: Array, b: Array, turns: Complex) -> Array:
-    """x[0], ..., x[p] for E[k] x[k+1] = F[k] x[k] + b[k]. Each round eliminates the odd phases."""
+    """x[0], ..., x[p] for E[k] x[k+1] = F[k] x[k] + b[k]. Rotations eliminate the odd phases."""
     p, n, width = b.shape
     if p == 1:
         pencil, right = turns[:, None, None] * E - F, b[0].view(complex).reshape(n, len(turns), -1)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.linalg import Array, preceding
 from .lyapunov import contracted, extended
-from .scaling import natural_scales, rescaled
+from .scaling import rescaled, state_scales
 
 _STEPPED = 1000  # longer gaps are crossed in strides that double
 
@@ -29,8 +29,8 @@ class _Strides:
     """The maps from x[k] to x[k + 2**j], in a basis in which squaring keeps their digits."""
 
     def __init__(self, A: Array, root: Array, count: int) -> None:
-        p, n, _ = A.shape
-        scale = natural_scales(A, np.zeros((p, 0, n)), root @ root.mT, np.zeros((p, 0, 0)))[0]
+        n = A.shape[1]
+        scale = state_scales(A, root @ root.mT)
         A, into, back = rescaled(A, scale, scale), np.eye(n)[None], np.eye(n)[None]
         self._maps = _doubled(A, count)
         if not all(np.abs(M).max() < 30 for M in self._maps):  # large entries cancel when they are squared

@@ -18,7 +18,7 @@ from .._support.linalg import (
     outer,
     symmetric,
 )
-from .scaling import natural_scales, rescaled
+from .scaling import rescaled, state_scales
 
 _CONVERGED = 1e-10
 _TRACE = 1e-6  # beside states of size one
@@ -60,27 +60,29 @@ def _refined(A: Array, W: Array) -> tuple[Array, float]:
     return X, change
 
 
-def _contracting_basis(A: Array, root: Array) -> Array:
+def _contracting_basis(A: Array, root: Array, start: Array | None) -> Array:
     """Upper triangular U[k] such that A is close to a contraction in the coordinates inv(U[k]') x.
 
     U' U is the covariance that the noise `root` builds up, with a trace of noise on every state.
-    Propagating the factor keeps its small directions.
+    Propagating the factor keeps its small directions. Slow modes take too long to build up from nothing, and
+    need that covariance in phase 0, roughly, as a `start`.
     """
     p, n = A.shape[:2]
     U = np.tile(_TRACE * np.eye(n), (p, 1, 1))
     noise = np.concatenate([root.mT, U], axis=1)
+    if start is not None:
+        U[0] = factor(start).T
     for k in range(p * (2 + _BUILD_UP // p)):
         U[(k + 1) % p] = np.linalg.qr(np.vstack([U[k % p] @ A[k % p].T, noise[k % p]]), mode="r")
-    return U
+    return U * np.copysign(1.0, diagonal(U))[:, :, None]  # so that a slow state keeps its sign
 
 
-def contracted(A: Array, root: Array) -> tuple[Array, Array, Array]:
+def contracted(A: Array, root: Array, start: Array | None = None) -> tuple[Array, Array, Array]:
     """A in that basis, with the maps that take x[k+1] into it (in extended precision) and x[k] back."""
-    U = _contracting_basis(A, root)
+    U = _contracting_basis(A, root, start)
     into = extended(np.linalg.inv(following(U)).mT.astype(float))
-    into = (
-        into + (np.eye(A.shape[1]) - into @ following(U).mT) @ into
-    )  # an inexact inverse would move the poles
+    # An inexact inverse would move the poles.
+    into = into + (np.eye(A.shape[1]) - into @ following(U).mT) @ into
     return (into @ (extended(A) @ U.mT)).astype(float), into, U.mT
 
 
@@ -98,10 +100,9 @@ def solve(A: Array, W: Array, root: Array | None = None) -> Array:
 
     A `root` with W = root root' keeps the digits that forming W loses where zeros nearly cancel poles.
     """
-    p, n = A.shape[:2]
-    if n == 0:
+    if not A.size:
         return W.copy()
-    scale = natural_scales(A, np.zeros((p, 0, n)), W, np.zeros((p, 0, 0)))[0]
+    scale = state_scales(A, W)
     A, W = rescaled(A, scale, scale), W / outer(scale)
     X, change = _refined(A, W)
     rounding = solve_once(A, diagonal_matrix(EPS * diagonal(W)))  # what the last digit of W does to X

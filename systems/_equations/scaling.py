@@ -32,6 +32,46 @@ def natural_scales(A: Array, C: Array, W: Array, R: Array) -> tuple[Array, Array
     return _power_of_two(state), _power_of_two(nonzero(channel))
 
 
+def built_up(A: Array) -> Array:
+    """How much larger each state grows than one step shows, for A in its natural scales."""
+    if (coarse := in_long_strides(A, np.eye(A.shape[1])[None])) is None:
+        return np.ones(A.shape[1])
+    return _power_of_two(np.maximum((coarse[1] ** 2).sum(axis=2).mean(axis=0), 1))
+
+
+@np.errstate(all="ignore")
+def in_long_strides(A: Array, B: Array) -> tuple[Array, Array] | None:
+    """(A, B) with its steps joined in pairs, until no more states lose their own past; None if none is slow.
+
+    The states of a plant that is sampled fast add up their inputs over many steps, so one step says little
+    of their sizes. The new B spans what a stride can reach. Nothing here depends on the states' units.
+    """
+    coarse, slow = None, np.abs(diagonal(A) - 1).mean(axis=0) < 0.1
+    if not slow.any():
+        return None
+    B = np.concatenate([np.broadcast_to(B, (len(A), *B.shape[1:])), 0 * A], axis=2)
+    for _ in range(32):
+        even = len(A) // 2 * 2
+        first, second, rest = slice(0, even or 1, 2), slice(bool(even), None, 2), slice(even or 1, None)
+        pairs = np.concatenate([A[second] @ B[first], B[second]], axis=2)
+        B = np.concatenate([np.asarray(np.linalg.qr(M.mT, mode="r")).mT for M in (pairs, B[rest])])
+        A = np.concatenate([A[second] @ A[first], A[rest]])
+        if not (np.abs(diagonal(A)).max() < 100 and np.abs(B).max() < 1e140):
+            break
+        if (left := slow & (np.abs(diagonal(A) - 1).mean(axis=0) > 0.5)).any():
+            coarse, slow = (A, B), slow & ~left
+            if not slow.any():
+                break
+    return coarse
+
+
+def state_scales(A: Array, W: Array, C: Array | None = None) -> Array:
+    """The size that each state reaches when noise of covariance W has driven it for long."""
+    C = A[:, :0] if C is None else C
+    scale = natural_scales(A, C, W, np.zeros((1, C.shape[1], C.shape[1])))[0]
+    return scale * built_up(rescaled(A, scale, scale))
+
+
 def _power_of_two(variance: Array) -> Array:
     return 2.0 ** np.round(np.log2(np.clip(variance, 1e-280, 1e280)) / 2)
 

@@ -20,7 +20,7 @@ from .dense import by_circulant, by_lifting
 from .doubling import by_doubling
 from .multipliers import describe, margin, product_eigenvalues, stable
 from .riccati import Problem, Solution, refine
-from .scaling import natural_scales, rescaled
+from .scaling import built_up, natural_scales, rescaled
 
 _SMALL = 24  # n p up to which the circulant solve is about as quick as the structured one
 # Each method, with the amounts of extra noise to try in turn. Newton's method removes it again.
@@ -54,11 +54,12 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
 
     state, channel = natural_scales(*problem[:4])
     scaled = problem.in_units(state, channel)
-    for used in dict.fromkeys([first, "structured"]):
-        solution = _attempt(scaled, used)
-        if solution is not None and solution.stabilising:
-            break
-    else:
+    solution, used = _best_attempt(scaled, first)
+    if not (_solved(solution) and used == first) and (growth := _built_up_errors(scaled)).max() > 1:
+        again = _best_attempt(problem.in_units(state * growth, channel), first)
+        if _solved(again[0]):
+            (solution, used), state = again, state * growth
+    if solution is None or not solution.stabilising:
         raise NoSteadyStateError(_diagnose(scaled, solution, wording))
     if method not in ("auto", used):
         raise ModelError(
@@ -67,6 +68,27 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
         )
     gains = rescaled(solution.gains, 1 / state, 1 / channel)
     return solution._replace(P=solution.P * outer(state), gains=gains), used
+
+
+def _solved(solution: Solution | None) -> bool:
+    return solution is not None and solution.stabilising
+
+
+def _best_attempt(problem: Problem, first: str) -> tuple[Solution | None, str]:
+    for used in dict.fromkeys([first, "structured"]):
+        if _solved(solution := _attempt(problem, used)):
+            break
+    return solution, used
+
+
+@np.errstate(all="ignore")
+def _built_up_errors(problem: Problem) -> Array:
+    """Better units for a plant that is sampled fast, from the closed loop of a rough solution."""
+    nearby = problem.regularised(1e-8)
+    try:
+        return built_up(problem.closed_loop(nearby.gains(by_doubling(nearby))[1]))
+    except np.linalg.LinAlgError:
+        return np.ones(problem.A.shape[1])
 
 
 def _attempt(problem: Problem, method: str) -> Solution | None:

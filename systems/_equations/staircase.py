@@ -1,4 +1,4 @@
-"""Zeros and unseen states, by orthogonal reductions of one phase at a time.
+"""Zeros and reachability, by orthogonal reductions of one phase at a time.
 
 This is the reduction of Emami-Naeini and Van Dooren, for a system whose sizes vary with the phase.
 """
@@ -10,7 +10,7 @@ import numpy as np
 
 from .._support.linalg import Array, Complex
 from .multipliers import product_eigenvalues
-from .scaling import in_natural_units
+from .scaling import built_up, in_long_strides, in_natural_units, rescaled
 
 _NEGLIGIBLE = 1e-10  # beside signals of size one
 
@@ -23,7 +23,7 @@ class Phase(NamedTuple):
 
 
 def _phases(A: Array, B: Array, C: Array, D: Array) -> list[Phase]:
-    return [Phase(*matrices) for matrices in zip(*in_natural_units(A, B, C, D), strict=True)]
+    return [Phase(*matrices) for matrices in zip(A, B, C, D, strict=True)]
 
 
 def _row_space(M: Array) -> tuple[Array, Array]:
@@ -60,18 +60,27 @@ def _dual(phases: list[Phase]) -> list[Phase]:
     return [Phase(A.T, C.T, B.T, D.T) for A, B, C, D in reversed(phases)]
 
 
-def observable(A: Array, C: Array) -> bool:
-    """Whether the outputs from each phase on determine the state in that phase."""
+def reachable(A: Array, B: Array) -> bool:
+    """Whether earlier inputs can bring the state anywhere, in every phase."""
     if not A.size:
         return True
-    return not any(phase.A.shape[1] for phase in _reduce(_phases(A, A[:, :, :0], C, C[:, :, :0])))
+    A, B, C, D = in_natural_units(A, B, A[:, :0], B[:, :0])
+    grown = built_up(A)
+    A, B = rescaled(A, grown, grown), B * (grown.min() / grown[:, None])
+    if any(phase.A.shape[1] for phase in _reduce(_dual(_phases(A, B, C, D)))):
+        return False
+    # Between the nearly equal rows of a plant that is sampled fast, round-off passes for a coupling.
+    if len(A) == 1 or (coarse := in_long_strides(A, B)) is None:
+        return True
+    A, B = coarse[0], coarse[1] / np.abs(coarse[1]).max()
+    return not any(phase.A.shape[1] for phase in _reduce(_dual(_phases(A, B, A[:, :0], B[:, :0]))))
 
 
 def finite_zeros(A: Array, B: Array, C: Array, D: Array) -> Complex:
     """The zeros of the form lifted at phase 0, largest first."""
     if not A.size:
         return np.zeros(0, complex)
-    phases = _dual(_reduce(_dual(_reduce(_phases(A, B, C, D)))))
+    phases = _dual(_reduce(_dual(_reduce(_phases(*in_natural_units(A, B, C, D))))))
     # Each D is now invertible, and the zeros are the multipliers of the inverse system.
     n = max(len(phase.A) for phase in phases)
     inverse = np.zeros((len(phases), n, n))
