@@ -77,6 +77,8 @@ def _rule(instants: Times, zone: tzinfo, margin: int = 0) -> tuple[Counts, Count
 
 def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
     """How far the zone's clock is ahead of UTC at each instant."""
+    if isinstance(zone, timezone):  # a fixed offset
+        return np.full(len(instants), _ahead(0, zone), "m8[s]")
     if not len(instants) or np.ptp(_span(instants)) // _WEEK + 2 >= len(instants) < 10**4:
         return np.array([_ahead(s, zone) for s in instants.astype("M8[s]").view(np.int64).tolist()], "m8[s]")
     seconds, edges, values = _rule(instants, zone)
