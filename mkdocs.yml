@@ -46,8 +46,8 @@ nav:
       - delays.md
       - chandrasekhar.md
       - pipelines.md
-      - dates.md
   - Data:
+      - dates.md
       - records.md
       - fitting.md
       - scaling.md

@@ -23,9 +23,8 @@ from .binding import Flexible
 Labels = list[str] | None
 
 _LONG_SERIES = 2**18  # values; a longer series gains nothing from company
-_DEEPEST = (
-    250  # Python's own limit on nested calls is not far beyond; passing down a width takes twice as many
-)
+# Python's own limit on nested calls is not far beyond; passing down a width takes twice as many.
+_DEEPEST = 250
 
 
 class Composite(Flexible):
