@@ -261,6 +261,21 @@ def test_tests_and_intervals_have_their_nominal_size():
     assert np.abs(np.mean(held, axis=0) - 0.95).max() < 0.025
 
 
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_interval_of_a_variance_is_that_of_its_logarithm(m):
+    """From n white samples of known mean, a log variance has the standard error sqrt(2 / n)."""
+    y = np.random.default_rng(0).normal(size=(6, 2, m))
+    found = fit_parma(y.reshape(12, m), 2, 0, mean=False)
+    table = found.to_pandas(0.95)
+    expected = np.mean(y[:, 1, -1] ** 2) * np.exp(1.959964 * np.sqrt(2 / 6) * np.array([-1, 1]))
+    close(table.loc["variance[1]" if m == 1 else "variance[1, 1, 1]", ["lower", "upper"]], expected, 1e-3)
+    band = found.plot(kind="variance").collections[-1].get_paths()[0].vertices
+    close(np.unique(band[band[:, 0] == 1, 1]), expected, 1e-3)
+    if m == 2:
+        shared = table.loc["variance[1, 1, 0]"]
+        close(shared["upper"] + shared["lower"], 2 * shared["params"])
+
+
 def test_whiteness_takes_off_the_fitted_coefficients():
     y = draw(SEASONAL, 600)
     found = fit_parma(y, 12, 1)

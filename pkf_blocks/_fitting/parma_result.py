@@ -58,6 +58,18 @@ class ParmaFit(Fit):
         """The AR and the MA order."""
         return self.arma.ar.shape[1], self.arma.ma.shape[1]
 
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Lower and upper bounds, each (k,), that hold each parameter with probability `level`.
+
+        Those of a variance are symmetric in its logarithm, whose estimate is much nearer to normal.
+        """
+        low, high = super().interval(level)
+        skewed = np.array([bool(re.fullmatch(r"variance\[\d+(, (\d+), \2)?\]", name)) for name in self.names])
+        variance = self.params[skewed]
+        ratio = np.exp(high[skewed] / variance - 1)
+        low[skewed], high[skewed] = variance / ratio, variance * ratio
+        return low, high
+
     def periodicity(self) -> dict[str, float]:
         """Likelihood-ratio p-values that the "coefficients", the "variance" and the "mean" are constant.
 
@@ -120,12 +132,14 @@ class ParmaFit(Fit):
             )
         else:
             values = arma.mean if kind == "mean" else diagonal(arma.variance.reshape(p, m, m))
-            spread = values * errors.variance if kind == "variance" else errors.mean
+            spread = errors.variance if kind == "variance" else errors.mean
             spread, labels = spread if spread.size else np.zeros((p, m)), channels if m > 1 else [kind]
         names, spread = display.phase_names(self.model), half_width(np.eye(1), 0.95) * spread
+        if kind == "variance":  # the errors are those of its logarithm
+            spread = values * np.array([-np.expm1(-spread), np.expm1(spread)])
         for panel, own in display.panels(ax, list(range(len(labels))), values.reshape(p, -1), "ax")[::-1]:
             shown = values.reshape(p, -1)[:, own], [labels[i] for i in own]
-            display.counted(panel, *shown, kind, names=names, spread=spread[:, own])
+            display.counted(panel, *shown, kind, names=names, spread=spread[..., own])
         return panel
 
     def _title(self) -> str:
