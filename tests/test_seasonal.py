@@ -39,6 +39,7 @@ def test_states_and_calendar():
         ({"period": 365.25}, "integer"),
         ({"period": "months"}, "month"),
         ({"period": 10**6, "harmonics": None}, "limit"),
+        ({"period": 8760, "harmonics": 50}, "fewer harmonics"),
         ({"Q": 1}, "Q cannot be given"),
     ],
 )

@@ -9,7 +9,7 @@ from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import fourier
 from .._support.dates.calendars import read_period
-from .._support.errors import ModelError, check_size
+from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, check_size
 from .._support.linalg import Array
 from .plants import check_options
 
@@ -51,11 +51,14 @@ def seasonal(
     """
     p, season = read_period(period)
     check_options(options, "G", "N", *["calendar"] * (season is not None))
+    check_size(p, 1)
     if slope is not None and level is None:
         raise ModelError("slope needs a level to act on. Give level=0 for one without noise of its own.")
     numbers = fourier.numbers(p // 2 if harmonics is None else harmonics, "harmonics", p) or []
     numbers = numbers * (drift is not None)
-    check_size(p, (2 * len(numbers) + 2) ** 2)
+    size = p * (2 * len(numbers) + 2) ** 2  # a filter keeps about ten such tables
+    cure = "Ask for fewer harmonics, or list those that matter; fit_parma takes many more."
+    check_limit("The period times the square of the number of states", size, MAX_ELEMENTS // 4, cure)
     trend = {name: value for name, value in (("level", level), ("slope", slope)) if value is not None}
     waves, first = fourier.terms(numbers, p)[1:], len(trend)
     if not (n := first + len(waves)):
