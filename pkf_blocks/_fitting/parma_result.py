@@ -111,7 +111,7 @@ class ParmaFit(Fit):
         return top.value + problem.series.offset, layout.size
 
     def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
-        """Draw estimates by phase, in their 95% bands, on `ax` or on new axes, and return the axes.
+        """Draw estimates by phase, in bands of 1.96 standard errors, on `ax` or new axes. Return the axes.
 
         `kind` is "coefficients", "variance" or "mean". The default is the first that the model has.
         """
@@ -132,14 +132,12 @@ class ParmaFit(Fit):
             )
         else:
             values = arma.mean if kind == "mean" else diagonal(arma.variance.reshape(p, m, m))
-            spread = errors.variance if kind == "variance" else errors.mean
+            spread = values * errors.variance if kind == "variance" else errors.mean
             spread, labels = spread if spread.size else np.zeros((p, m)), channels if m > 1 else [kind]
         names, spread = display.phase_names(self.model), half_width(np.eye(1), 0.95) * spread
-        if kind == "variance":  # the errors are those of its logarithm
-            spread = values * np.array([-np.expm1(-spread), np.expm1(spread)])
         for panel, own in display.panels(ax, list(range(len(labels))), values.reshape(p, -1), "ax")[::-1]:
             shown = values.reshape(p, -1)[:, own], [labels[i] for i in own]
-            display.counted(panel, *shown, kind, names=names, spread=spread[..., own])
+            display.counted(panel, *shown, kind, names=names, spread=spread[:, own])
         return panel
 
     def _title(self) -> str:

@@ -89,7 +89,7 @@ def lines(
     spread: Array | None = None,
     **style: Any,
 ) -> Axes:
-    """One line per column, each inside a band of half-width `spread`, or a pair of them: below and above.
+    """One line per column, each inside a band of half-width `spread`.
 
     Where that is infinite the value means nothing, and the band fills the axes.
     """
@@ -97,16 +97,15 @@ def lines(
     time = placed(ax, time)
     if len(values) == 1:  # a line or band through one point would not show
         style["marker"] = "o"
-    below, above = np.broadcast_to(0.0 if spread is None else spread, (2, *values.shape))
     for i, label in enumerate(labels):
-        unknown = np.isinf(above[:, i])
+        unknown = np.zeros(len(values), bool) if spread is None else np.isinf(spread[:, i])
         value = np.where(unknown, np.nan, values[:, i])
         (line,) = ax.plot(time, value, **style)
         named(line, label)
         shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.2}
         if spread is not None:
             band, width = (ax.vlines, 8) if len(values) == 1 else (ax.fill_between, 0)
-            band(time, value - below[:, i], value + above[:, i], linewidth=width, **shade)
+            band(time, value - spread[:, i], value + spread[:, i], linewidth=width, **shade)
         if unknown.any():
             unknown[1:] |= unknown[:-1].copy()  # up to the first value that is known
             ax.fill_between(time, 0, 1, unknown.tolist(), transform=ax.get_xaxis_transform(), lw=0, **shade)
