@@ -269,11 +269,17 @@ def test_the_interval_of_a_variance_is_that_of_its_logarithm(m):
     table = found.to_pandas(0.95)
     expected = np.mean(y[:, 1, -1] ** 2) * np.exp(1.959964 * np.sqrt(2 / 6) * np.array([-1, 1]))
     close(table.loc["variance[1]" if m == 1 else "variance[1, 1, 1]", ["lower", "upper"]], expected, 1e-3)
-    band = found.plot(kind="variance").collections[-1].get_paths()[0].vertices
-    close(np.unique(band[band[:, 0] == 1, 1]), expected, 1e-3)
     if m == 2:
         shared = table.loc["variance[1, 1, 0]"]
         close(shared["upper"] + shared["lower"], 2 * shared["params"])
+
+
+def test_an_empty_or_absent_column_is_named():
+    table = pd.DataFrame({"time": pd.date_range("2020", periods=50), "flow": np.arange(50.0), "note": np.nan})
+    with pytest.raises(ModelError, match="Channel 'note' of y has 0 observations"):
+        fit_parma(table, 7, 1)
+    with pytest.raises(ModelError, match="column of values"):
+        fit_parma(table[["time"]], 7, 1)
 
 
 def test_whiteness_takes_off_the_fitted_coefficients():

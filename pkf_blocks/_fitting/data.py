@@ -64,6 +64,11 @@ def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Rec
     values = read.real(samples.record(table.values, "y", None), "y")
     if (infinite := np.isinf(values).any(axis=1)).any():
         raise ModelError(f"y[{infinite.argmax()}] is infinite. Mark a missing sample with NaN.")
+    if not values.shape[1]:
+        raise ModelError("y has 0 channels. Give it a column of values, beside any that holds the time.")
+    if len(values) and (empty := np.isnan(values).all(axis=0)).any():
+        label = (table.names or range(len(empty)))[int(empty.argmax())]
+        raise ModelError(f"Channel {label!r} of y has 0 observations. Drop that column, or fill it.")
     each = phases.array(len(values), p) if phase is None else known.phases(phase, len(values), p).copy()
     return Record(table, values, p, calendar, each)
 

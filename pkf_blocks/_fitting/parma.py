@@ -85,7 +85,7 @@ def fit_parma(
         raise ModelError(f"trend must be True or False, not {trend!r}. Give other curves as regressors.")
     record = read_series(y, period, phase)
     series, m, shown = _with_regressors(record, regressors, trend), record.y.shape[1], Progress(progress)
-    if not m or (m > 1 and orders and orders[1]):
+    if m > 1 and orders and orders[1]:
         raise ModelError(
             f"y has {m} channels, and an MA part needs one series. Give order as one integer, for a vector "
             "autoregression, or write the model as a function and use fit."
