@@ -65,11 +65,12 @@ def index_from(fields: Fields, length: int) -> Any:
     if kind != "times":
         return index
     if (zone := fields.optional("zone", str)) is not None:
-        index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(zones.read_zone(zone))
+        rules = zones.read_zone(zone)  # by name if it has one, since pandas 2 has a class of its own for it
+        index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(getattr(rules, "key", rules))
     with suppress(ValueError):  # pandas renames frequencies, and the stamps still tell theirs
         freq = fields.optional("freq", str)
         if "weekmask" in fields:
-            days = fields.array("weekmask", 7, dtype=np.bool_), fields.of("holidays", np.ndarray)
+            days = fields.array("weekmask", 7, dtype=np.bool_).tolist(), fields.of("holidays", np.ndarray)
             every = pd.tseries.frequencies.to_offset(fields.of("freq", str)).n
             freq = pd.offsets.CustomBusinessDay(every, calendar=np.busdaycalendar(*days))
         index = type(index)(index, freq=freq)
