@@ -68,3 +68,21 @@ def test_the_norms_of_many_lags(n, dt, period):
     energy = math.comb(2 * n - 2, n - 1) / 2 ** (2 * n - 1)  # of the impulse response of 1 / (s + 1)^n
     assert systems.norm(model, 2) == pytest.approx(math.sqrt(energy * dt), rel=1e-7)
     assert systems.norm(model, "inf") == pytest.approx(1, rel=1e-7)
+
+
+@pytest.mark.parametrize("n", [6, 8])
+@mpmath.workdps(80)
+def test_the_exponents_of_a_companion_form(n, period):
+    lags = control.ss(control.tf([1, 2], np.poly(-100 * np.arange(3.0, n + 3))), method="scipy")
+    A, dt = lags.sample(1e-8).A.T, 1e-8
+    values = mpmath.eig(mpmath.matrix(A.tolist()), left=False, right=False)
+    expected = sorted((float(mpmath.log(value).real) / dt for value in values), reverse=True)
+    found = systems.floquet(PeriodicSystem([A] * period, dt=dt))
+    assert found.exponents.real == pytest.approx(expected, rel=1e-3)
+
+
+def test_an_unstable_plant_is_stabilizable(period):
+    rng = np.random.default_rng(6)
+    plant = control.ss(rng.normal(size=(6, 6)), rng.normal(size=(6, 1)), rng.normal(size=(1, 6)), 0)
+    assert plant.poles().real.max() > 0 and np.linalg.matrix_rank(control.ctrb(plant.A, plant.B)) == 6
+    assert systems.is_stabilizable(repeated(plant.sample(1e-6), period))

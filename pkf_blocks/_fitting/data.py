@@ -67,7 +67,7 @@ def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Rec
     if not values.shape[1]:
         raise ModelError("y has 0 channels. Give it a column of values, beside any that holds the time.")
     if len(values) and (empty := np.isnan(values).all(axis=0)).any():
-        label = (table.names or range(len(empty)))[int(empty.argmax())]
+        label = (table.names or range(values.shape[1]))[int(empty.argmax())]
         raise ModelError(f"Channel {label!r} of y has 0 observations. Drop that column, or fill it.")
     each = phases.array(len(values), p) if phase is None else known.phases(phase, len(values), p).copy()
     return Record(table, values, p, calendar, each)

@@ -4,9 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._equations import lyapunov
-from .._equations.multipliers import describe, product_eigenvalues, stable
+from .._equations.multipliers import describe, log_radius, product_eigenvalues, stable
 from .._equations.scaling import natural_scales, rescaled
 from .._equations.solver import stabilising_gains
+from .._equations.staircase import reachable
 from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
 from .._support.errors import ModelError
@@ -56,7 +57,7 @@ def is_detectable(model: PeriodicSystem) -> bool:
     """
     state, channel = check_model(model)._scales
     A, C = rescaled(model.A, state, state), rescaled(model._seen()[0], channel, state)
-    return stabilising_gains(A, C) is not None
+    return _can_be_stabilised(A, C)
 
 
 def is_stabilizable(model: PeriodicSystem) -> bool:
@@ -73,7 +74,12 @@ def is_stabilizable(model: PeriodicSystem) -> bool:
     A, B = check_model(model).A[::-1].mT, model.B[::-1].mT
     state, effort = natural_scales(A, B, np.zeros_like(A), np.zeros_like(B @ B.mT))
     A, B = rescaled(A, state, state), rescaled(B, effort, state)
-    return stabilising_gains(A, B / nonzero(deviations(B @ B.mT).max(axis=0))[:, None]) is not None
+    return _can_be_stabilised(A, B / nonzero(deviations(B @ B.mT).max(axis=0))[:, None])
+
+
+def _can_be_stabilised(A: Array, C: Array) -> bool:
+    """A search for gains can fail on a plant that is sampled very fast, even if every state is seen."""
+    return stabilising_gains(A, C) is not None or (log_radius(A) < 1 and reachable(A[::-1].mT, C[::-1].mT))
 
 
 def stationary_covariance(model: PeriodicSystem) -> Array:

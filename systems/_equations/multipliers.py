@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .._support.linalg import EPS, Array
+from .._support.linalg import EPS, Array, diagonal
 from .scaling import rescaled
 
 _SWEEPS = 40
@@ -16,6 +16,17 @@ _SWEEPS = 40
 def margin(period: int) -> float:
     """A multiplier closer than this to the unit circle counts as lying on it."""
     return 1e-12 + 4 * EPS * period
+
+
+def _balanced(A: Array) -> tuple[Array, Array]:
+    """A in units that even out its rows and columns, and those units.
+
+    The one on a slow state's diagonal is left out, or it would hide the couplings of a plant sampled fast.
+    """
+    sizes, change = np.abs(A).mean(axis=0), np.abs(diagonal(A) - 1).mean(axis=0)
+    np.fill_diagonal(sizes, np.where(change < 0.1, change, sizes.diagonal()))
+    scale = lapack.dgebal(sizes, scale=1)[3]
+    return rescaled(A, scale, scale), scale
 
 
 def _product(A: Array) -> tuple[Array, int, float]:
@@ -42,7 +53,7 @@ def log_radius(A: Array) -> float:
         return np.inf
     if not A.size:
         return -np.inf
-    M, exponent, error = _product(A)
+    M, exponent, error = _product(_balanced(A)[0])
     with np.errstate(divide="ignore"):
         logs = np.log([np.abs(np.linalg.eigvals(M)).max(), np.abs(M).max(), error])
         radius, size, doubt = logs + exponent * np.log(2)
@@ -92,9 +103,7 @@ def split(A: Array) -> Split:
     Orthogonal iteration round the period makes every factor triangular. Multipliers of different
     size then split into diagonal blocks, and only blocks of like size are multiplied out.
     """
-    n = A.shape[1]
-    scale = lapack.dgebal(np.abs(A).mean(axis=0), scale=1)[3]
-    A = rescaled(A, scale, scale)
+    n, (A, scale) = A.shape[1], _balanced(A)
     if len(A) == 1:
         return Split(scale, np.eye(n)[None], A, [Block(slice(0, n), A[0], 0, np.linalg.eigvals(A[0]))])
     basis, U, T = np.eye(n), np.empty_like(A), np.empty_like(A)
@@ -120,7 +129,7 @@ def split(A: Array) -> Split:
 
 def product_eigenvalues(A: Array) -> NDArray[np.complex128]:
     """Eigenvalues of A[p-1] ... A[0], largest first, small ones to high relative accuracy."""
-    return _largest_first(np.linalg.eigvals(A[0]) if len(A) == 1 or not A.size else split(A).multipliers())
+    return _largest_first(split(A).multipliers()) if A.size else np.zeros(0, complex)
 
 
 def _largest_first(values: NDArray) -> NDArray[np.complex128]:
