@@ -1,11 +1,11 @@
 """Start-ups of the Chandrasekhar recursions: one period of exact gains, and P[k+p] - P[k] in factors."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from systems import PeriodicSystem, is_detectable
+from systems._support.errors import warn
 from systems._support.levels import planned
 from systems._support.linalg import EPS, Array, apply, deviations, diagonal, nonzero, outer, symmetric
 
@@ -111,11 +111,10 @@ class Shadow:
         terms = apply(model.C**2, diagonal(step.P)) * diagonal(step.T) ** 2
         strain = max(terms.max(), (size / nonzero(larger + floor)).max())  # how far sums of variances cancel
         if strain > WARNING_STRAIN and not model._once(is_detectable):
-            warnings.warn(
+            warn(
                 "A mode that is never measured has over 1e10 times the variance of what is measured, "
                 "so round-off may spoil its estimate. Use a smaller P0, or remove that mode from the model.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         if periods or strain > LARGEST_FALL:
             old = self._filter._spread(self._state(periods * model.period)).P

@@ -1,6 +1,5 @@
 """What all filters share, and the halves of a recursive filter's step."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
+from systems._support.errors import warn
 from systems._support.labels import aligned
 from systems._support.linalg import Array
 
@@ -86,7 +86,7 @@ class Filter(Block):
         row, channel = divmod(place, self.ninputs)
         if kind == codes.INACCURATE:
             message = "Variances have shrunk by over 1e10, so round-off may spoil the covariance form. "
-            warnings.warn(message + self._round_off_cure, RuntimeWarning, stacklevel=2)
+            warn(message + self._round_off_cure, RuntimeWarning)
             return
         if kind == codes.ORDER:
             raise half_done()

@@ -79,8 +79,7 @@ def _named(model: PeriodicSystem, kind: str) -> Array:
         raise ModelError(
             'model is not stable, so it has no "stationary" covariance to start from. If nothing is known '
             'of the first state, as with most data, pass P0="diffuse". Otherwise pass P0="steady", or P0 as '
-            "an (n, n) "
-            "array: the covariance of the first state."
+            "an (n, n) array: the covariance of the first state."
         )
     return model._once(stationary_covariance)
 

@@ -74,9 +74,8 @@ class SteadyStateFilter(HalvedFilter):
             )
             warn(
                 f'With missing="skip", a lasting loss of the channel {names} makes these fixed gains '
-                f"unstable: "
-                "the estimate would diverge, and P would not show it. Use KalmanFilter, which is exact with "
-                "gaps."
+                "unstable: the estimate would diverge, and P would not show it. Use KalmanFilter, which is "
+                "exact with gaps."
             )
 
     def _stage(self, state: Array, steps: int) -> Stage:

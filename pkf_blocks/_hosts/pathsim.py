@@ -1,7 +1,6 @@
 """A block as a sampled PathSim block."""
 
 import sys
-import warnings
 from functools import cache
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support.errors import warn
 from systems._support.extras import require
 from systems._support.labels import Labels
 from systems._support.linalg import Array
@@ -166,6 +166,6 @@ def _block_class(base: Any, schedule: Any) -> type:
                 raise ModelError("PathSim has dropped a tick. " + message)
             if not self._warned:
                 self._warned = True
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                warn(message, RuntimeWarning)
 
     return PeriodicBlock

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -16,7 +15,7 @@ from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import display
 from .._support.arguments import check_model
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .._support.extras import require
 from .._support.linalg import Array, Complex, nonzero
 
@@ -180,11 +179,10 @@ def _check_intervals(A: Array, sizes: Array) -> None:
         A = A / sizes.max(axis=1)[:, None, None]
         lost = np.einsum("kij,kji->k", np.abs(np.linalg.inv(A)), np.abs(A)) > 1 / _LOST
     if lost.any():
-        warnings.warn(
+        warn(
             f"Interval {np.argmax(lost)} is so long that its transition matrix has lost a fast mode in "
             "round-off, so the most negative exponents are not reliable. Discretize with more intervals. "
-            "(A delay or a held input in the model looks the same, and is harmless.)",
-            stacklevel=4,
+            "(A delay or a held input in the model looks the same, and is harmless.)"
         )
 
 

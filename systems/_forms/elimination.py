@@ -1,7 +1,5 @@
 """From a state-space model to ARMA form, by eliminating the state."""
 
-import warnings
-
 import numpy as np
 
 from .._design.gains import steady_state
@@ -10,7 +8,7 @@ from .._equations.multipliers import stable
 from .._equations.scaling import natural_scales, rescaled
 from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .._support.linalg import Array, deviations, factor, nonzero
 from .arma import PeriodicARMA
 from .fidelity import mismatch
@@ -85,10 +83,9 @@ def to_arma(model: PeriodicSystem) -> PeriodicARMA:
     least = min(error for error, _ in candidates)
     error, (ar, ma, exog) = next(pair for pair in candidates if pair[0] <= 10 * least)
     if error > _FAITHFUL:
-        warnings.warn(
+        warn(
             f"The ARMA form is ill-conditioned: its response or autocovariances differ from those of model "
-            f"by {error:.0e} (relative). Keep the state-space form, or sample more slowly.",
-            stacklevel=2,
+            f"by {error:.0e} (relative). Keep the state-space form, or sample more slowly."
         )
     return PeriodicARMA(
         ar=rescaled(ar, 1 / channel, 1 / channel),

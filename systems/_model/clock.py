@@ -2,11 +2,10 @@
 
 import math
 import threading
-import warnings
 
 import numpy as np
 
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .._support.linalg import Array
 
 # Times round to the nearest step. The tie lies just past one half, so that on a grid offset by half a
@@ -35,7 +34,7 @@ class Clock(threading.local):
             self._first = t
             if dt is True and abs(t - round(t)) > 1e-6:
                 message = f"With dt=True the phase at t = {t:g} is unknown, and t is taken to count steps."
-                warnings.warn(f"{message} {_CURE}", stacklevel=2)
+                warn(f"{message} {_CURE}")
         elif self._step is None and t != self._first:
             self._step = t - self._first
             if dt is True and self._first and not math.isclose(self._step, 1, rel_tol=1e-6):
@@ -44,10 +43,9 @@ class Clock(threading.local):
                     f"steps of {self._step:g}. {_CURE}"
                 )
             if is_uneven(intervals):
-                warnings.warn(
+                warn(
                     "python-control ticks evenly, but this model's intervals are uneven. Sample k belongs "
-                    "to the sum of the first k intervals, not to the time k * dt.",
-                    stacklevel=2,
+                    "to the sum of the first k intervals, not to the time k * dt."
                 )
         if dt is True:
             dt = self._step if self._step and not self._first else 1

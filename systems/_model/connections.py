@@ -1,7 +1,6 @@
 """Series, parallel and feedback connections. The parts' noises are independent, and are carried along."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from .._support import arguments as read
 from .._support.arguments import common_dt
 from .._support.dates.calendars import common_calendar
-from .._support.errors import ModelError, check_size
+from .._support.errors import ModelError, check_size, warn
 from .._support.linalg import Array, apply, factor, joint
 from .clock import is_uneven
 
@@ -101,5 +100,5 @@ def _common_intervals(a: Array | None, b: Array | None, period: int) -> Array | 
     a, b = read.repeated(a, period), read.repeated(b, period)
     if is_uneven(a) and is_uneven(b) and np.abs(a - b).max() > 1e-9 * a.max():
         message = "The two models were sampled on different intervals; the result keeps those of the first."
-        warnings.warn(f"{message} Discretize both on one schedule, or shift one.", stacklevel=6)
+        warn(f"{message} Discretize both on one schedule, or shift one.")
     return a if is_uneven(a) else b

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NoReturn
 
 import control
 import numpy as np
 
-from .._support.errors import ModelError
+from .._support.errors import ModelError, warn
 from .._support.linalg import Array, Complex
 
 _RESPONSE = "systems.frequency_response(model, omega).plot()"
@@ -91,7 +90,7 @@ class ConstantHooks:
             )
             if not t:
                 raise ModelError(message)
-            warnings.warn(message, stacklevel=3)
+            warn(message)
         return control.NonlinearIOSystem.linearize(self, x0, u0, t, *args, **options)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import arguments as read
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from . import zones
 from .frequencies import HOUR, UNITS, Frequency, read_frequency
 from .stamps import NANOSECONDS, Stamps, first_days, read_stamps
@@ -330,10 +329,9 @@ def common_calendar(a: Calendar | None, b: Calendar | None, period: int) -> Cale
             "model into step with shift, or build both with one calendar."
         )
     if isinstance(both, Season) and both.period != period:
-        warnings.warn(
+        warn(
             f"The result has period {period}, so it cannot keep calendar={both!r}, and will count rows. "
-            "Give one of the models calendar=(origin, freq).",
-            stacklevel=5,
+            "Give one of the models calendar=(origin, freq)."
         )
         return None
     return read_calendar(both, period)
