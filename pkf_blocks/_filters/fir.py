@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
@@ -116,7 +117,7 @@ class FIRFilter(Filter):
             out[some] = ((v * inside).reshape(len(ends), 1, self.window * (m + r)) @ taps)[:, 0]
         return out.reshape(*wanted.shape, n)
 
-    def plot(self, ax: Any = None, phase: int = 0) -> Any:
+    def plot(self, ax: Axes | None = None, phase: int = 0) -> Axes:
         """Draw the taps of one `phase` against the sample's age, on `ax` or new axes; return the axes."""
         labels = display.pairs(self.model.state_labels, self.model.output_labels)
         taps = self.taps[read.integer(phase, "phase", None) % self.model.period]

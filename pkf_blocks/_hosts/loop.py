@@ -4,9 +4,10 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem, Regulator
@@ -24,6 +25,9 @@ from .._core.signals import numbered
 from .._pipeline.gains import Gain
 from .._running import samples
 from .members import Member, plant_table, run_compiled, run_interpreted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _FEWEST, _MOST = 128, 8192  # steps that are taken at a time
 
@@ -51,9 +55,9 @@ class Loop:
     _plant: PeriodicSystem = field(repr=False)
     _labels: list[str] = field(repr=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the states, and dashed their estimates, on `ax` or new axes; return the axes."""
-        time, labels = np.arange(len(self.x)) * self._plant.dt, self._plant.state_labels
+        time, labels = self._plant._times(len(self.x)), self._plant.state_labels
         ax = display.lines(ax, time, self.x, labels, xlabel="time", ylabel="state")
         if self._labels == numbered("xhat", len(labels)):
             for line, estimate in zip(ax.lines[-len(labels) :], self.xhat.T, strict=True):
@@ -61,7 +65,7 @@ class Loop:
             ax.set(ylabel="state (dashed: its estimate)")
         return ax
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame with one row per step, and a group of columns for each attribute."""
         states, outputs = self._plant.state_labels, self._plant.output_labels
         return display.frame(

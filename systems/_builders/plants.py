@@ -17,6 +17,7 @@ from .._support.errors import ModelError, check_size
 from .._support.labels import aligned, axes_of
 from .._support.linalg import apply, deviations, following, nonzero, outer, symmetric
 
+Plants = control.LTI | Sequence[control.LTI]  # one, or one for each phase
 _OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"
 
 
@@ -36,7 +37,7 @@ def check_options(options: dict[str, Any], *taken: str) -> None:
 
 
 def from_control(
-    plant_or_list: Any, *, Q: ArrayLike | None, R: ArrayLike | None, **options: Any
+    plant_or_list: Plants, *, Q: ArrayLike | None, R: ArrayLike | None, **options: Any
 ) -> PeriodicSystem:
     """A model from one discrete `control.StateSpace`, or from a list with one per phase.
 
@@ -76,7 +77,7 @@ def from_control(
 
 
 def multirate(
-    plant: Any,
+    plant: Plants,
     every: Sequence[int],
     *,
     Q: ArrayLike | None,

@@ -1,9 +1,10 @@
 """What the design functions return."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
 from numpy.typing import NDArray
 
 from .._equations.multipliers import product_eigenvalues
@@ -11,6 +12,9 @@ from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import display
 from .._support.linalg import Array, diagonal
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,7 @@ class SteadyState:
             **model._timing(),
         )
 
-    def plot(self, ax: Any = None, kind: str = "gain") -> Any:
+    def plot(self, ax: Axes | None = None, kind: str = "gain") -> Axes:
         """Draw the design, and return the axes.
 
         Parameters
@@ -88,7 +92,7 @@ class SteadyState:
         labels = display.pairs(states, self._model.output_labels)
         return display.counted(ax, self.filter_gain, labels, "filter gain")
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame of the variances and gains, one row per phase."""
         states = self._model.state_labels
         pairs = display.pairs(states, self._model.output_labels)
@@ -118,7 +122,7 @@ class Regulator:
     multipliers: NDArray[np.complex128]
     _model: PeriodicSystem = field(repr=False)
 
-    def plot(self, ax: Any = None, kind: str = "gain") -> Any:
+    def plot(self, ax: Axes | None = None, kind: str = "gain") -> Axes:
         """Draw the design, and return the axes.
 
         Parameters
@@ -138,7 +142,7 @@ class Regulator:
             ax, self.gain, display.pairs(self._model.input_labels, states), "feedback gain"
         )
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame of the gains and the diagonal of the cost, one row per phase."""
         states = self._model.state_labels
         pairs = display.pairs(self._model.input_labels, states)
@@ -159,7 +163,7 @@ class ErrorCovariance:
     P_filt: Array
     _design: SteadyState = field(repr=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the variances of P_filt by phase, with those that the design claims dashed; return the axes.
 
         Parameters
@@ -175,7 +179,7 @@ class ErrorCovariance:
             ax.plot(values, "--", color=line.get_color(), marker=line.get_marker(), fillstyle="none")
         return ax
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame of the real variances, one row per phase."""
         states = self._design._model.state_labels
         return display.frame(

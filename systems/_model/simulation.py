@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from .._support import arguments as read
 from .._support import display
@@ -17,6 +18,9 @@ from .._support.levels import kernel, planned
 from .._support.linalg import Array
 from .._support.tables import Phases, read_table, record_phases
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
@@ -26,12 +30,12 @@ class Simulation:
     z: Array
     _model: Any = field(repr=False)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the states against time on `ax`, or on new axes, and return the axes."""
         time = self._model._times(len(self.x))
         return display.lines(ax, time, self.x, self._model.state_labels, xlabel="time", ylabel="state")
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> DataFrame:
         """A DataFrame with the column groups ``x`` and ``z``."""
         return display.frame(x=(self.x, self._model.state_labels), z=(self.z, self._model.output_labels))
 

@@ -204,7 +204,11 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         return phases if np.ndim(stamps) else int(phases[0])  # type: ignore[arg-type]
 
     def simulate(
-        self, steps: int, u: ArrayLike | None = None, x0: ArrayLike | None = None, rng: Any = None
+        self,
+        steps: int,
+        u: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        rng: int | np.random.Generator | None = None,
     ) -> Simulation:
         """Draw a record with Gaussian noise, from phase 0, or in the phases of a dated `u`.
 
