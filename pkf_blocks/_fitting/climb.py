@@ -54,7 +54,9 @@ class Variances(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def rescaled(surface: Surface, x: Array, variances: Variances, nobs: int) -> tuple[Array, Variances]:
+def with_scaled_variances(
+    surface: Surface, x: Array, variances: Variances, nobs: int
+) -> tuple[Array, Variances]:
     """x with every variance times one factor, the mean square of the `nobs` standardised innovations."""
     for _ in range(8):
         powered, rates, together = variances

@@ -47,7 +47,7 @@ class Data:
         return Table(self.z, "z", names, time_columns.in_index(self.index, "z"), self.index, True)
 
 
-class Record(NamedTuple):
+class PhasedSeries(NamedTuple):
     """A series with the period, the calendar and the phases of a model that is yet to be found."""
 
     table: Table
@@ -57,7 +57,7 @@ class Record(NamedTuple):
     phase: NDArray[np.int64]
 
 
-def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Record:
+def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> PhasedSeries:
     table = read_table(y, "y")
     p, calendar, phases = fit_calendar(table, period, given=phase is not None)
     check_limit("The period", p, MAX_PERIOD, "Give it as a number of samples.")
@@ -70,7 +70,7 @@ def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Rec
         label = (table.names or range(values.shape[1]))[int(empty.argmax())]
         raise ModelError(f"Channel {label!r} of y has 0 observations. Drop that column, or fill it.")
     each = phases.array(len(values), p) if phase is None else known.phases(phase, len(values), p).copy()
-    return Record(table, values, p, calendar, each)
+    return PhasedSeries(table, values, p, calendar, each)
 
 
 def read_regressors(

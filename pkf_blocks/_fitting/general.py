@@ -21,11 +21,11 @@ from .._records.likelihood import loglikelihood
 from .._running.reading import read_record
 from .._running.samples import Signal
 from .chain import ChainedSurface
-from .climb import Progress, climb, expecting, rescaled
+from .climb import Progress, climb, expecting, with_scaled_variances
 from .data import Data
 from .family import Build, Family, Reshaped
 from .fit_result import Fit
-from .gradient import Likelihood, Matrices, Prior
+from .gradient import Likelihood, Matrices, SplitPrior
 from .search import ROUND_ITERATIONS, Summit, first_guess, maximise
 from .surface import Surface
 
@@ -94,7 +94,7 @@ def fit(
         return loglikelihood(model, **arguments, method="kalman", steady=False)
 
     def search(surface: Surface) -> tuple[Summit, PeriodicSystem]:
-        x, opening = rescaled(surface, first, variances, nobs)
+        x, opening = with_scaled_variances(surface, first, variances, nobs)
         shown, free, iterations = Progress(progress), np.arange(len(x)), min(max_iterations, ROUND_ITERATIONS)
         with np.errstate(all="ignore"):
             x = climb(surface, x, free, first_guess(surface, x), iterations, shown, variances=opening)
@@ -167,7 +167,7 @@ def _exact(
     if R is not None and R.ndim < 3:
         R = diagonal_matrix(np.nan_to_num(R.reshape(steps, m)))
     u = np.zeros((steps, model.ninputs)) if data.u is None else data.u
-    start = Prior.split(np.zeros(n) if data.x0 is None else data.x0, P0, model, z)
+    start = SplitPrior.split(np.zeros(n) if data.x0 is None else data.x0, P0, model, z)
     surface = ChainedSurface(family.matrices, Likelihood(z, u, phases, R, start), x, scale)
     return surface if np.isfinite(surface.slope(x, np.arange(0))[0]) else None
 

@@ -45,7 +45,7 @@ class Matrices(NamedTuple):
         return out
 
 
-class Prior(NamedTuple):
+class SplitPrior(NamedTuple):
     """The first state is x (b, 1), plus noise of covariance P. b has mean 0, and precisions of 1 or 0."""
 
     x: Array
@@ -53,7 +53,7 @@ class Prior(NamedTuple):
     precision: Array
 
     @classmethod
-    def split(cls, x0: Array, P0: Array | None, model: PeriodicSystem, z: Array) -> "Prior":
+    def split(cls, x0: Array, P0: Array | None, model: PeriodicSystem, z: Array) -> "SplitPrior":
         """Leave in P about as much as one sample would. How much changes nothing but the round-off."""
         if P0 is None:
             return cls(x0[:, None], None, np.zeros(0))
@@ -91,7 +91,9 @@ class Likelihood:
     or under which the record does not determine the diffuse states. `dz` is the gradient with respect to z.
     """
 
-    def __init__(self, z: Array, u: Array, phase: NDArray[np.intp], R: Array | None, prior: Prior) -> None:
+    def __init__(
+        self, z: Array, u: Array, phase: NDArray[np.intp], R: Array | None, prior: SplitPrior
+    ) -> None:
         (steps, m), (n, w) = z.shape, prior.x.shape
         self._prior, self._first, self._count = prior, int(phase[0]), np.count_nonzero(~np.isnan(z))
         q, R = m + n, np.zeros((0, m, m)) if R is None else np.nan_to_num(R)

@@ -12,13 +12,13 @@ from systems._support.errors import warn
 from systems._support.linalg import Array, diagonal
 
 from .climb import Progress, expecting
-from .data import Data, Record, elapsed, read_regressors, read_series
+from .data import Data, PhasedSeries, elapsed, read_regressors, read_series
 from .harmonics import Harmonics, Layout
 from .parma_result import ParmaFit
 from .score import Parts, covariance, radius
 from .search import Summit
 from .selection import Candidate, Selection, shortest
-from .series import Series, Standard, check_enough, standardised
+from .series import Regression, Standard, check_enough, standardised
 from .starts import starts
 from .summit import Problem
 
@@ -130,7 +130,7 @@ def _labels(names: Any) -> list[str] | None:
     )
 
 
-def _with_regressors(record: Record, regressors: ArrayLike | None, trend: bool) -> Series:
+def _with_regressors(record: PhasedSeries, regressors: ArrayLike | None, trend: bool) -> Regression:
     table, steps = record.table, len(record.y)
     X, names = np.zeros((steps, 0)), None
     if regressors is not None:
@@ -140,11 +140,11 @@ def _with_regressors(record: Record, regressors: ArrayLike | None, trend: bool) 
         if "trend" in labels:
             raise ModelError("A regressor is named 'trend'. Rename it, or leave out trend=True.")
         X = np.column_stack([X, elapsed(table, steps, table, record.calendar)])
-    return Series(record.y, X, record.phase, (*labels, *["trend"] * bool(trend)), bool(trend))
+    return Regression(record.y, X, record.phase, (*labels, *["trend"] * bool(trend)), bool(trend))
 
 
 @np.errstate(all="ignore")
-def _shows_trend(series: Series, problem: Problem, loglik: float) -> bool:
+def _shows_trend(series: Regression, problem: Problem, loglik: float) -> bool:
     """Whether a line in time would explain a good part of some channel, beyond any doubt."""
     old, d, time = problem.layout, np.nan_to_num(problem.series.d), np.arange(len(series.y))
     line = (time - time.mean()) / np.linalg.norm(time - time.mean())
@@ -188,8 +188,8 @@ def _carried(cov: Array, gain: Array) -> Array:
 def _result(
     problem: Problem,
     best: Summit,
-    record: Record,
-    series: Series,
+    record: PhasedSeries,
+    series: Regression,
     data: Data,
     candidates: tuple[Candidate, ...],
 ) -> ParmaFit:

@@ -22,7 +22,7 @@ from .fit_result import Fit
 from .harmonics import Layout
 from .score import Parts
 from .selection import Candidate, Choice
-from .series import Series, check_enough, standardised
+from .series import Regression, check_enough, standardised
 from .summit import Problem
 
 
@@ -81,7 +81,7 @@ class ParmaFit(Fit):
         phase = data.phase
         if phase is None:
             phase = record_phases(data.table(), self.model.calendar).array(len(data.z), p)
-        series = Series(data.z, data.u, phase, tuple(self.model.input_labels), False)
+        series = Regression(data.z, data.u, phase, tuple(self.model.input_labels), False)
         found = {}
         for name, keys in {
             "coefficients": ("ar", "ma"),
@@ -99,7 +99,7 @@ class ParmaFit(Fit):
             found[name] = float(chdtrc(abs(size - len(self.params)), 2 * max(gain, 0.0)))
         return found
 
-    def _refit(self, series: Series, harmonics: dict[str, Choice], name: str) -> tuple[float, int]:
+    def _refit(self, series: Regression, harmonics: dict[str, Choice], name: str) -> tuple[float, int]:
         """The log-likelihood and the number of parameters with other harmonics."""
         m, r = self.model.D.shape[1:]
         layout = Layout(self.model.period, *self.order, self._errors.mean.size > 0, harmonics, m, r)

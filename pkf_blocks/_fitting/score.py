@@ -12,7 +12,7 @@ from systems._support.linalg import Array, following, preceding
 
 from .._kernels import arma as kernels
 from .._kernels import stationary
-from .gradient import Likelihood, Matrices, Prior
+from .gradient import Likelihood, Matrices, SplitPrior
 
 
 class Parts(NamedTuple):
@@ -91,7 +91,7 @@ class Multivariate:
 
     def __init__(self, phase: NDArray[np.intp], d: Array, lags: int) -> None:
         self._lags, n = lags, d.shape[1] * max(lags, 1)
-        prior = Prior(np.zeros((n, 1)), None, np.zeros(0))
+        prior = SplitPrior(np.zeros((n, 1)), None, np.zeros(0))
         self._likelihood = Likelihood(d.copy(), np.zeros((len(d), 0)), phase, None, prior)
 
     def __call__(self, parts: Parts, d: Array) -> tuple[float, tuple[Array, Array, Array], Array] | None:

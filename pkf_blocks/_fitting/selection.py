@@ -15,7 +15,7 @@ from .climb import Progress
 from .harmonics import Harmonics, Layout, read_harmonics
 from .score import Parts
 from .search import ROUND_ITERATIONS, Summit
-from .series import Series, Standard, check_enough, standardised
+from .series import Regression, Standard, check_enough, standardised
 from .starts import SMALL, damped, starts
 from .summit import Problem
 
@@ -83,7 +83,7 @@ class Selection:
 
     def __init__(
         self,
-        series: Series,
+        series: Regression,
         period: int,
         mean: bool,
         harmonics: Harmonics,

@@ -16,7 +16,7 @@ _FEWER = "Give more data, lower the order, or share parameters between phases wi
 _COLLINEAR = 1e-7  # of a regressor's variation, the least that the others must leave unexplained
 
 
-class Series(NamedTuple):
+class Regression(NamedTuple):
     """y (T, m) with NaN at its gaps, the regressors (T, r) with any trend last, and each row's phase."""
 
     y: Array
@@ -61,7 +61,7 @@ def _name(channel: int, m: int) -> str:
     return "y" if m == 1 else f"Channel {channel} of y"
 
 
-def check_enough(series: Series, layout: Layout) -> int:
+def check_enough(series: Regression, layout: Layout) -> int:
     """The number of observations, if it is enough in all and in each phase."""
     p, m, seen = layout.period, layout.m, ~np.isnan(series.y)
     if (total := int(seen.sum())) <= layout.size:
@@ -84,7 +84,7 @@ def check_enough(series: Series, layout: Layout) -> int:
     return total
 
 
-def standardised(series: Series, layout: Layout, unit: Array | None = None) -> Standard:
+def standardised(series: Regression, layout: Layout, unit: Array | None = None) -> Standard:
     """The series for the search. By default the unit is the root mean square of the residuals."""
     each = [_regressed(series, layout, channel) for channel in range(layout.m)]
     rest, Z, centre, beta, unmix, overlap = (np.array(part) for part in zip(*each, strict=True))
@@ -100,7 +100,7 @@ def standardised(series: Series, layout: Layout, unit: Array | None = None) -> S
     return Standard(d, Z, series.phase, unit, centre.T, beta, unmix, overlap)
 
 
-def _regressed(series: Series, layout: Layout, channel: int) -> tuple[Array, ...]:
+def _regressed(series: Regression, layout: Layout, channel: int) -> tuple[Array, ...]:
     (y, X, phase), p, name = series[:3], layout.period, _name(channel, layout.m)
     seen = np.flatnonzero(~np.isnan(y[:, channel]))
     table, phases = np.column_stack([X, y[:, channel]]), phase[seen]

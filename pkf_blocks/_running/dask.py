@@ -192,9 +192,8 @@ def _from(frozen: bytes, z: Any, u: Any, start: int, state: Array | None) -> tup
 
 def _apart(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> Array:
     block = _thawed(frozen)
-    return _from(frozen, z, u, start, stretches.warmed_up(block, block.state, *_before(block, tail), start))[
-        1
-    ]
+    state = stretches.warmed_up(block, block.state, *_before(block, tail), start)
+    return _from(frozen, z, u, start, state)[1]
 
 
 def _guess(frozen: bytes, z: Any, u: Any, start: int, tail: Any) -> tuple[stretches.Guess | None, Array]:

@@ -108,14 +108,12 @@ class Floquet:
         if read.choice(kind, "kind", ("multipliers", "exponents", "mode")) == "mode":
             labels = self._model.state_labels
             return display.counted(ax, np.abs(self.modes[:, :, 0]), labels, "size in the least stable mode")
-        ax = display.axes(ax)
         if kind == "multipliers":
-            circle = np.exp(2j * np.pi * np.linspace(0, 1, 361))
-            ax.plot(circle.real, circle.imag, color="0.6", linewidth=1)
+            ax = display.unit_circle(ax)
             ax.plot(self.multipliers.real, self.multipliers.imag, "x")
-            ax.set(xlabel="real part", ylabel="imaginary part", title=f"Multipliers: {self.stability}")
-            ax.set_aspect("equal", adjustable="datalim")
+            ax.set_title(f"Multipliers: {self.stability}")
             return ax
+        ax = display.axes(ax)
         ax.axvline(0, color="0.6", linewidth=1)
         ax.axhline(0, color="0.6", linewidth=1)
         ax.plot(self.exponents.real, self.frequency, "x")

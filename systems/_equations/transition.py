@@ -37,8 +37,7 @@ _POINTS, _MATRIX, _TAIL = _radau()
 
 
 def _state_scale(F: Array, W: Array) -> Array:
-    count, n, _ = F.shape
-    return natural_scales(F, np.zeros((count, 0, n)), W, np.zeros((count, 0, 0)))[0]
+    return natural_scales(F, F[:, :0], W, W[:, :0, :0])[0]
 
 
 @np.errstate(all="ignore")

@@ -17,7 +17,7 @@ from .._support import arguments as read
 from .._support.dates.calendars import Calendar, CalendarLike, read_calendar
 from .._support.errors import MAX_ELEMENTS, ModelError, check_limit, check_size
 from .._support.linalg import Array, factor, following, frozen, symmetric
-from .constant import check_order
+from .constant import check_dense_order
 
 _MAX_LAG = 10**11  # the rounding of a coefficient grows with the lag, and would leave under five digits
 
@@ -142,7 +142,7 @@ class PeriodicARMA:
         Its noise is the error in predicting a whole period from the earlier ones.
         """
         p, m, r = self.period, *self._full["exog"].shape[2:]
-        check_order("VARMA", p * max(m, r))
+        check_dense_order("VARMA", p * max(m, r))
         one = np.broadcast_to(np.eye(m), (p, 1, m, m))
         left = _lift_lags(np.concatenate([one, -self._full["ar"]], axis=1))
         right = _lift_lags(np.concatenate([one, self._full["ma"]], axis=1))

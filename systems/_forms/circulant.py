@@ -10,13 +10,15 @@ from .._support import arguments as read
 from .._support.arguments import check_model, read_discrete
 from .._support.errors import MAX_ELEMENTS, ModelError, check_limit
 from .._support.linalg import Array
-from .constant import check_order, per_phase, stray_block
+from .constant import check_dense_order, per_phase, stray_block
 
 _BELOW = {"A": 1, "B": 1, "C": 0, "D": 0}  # how far below the diagonal the blocks stand
 
 
 def _check(model: PeriodicSystem) -> None:
-    check_order("circulant", check_model(model).period * max(model.nstates, model.noutputs, model.ninputs))
+    check_dense_order(
+        "circulant", check_model(model).period * max(model.nstates, model.noutputs, model.ninputs)
+    )
 
 
 def to_circulant(model: PeriodicSystem) -> control.StateSpace:

@@ -8,7 +8,7 @@ from .._support.errors import MAX_DENSE_ORDER, ModelError, check_limit
 from .._support.linalg import Array
 
 
-def check_order(form: str, order: int) -> None:
+def check_dense_order(form: str, order: int) -> None:
     cure = "Work on the periodic model itself: steady_state and the filters are linear in the period."
     check_limit(f"The order of the {form} form", order, MAX_DENSE_ORDER, cure)
 

@@ -12,7 +12,7 @@ from .._support.errors import ModelError, warn
 from .._support.linalg import Array, deviations, factor, nonzero
 from .arma import PeriodicARMA
 from .fidelity import mismatch
-from .recurrences import lowest_order, reachable, recurrence
+from .recurrences import lowest_order, reachable_basis, recurrence
 
 # What counts as zero beside signals of size one. Poles that crowd together need the finer ones.
 _TOLERANCES = (1e-10, 1e-12, 1e-14)
@@ -64,7 +64,7 @@ def to_arma(model: PeriodicSystem) -> PeriodicARMA:
     sources = np.concatenate([drive / state[:, None], B], axis=2)
     # With nothing to drive it, the model is its free response, and every state counts.
     driven = sources.any() or variance.any() or D.any()
-    reach = reachable(A, sources) if driven else np.tile(np.eye(n), (p, 1, 1))
+    reach = reachable_basis(A, sources) if driven else np.tile(np.eye(n), (p, 1, 1))
     noisy = (deviations(variance) > 0)[:, None, :]
     into, through = np.concatenate([K * noisy, B], 2), np.concatenate([np.eye(m) * noisy, D], 2)
     root = factor(variance) / channel[:, None]
@@ -106,7 +106,7 @@ def _plainly_too_long(model: PeriodicSystem) -> bool:
     # Scaled down, so that the round-off in it does not count as reach.
     sources = np.concatenate([B, 1e-3 * cross / channel], axis=2) / state[:, None]
     A, C = rescaled(A, state, state), rescaled(C, channel, state)
-    return lowest_order(A, C, reachable(A, sources), _TOLERANCES[0], _MAX_ORDER) is None
+    return lowest_order(A, C, reachable_basis(A, sources), _TOLERANCES[0], _MAX_ORDER) is None
 
 
 def _input_scales(model: PeriodicSystem, noise: Array, variance: Array) -> Array:

@@ -10,13 +10,13 @@ from .._support import arguments as read
 from .._support.arguments import check_model, read_discrete
 from .._support.errors import ModelError
 from .._support.linalg import Array, nonzero
-from .constant import check_order, per_phase, stray_block
+from .constant import check_dense_order, per_phase, stray_block
 
 _NEGLIGIBLE = 1e-12  # relative weight in the input-output map below which a state is needless
 
 
 def _from_phase(model: PeriodicSystem, phase: int) -> PeriodicSystem:
-    check_order("lifted", check_model(model).period * max(model.noutputs, model.ninputs))
+    check_dense_order("lifted", check_model(model).period * max(model.noutputs, model.ninputs))
     return model.shift(read.integer(phase, "phase", None))
 
 

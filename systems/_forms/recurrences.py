@@ -9,7 +9,7 @@ from .._support.linalg import Array, following, nonzero
 _SCANNED = 32  # orders tried one by one; bisection takes over from there
 
 
-def reachable(A: Array, sources: Array) -> Array:
+def reachable_basis(A: Array, sources: Array) -> Array:
     """Orthonormal columns, padded with zeros, that span the states the sources can reach in each phase."""
     p, n, _ = A.shape
     reach, ranks = np.zeros((p, n, n)), np.zeros(p, int)

@@ -191,18 +191,25 @@ def counted(
     return ax
 
 
-def multipliers(ax: Any, open_loop: NDArray[np.complex128], closed_loop: NDArray[np.complex128]) -> Any:
-    """Multipliers and the unit circle. Those far outside are left to the legend, so the circle shows."""
-    ax = axes(ax)
-    angle = np.linspace(0, 2 * np.pi, 361)
+def unit_circle(ax: Axes | None) -> Axes:
+    """The complex plane, ready for multipliers."""
+    ax, angle = axes(ax), np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(angle), np.sin(angle), color="0.6", linewidth=1)
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def multipliers(
+    ax: Axes | None, open_loop: NDArray[np.complex128], closed_loop: NDArray[np.complex128]
+) -> Axes:
+    """Multipliers and the unit circle. Those far outside are left to the legend, so the circle shows."""
+    ax = unit_circle(ax)
     near = open_loop[np.abs(open_loop) <= 5]
     far = len(open_loop) - len(near)
     label = "open loop" + f" ({far} not shown, up to {np.abs(open_loop).max():.3g})" * bool(far)
     ax.plot(near.real, near.imag, "x", label=label)
     ax.plot(closed_loop.real, closed_loop.imag, "o", fillstyle="none", label="closed loop")
-    ax.set(xlabel="real part", ylabel="imaginary part")
-    ax.set_aspect("equal", adjustable="datalim")
     ax.legend(fontsize="small", loc="upper right")
     return ax
 
