@@ -132,3 +132,9 @@ def test_an_estimator_out_of_phase_is_refused():
     estimator.step([1, 2], 0)
     with pytest.raises(ModelError, match="reset"):
         simulate_loop(MODEL, estimator, lqr(MODEL, 1, 1), 5)
+
+
+def test_a_loop_is_plotted_on_its_plants_schedule():
+    plant = PeriodicSystem(0.5, B=1, C=1, Q=1, R=1, intervals=[0.1, 0.7])
+    loop = simulate_loop(plant, KalmanFilter(plant), Gain(-0.1), 5, rng=0)
+    close(loop.plot().lines[0].get_xdata(), [0, 0.1, 0.8, 0.9, 1.6])

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import control
 import numpy as np
@@ -17,7 +17,7 @@ from .._support.errors import ModelError, check_size
 from .._support.labels import aligned, axes_of
 from .._support.linalg import apply, deviations, following, nonzero, outer, symmetric
 
-Plants = control.LTI | Sequence[control.LTI]  # one, or one for each phase
+Plants: TypeAlias = control.LTI | Sequence[control.LTI]  # one, or one for each phase
 _OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"
 
 
