@@ -217,7 +217,7 @@ def test_gradient_is_that_of_the_dense_likelihood(P0, stretch, monkeypatch):
     model, other = random_model(0), random_model(1)
     (z, u), phase, x0 = record(model, 14, gaps=0.2), np.arange(14) % 3, np.ones(3)
     z[~model.sampled[phase]], P0 = np.nan, P0 and P0 * np.eye(3)
-    likelihood = gradient.Likelihood(z, u, phase, None, gradient.Prior.split(x0, P0, model, z))
+    likelihood = gradient.Likelihood(z, u, phase, None, gradient.SplitPrior.split(x0, P0, model, z))
     value, slope = likelihood(gradient.Matrices.of(model))
     close(value, Dense(model, z, u, x0, P0).loglik())
     for key in ("A", "B", "C", "D", "Q", "R", "G", "N", "offset"):
