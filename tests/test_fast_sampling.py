@@ -14,11 +14,14 @@ from systems import PeriodicSystem
 pytestmark = [pytest.mark.filterwarnings("error"), pytest.mark.parametrize("period", [1, 3, 40])]
 
 
+def chain(n, rate, dt):
+    """A chain of integrators, or of lags."""
+    return control.ss(np.eye(n, k=1) - rate * np.eye(n), np.eye(n)[:, -1:], np.eye(n)[:1], 0).sample(dt)
+
+
 @pytest.fixture(params=[(4, 0, 1e-5), (4, 1, 1e-3), (6, 0, 1e-4), (6, 1, 1e-5)], ids=str)
 def plant(request):
-    """A chain of integrators, or of lags."""
-    n, rate, dt = request.param
-    return control.ss(np.eye(n, k=1) - rate * np.eye(n), np.eye(n)[:, -1:], np.eye(n)[:1], 0).sample(dt)
+    return chain(*request.param)
 
 
 def repeated(plant, period):
@@ -63,8 +66,7 @@ def test_one_copy_is_minimal_and_two_are_not(plant, period):
 
 @pytest.mark.parametrize(("n", "dt"), [(7, 1e-3), (8, 1e-5), (10, 1e-3)])
 def test_the_norms_of_many_lags(n, dt, period):
-    plant = control.ss(np.eye(n, k=1) - np.eye(n), np.eye(n)[:, -1:], np.eye(n)[:1], 0).sample(dt)
-    model = repeated(plant, period)
+    model = repeated(chain(n, 1, dt), period)
     energy = math.comb(2 * n - 2, n - 1) / 2 ** (2 * n - 1)  # of the impulse response of 1 / (s + 1)^n
     assert systems.norm(model, 2) == pytest.approx(math.sqrt(energy * dt), rel=1e-7)
     assert systems.norm(model, "inf") == pytest.approx(1, rel=1e-7)

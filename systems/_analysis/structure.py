@@ -1,6 +1,6 @@
 """Zeros, observability and reachability, all linear in the period."""
 
-from .._equations.staircase import finite_zeros, reachable
+from .._equations.staircase import finite_zeros, observable, reachable
 from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
 from .._support.linalg import Complex
@@ -36,7 +36,7 @@ def is_observable(model: PeriodicSystem) -> bool:
     -------
     bool
     """
-    return reachable(check_model(model).A[::-1].mT, model._seen()[0][::-1].mT)
+    return observable(check_model(model).A, model._seen()[0])
 
 
 def is_reachable(model: PeriodicSystem) -> bool:

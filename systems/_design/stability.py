@@ -7,7 +7,7 @@ from .._equations import lyapunov
 from .._equations.multipliers import describe, log_radius, product_eigenvalues, stable
 from .._equations.scaling import natural_scales, rescaled
 from .._equations.solver import stabilising_gains
-from .._equations.staircase import reachable
+from .._equations.staircase import observable
 from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
 from .._support.errors import ModelError
@@ -79,7 +79,7 @@ def is_stabilizable(model: PeriodicSystem) -> bool:
 
 def _can_be_stabilised(A: Array, C: Array) -> bool:
     """A search for gains can fail on a plant that is sampled very fast, even if every state is seen."""
-    return stabilising_gains(A, C) is not None or (log_radius(A) < 1 and reachable(A[::-1].mT, C[::-1].mT))
+    return stabilising_gains(A, C) is not None or (log_radius(A) < 1 and observable(A, C))
 
 
 def stationary_covariance(model: PeriodicSystem) -> Array:

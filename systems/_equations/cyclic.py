@@ -4,7 +4,7 @@ import numpy as np
 
 from .._support.linalg import Array, Complex
 
-_GROWTH = 10
+_GROWTH = 10  # in one step, above which phases are joined by orthogonal reductions and not by products
 
 
 def forced_solution(A: Array, drive: Complex, turns: Complex) -> Complex:

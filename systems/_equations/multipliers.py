@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .._support.linalg import EPS, Array, diagonal
-from .scaling import rescaled
+from .._support.linalg import EPS, Array
+from .scaling import SLOW, own_change, rescaled
 
 _SWEEPS = 40
 
@@ -23,8 +23,8 @@ def _balanced(A: Array) -> tuple[Array, Array]:
 
     The one on a slow state's diagonal is left out, or it would hide the couplings of a plant sampled fast.
     """
-    sizes, change = np.abs(A).mean(axis=0), np.abs(diagonal(A) - 1).mean(axis=0)
-    np.fill_diagonal(sizes, np.where(change < 0.1, change, sizes.diagonal()))
+    sizes, change = np.abs(A).mean(axis=0), own_change(A)
+    np.fill_diagonal(sizes, np.where(change < SLOW, change, sizes.diagonal()))
     scale = lapack.dgebal(sizes, scale=1)[3]
     return rescaled(A, scale, scale), scale
 

@@ -4,6 +4,8 @@ import numpy as np
 
 from .._support.linalg import Array, diagonal, nonzero
 
+SLOW = 0.1  # a state whose `own_change` is less than this adds up its inputs over many steps
+
 
 def natural_scales(A: Array, C: Array, W: Array, R: Array) -> tuple[Array, Array]:
     """A typical size for each state and each channel, as powers of two.
@@ -32,6 +34,11 @@ def natural_scales(A: Array, C: Array, W: Array, R: Array) -> tuple[Array, Array
     return _power_of_two(state), _power_of_two(nonzero(channel))
 
 
+def own_change(A: Array) -> Array:
+    """The share of itself by which each state changes in a step, on average: |A[i, i] - 1|."""
+    return np.abs(diagonal(A) - 1).mean(axis=0)
+
+
 def built_up(A: Array) -> Array:
     """How much larger each state grows than one step shows, for A in its natural scales."""
     if (coarse := in_long_strides(A, np.eye(A.shape[1])[None])) is None:
@@ -46,7 +53,7 @@ def in_long_strides(A: Array, B: Array) -> tuple[Array, Array] | None:
     The states of a plant that is sampled fast add up their inputs over many steps, so one step says little
     of their sizes. The new B spans what a stride can reach. Nothing here depends on the states' units.
     """
-    coarse, slow = None, np.abs(diagonal(A) - 1).mean(axis=0) < 0.1
+    coarse, slow = None, own_change(A) < SLOW
     if not slow.any():
         return None
     B = np.concatenate([np.broadcast_to(B, (len(A), *B.shape[1:])), 0 * A], axis=2)
@@ -58,7 +65,7 @@ def in_long_strides(A: Array, B: Array) -> tuple[Array, Array] | None:
         A = np.concatenate([A[second] @ A[first], A[rest]])
         if not (np.abs(diagonal(A)).max() < 100 and np.abs(B).max() < 1e140):
             break
-        if (left := slow & (np.abs(diagonal(A) - 1).mean(axis=0) > 0.5)).any():
+        if (left := slow & (own_change(A) > 0.5)).any():
             coarse, slow = (A, B), slow & ~left
             if not slow.any():
                 break

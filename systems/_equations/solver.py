@@ -1,7 +1,7 @@
 """Choosing a Riccati method, checking what it returns, and saying why there is no solution."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +59,7 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
         again = _best_attempt(problem.in_units(state * growth, channel), first)
         if _solved(again[0]):
             (solution, used), state = again, state * growth
-    if solution is None or not solution.stabilising:
+    if not _solved(solution):
         raise NoSteadyStateError(_diagnose(scaled, solution, wording))
     if method not in ("auto", used):
         raise ModelError(
@@ -70,7 +70,7 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
     return solution._replace(P=solution.P * outer(state), gains=gains), used
 
 
-def _solved(solution: Solution | None) -> bool:
+def _solved(solution: Solution | None) -> TypeGuard[Solution]:
     return solution is not None and solution.stabilising
 
 

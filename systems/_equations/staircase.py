@@ -60,20 +60,29 @@ def _dual(phases: list[Phase]) -> list[Phase]:
     return [Phase(A.T, C.T, B.T, D.T) for A, B, C, D in reversed(phases)]
 
 
+def _reaches_all(A: Array, B: Array) -> bool:
+    """Whether the reduction leaves no state that the inputs miss, in the units given."""
+    return not any(phase.A.shape[1] for phase in _reduce(_dual(_phases(A, B, A[:, :0], B[:, :0]))))
+
+
 def reachable(A: Array, B: Array) -> bool:
     """Whether earlier inputs can bring the state anywhere, in every phase."""
     if not A.size:
         return True
-    A, B, C, D = in_natural_units(A, B, A[:, :0], B[:, :0])
+    A, B, _, _ = in_natural_units(A, B, A[:, :0], B[:, :0])
     grown = built_up(A)
     A, B = rescaled(A, grown, grown), B * (grown.min() / grown[:, None])
-    if any(phase.A.shape[1] for phase in _reduce(_dual(_phases(A, B, C, D)))):
+    if not _reaches_all(A, B):
         return False
     # Between the nearly equal rows of a plant that is sampled fast, round-off passes for a coupling.
     if len(A) == 1 or (coarse := in_long_strides(A, B)) is None:
         return True
-    A, B = coarse[0], coarse[1] / np.abs(coarse[1]).max()
-    return not any(phase.A.shape[1] for phase in _reduce(_dual(_phases(A, B, A[:, :0], B[:, :0]))))
+    return _reaches_all(coarse[0], coarse[1] / np.abs(coarse[1]).max())
+
+
+def observable(A: Array, C: Array) -> bool:
+    """Whether later outputs determine the state, in every phase: the dual, run backwards, is reachable."""
+    return reachable(A[::-1].mT, C[::-1].mT)
 
 
 def finite_zeros(A: Array, B: Array, C: Array, D: Array) -> Complex:
