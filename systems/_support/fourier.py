@@ -12,7 +12,7 @@ from .linalg import Array
 Numbers = int | Iterable[int] | None
 
 
-def numbers(value: Any, name: str, period: int) -> list[int] | None:
+def numbers(value: Any, name: str, period: float) -> list[int] | None:
     """The harmonics above the constant, or None for a free value in each phase."""
     if value is None:
         return None
@@ -20,7 +20,7 @@ def numbers(value: Any, name: str, period: int) -> list[int] | None:
     found = [read.integer(number, name) for number in (value if listed else [value])]
     if max(found, default=0) > period // 2:
         raise ModelError(
-            f"{name} asks for harmonic {max(found)}, but period {period} has none above {period // 2}. "
+            f"{name} asks for harmonic {max(found)}, but period {period} has none above {int(period // 2)}. "
             "Ask for fewer, or give None for a free value in each phase."
         )
     return sorted(set(found) - {0}) if listed else list(range(1, found[0] + 1))
