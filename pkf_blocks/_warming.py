@@ -52,7 +52,7 @@ def _warm_model(model: PeriodicSystem) -> None:
         return
     KalmanFilter(model, P0=1.0, form="sqrt")._warm_up()
     passes.warm_up(model)
-    for runner in (steady.steady.at(n, m, 0), steady.bank.at(n, m)):
+    for runner in (steady.steady.at(n, m, 0), steady.run_fixed_gains_batch.at(n, m)):
         runner.warm_up()
     for runner in (fir.fir.at(n, m, 0), fir.impulse_responses.at(), backward.fixed_lag.at(n, m)):
         runner.warm_up(GENERAL)

@@ -11,8 +11,8 @@ from systems._support.linalg import EPS, Array, apply, deviations, diagonal, non
 
 from .._kernels import layout
 from .._kernels.chandrasekhar import LARGEST_FALL
-from .._kernels.increments import gain_row
-from .._kernels.kalman import WARNING_STRAIN
+from .._kernels.increments import chandrasekhar_gains
+from .._kernels.kalman import WARNING_CANCELLATION
 from . import tables
 from .base import silence
 from .exact import FOREVER, ExactFilter
@@ -100,7 +100,7 @@ class Shadow:
         if not (np.isfinite(after).all() and np.isfinite(step.P).all()):
             return None
         n, variances = model.nstates, diagonal(step.P[0]).copy()
-        gains = self._gains(step, peak=self._filter._spread(state).peak)
+        gains = self._gains(step, peak=self._filter._spread(state).largest_variance)
         if self._start == "steady":
             return Anchor(variances, np.zeros((n, 0)), np.zeros(0), gains)
 
@@ -110,7 +110,7 @@ class Shadow:
         scale, tolerance = np.sqrt(size), 16 * EPS * np.sqrt(n)
         terms = apply(model.C**2, diagonal(step.P)) * diagonal(step.T) ** 2
         strain = max(terms.max(), (size / nonzero(larger + floor)).max())  # how far sums of variances cancel
-        if strain > WARNING_STRAIN and not model._once(is_detectable):
+        if strain > WARNING_CANCELLATION and not model._once(is_detectable):
             warn(
                 "A mode that is never measured has over 1e10 times the variance of what is measured, "
                 "so round-off may spoil its estimate. Use a smaller P0, or remove that mode from the model.",
@@ -124,7 +124,7 @@ class Shadow:
 
         # P0 is itself rounded, and an increment below that level would only add to the rank. Leaving it
         # out is an error of the size of the terms, which the kernel must know of.
-        g = gain_row(gains, n, model.noutputs)
+        g = chandrasekhar_gains(gains, n, model.noutputs)
         g.highest[:] = np.maximum(g.highest, g.size)
         change = after - step.P[0]
         if self._start == "stationary":
@@ -155,8 +155,8 @@ class Shadow:
     def _gains(self, step: Steps, peak: Array) -> Array:
         model = self._filter.model
         n, m = model.nstates, model.noutputs
-        table = np.zeros((model.period, layout.width(gain_row, n, m)))
-        g, weights = gain_row(table, n, m), diagonal(step.T)
+        table = np.zeros((model.period, layout.width(chandrasekhar_gains, n, m)))
+        g, weights = chandrasekhar_gains(table, n, m), diagonal(step.T)
         g.T[:], g.Uw[:], g.Kw[:], g.S[:] = step.T, step.U, step.K, step.S
         root = step.S @ step.T.mT  # undoes the whitening
         g.U[:], g.K[:] = root @ step.U, root @ step.K

@@ -16,7 +16,7 @@ from .._core.block import Block
 from .._core.signals import numbered
 from .._core.states import counts, foreign_state, half_done
 from .._kernels import codes, layout
-from .._kernels.layout import HELD, PHASE
+from .._kernels.layout import CORRECTED, PHASE
 from .._running import samples
 from .._running.samples import Sample
 from . import tables
@@ -135,7 +135,7 @@ class RecursiveFilter(Filter):
 
     def __init__(self, model: PeriodicSystem, noutputs: int | None = None) -> None:
         super().__init__(model, noutputs)
-        end, (n, m, r) = layout.width(layout.filter_state, *self._sizes), self._sizes
+        end, (n, m, r) = layout.width(layout.mean_state, *self._sizes), self._sizes
         self._held_part, self._driven = slice(end - 2 * m - r, end), bool(r and model.B.any())
         self._filtered_part = slice(end - 2 * m - r - n, end - 2 * m - r)
 
@@ -156,11 +156,11 @@ class RecursiveFilter(Filter):
         self._refuse(phase=phase, R=R, C=C)
         if self._has_calendar and type(z) not in samples.UNLABELLED:
             return self._on_its_date(self.correct, z, u)
-        given = 2 if u is not None else self._state.item(HELD) or 1  # 2 if predict may take u from here
+        given = 2 if u is not None else self._state.item(CORRECTED) or 1  # 2 if predict may take u from here
         row, known, state = self._merged(self._sample(z), u)
         out = np.empty((1, self.noutputs))
         self._recur(state.copy(), row, known, out)
-        state[HELD], state[self._held_part] = given, stowed(row, known)
+        state[CORRECTED], state[self._held_part] = given, stowed(row, known)
         self._commit(state)
         return out[0]
 
@@ -178,19 +178,19 @@ class RecursiveFilter(Filter):
         """
         self._refuse(A=A, B=B, Q=Q)
         known = None
-        if u is not None or self._state[HELD] < 2:
+        if u is not None or self._state[CORRECTED] < 2:
             known = self._control(u, self._driven)[None]
         self._commit(self._completed(self._state, known)[0])
 
     @property
     def x(self) -> Array:
         """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
-        return self._completed(self._state)[1] if self._state[HELD] else self._mean(self._state).copy()
+        return self._completed(self._state)[1] if self._state[CORRECTED] else self._mean(self._state).copy()
 
     @property
     def P(self) -> Array:
         """The error covariance (n, n) of `x`."""
-        return (self._held_covariance if self._state[HELD] else self._covariance)(self._state).copy()
+        return (self._held_covariance if self._state[CORRECTED] else self._covariance)(self._state).copy()
 
     @property
     def innovation(self) -> Array:
@@ -204,11 +204,11 @@ class RecursiveFilter(Filter):
                 raise self._refusal(keyword)
 
     def _holds_sample(self, state: Array) -> bool:
-        return bool(state[HELD])
+        return bool(state[CORRECTED])
 
     def _merged(self, z: Array, u: Any) -> tuple[Array, Array, Array]:
         """Rows of z and u joined with any that are held, and a copy of the state that holds none."""
-        if not self._state[HELD]:
+        if not self._state[CORRECTED]:
             return z[None].copy(), self._control(u, self._feeds_u)[None], self.state
         earlier, known, state = self._held(self._state)
         self._check_new(z, earlier[0])
@@ -218,15 +218,15 @@ class RecursiveFilter(Filter):
         if (~np.isnan(earlier) & ~np.isnan(z) & self.model.sampled[self.phase]).any():
             raise ModelError("z repeats a channel that correct has already taken. Call predict first.")
 
-    def _common(self, state: Array) -> layout.State:
-        return layout.filter_state(state, *self._sizes)
+    def _common(self, state: Array) -> layout.MeanState:
+        return layout.mean_state(state, *self._sizes)
 
-    def _latest(self) -> layout.State:
-        return self._common(self._completed(self._state)[0] if self._state[HELD] else self._state)
+    def _latest(self) -> layout.MeanState:
+        return self._common(self._completed(self._state)[0] if self._state[CORRECTED] else self._state)
 
     def _begin(self, x0: Any, *rest: Array) -> None:
         """Start from the common part of the state, followed by the subclass's own."""
-        common = np.zeros(layout.width(layout.filter_state, *self._sizes))
+        common = np.zeros(layout.width(layout.mean_state, *self._sizes))
         self._common(common).x[:] = read.vector(
             0 if x0 is None else aligned(x0, "x0", self.model.state_labels), "x0", self._sizes[0]
         )
@@ -235,7 +235,7 @@ class RecursiveFilter(Filter):
     def _held(self, state: Array) -> tuple[Array, Array, Array]:
         """The held z and u as rows, and a copy of the state without them."""
         released = state.copy()
-        released[HELD] = released[self._held_part] = released[self._filtered_part] = 0.0
+        released[CORRECTED] = released[self._held_part] = released[self._filtered_part] = 0.0
         return *unstowed(state[None, self._held_part], self._sizes[1]), released
 
     def _completed(self, state: Array, u: Array | None = None) -> tuple[Array, Array]:
@@ -248,13 +248,13 @@ class RecursiveFilter(Filter):
         return after, out[0]
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        if state.item(HELD):
+        if state.item(CORRECTED):
             raise half_done()
         self._recur(state, z, u, out)
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        if not (counts(state[layout.STEADY], 1) and counts(state[HELD], 2)):
+        if not (counts(state[layout.STEADY], 1) and counts(state[CORRECTED], 2)):
             raise foreign_state()
         return state
 

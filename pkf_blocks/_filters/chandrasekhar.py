@@ -14,7 +14,7 @@ from .._core.states import counts, foreign_state
 from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
 from .._kernels.codes import FAULTS, OVERFLOW, SCORE, WHOLE
-from .._kernels.increments import HEAD, PERIODS, RANK, SPOILED, Increments, increments
+from .._kernels.increments import HEAD_SIZE, NEEDS_RESTART, PERIODS, RANK, Increments, increments
 from .._kernels.layout import PHASE, STEADY
 from . import tables
 from .anchors import Anchor, Shadow, noise_floor
@@ -75,7 +75,7 @@ class ChandrasekharFilter(RecursiveFilter):
                 "P overflows within one period. Use a smaller P0, or rescale the model's states."
             )
         self._room = min(n, 2 * len(anchor.signs) + _SPARE_RANK)
-        self._offset = layout.width(layout.filter_state, n, m, r)
+        self._offset = layout.width(layout.mean_state, n, m, r)
         self._work, self._flops = kernels.work_size(n, m, self._room), 4 * (n + m) ** 2 * (self._room + 1)
         self._begin(x0, np.zeros(layout.width(increments, 0, n, m, model.period, self._room, 0)))
         self._increments(self._state).floor[:] = model._once(noise_floor)
@@ -127,9 +127,9 @@ class ChandrasekharFilter(RecursiveFilter):
     def _restart(self, state: Array, anchor: Anchor) -> None:
         """Put `anchor` in the state. If its rank does not fit, its gains serve for one period."""
         fits = len(anchor.signs) <= self._room
-        head = state[self._offset : self._offset + HEAD]
+        head = state[self._offset : self._offset + HEAD_SIZE]
         head[:] = len(anchor.signs) * fits, head[PERIODS], 0, 0, 0
-        head[SPOILED], state[STEADY] = not fits, not len(anchor.signs)
+        head[NEEDS_RESTART], state[STEADY] = not fits, not len(anchor.signs)
         d = self._increments(state)
         d.gains[:], d.variances[:], d.highest[:] = anchor.gains, anchor.variances, anchor.variances
         d.floor[:] = np.maximum(d.floor, EPS**2 * anchor.variances)
@@ -152,7 +152,7 @@ class ChandrasekharFilter(RecursiveFilter):
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        rank, periods, age, *flags = state[self._offset : self._offset + HEAD]
+        rank, periods, age, *flags = state[self._offset : self._offset + HEAD_SIZE]
         if not (counts(rank, self._room) and counts(periods, 2**48) and counts(age, periods)):
             raise foreign_state()
         if not counts(np.array(flags), 1):

@@ -11,19 +11,19 @@ from systems._support.linalg import Array, deviations, diagonal, factor, outer
 
 from .._core.states import counts, foreign_state
 from .._kernels import deferred, kalman, layout, sqrt
-from .._kernels.codes import CORRECT, FAULTS, PAUSE, ROTATE, WHOLE
+from .._kernels.codes import CORRECT, FAULTS, PAUSE, TRACE_ROTATION, WHOLE
 from .._kernels.layout import (
-    ABSORBED,
-    AGE,
-    DIFFUSE,
-    HELD,
+    CANCELLATION,
+    CANCELLATION_LIMIT,
+    CORRECTED,
+    DIFFUSE_RESOLVED,
+    DIFFUSE_ROWS,
+    NOISE_STEPS,
     PHASE,
-    ROOT_STEPS,
-    ROOTED,
+    SQRT_FORM,
+    SQRT_STEPS_LEFT,
     STARTED,
     STEADY,
-    STRAIN,
-    TOLERATED,
 )
 from .._running import samples
 from .._running.stages import Stage
@@ -58,7 +58,7 @@ class Traced(NamedTuple):
     @property
     def still_unknown(self) -> Unknown | None:
         """The same for x[k|k]."""
-        return self.turn and Unknown(self.turn.left, self.turn.left_metric)
+        return self.turn and Unknown(self.turn.Z_filtered, self.turn.metric_filtered)
 
     def seen(self, C: Array) -> Array:
         """The finite part of C P C', for one C to a row."""
@@ -82,7 +82,7 @@ class ExactFilter(HalvedFilter):
         root_steps: float = 0,
         gate: float = np.inf,
         hands_over: bool = True,
-        tolerated: float = kalman.WARNING_STRAIN,
+        tolerated: float = kalman.WARNING_CANCELLATION,
     ) -> None:
         super().__init__(model)
         n, m, r = self._sizes
@@ -92,17 +92,17 @@ class ExactFilter(HalvedFilter):
         self._flops = (
             (12 if self._sqrt else 2) * n * n * (n + m) + 50 * m + m**3 * (m < 17 or not self._is_wide)
         )
-        self._spread_at = layout.width(layout.filter_state, n, m, r)
-        self._correction_at = layout.width(layout.spread_state, self._spread_at, n)
+        self._spread_at = layout.width(layout.mean_state, n, m, r)
+        self._correction_at = layout.width(layout.covariance_state, self._spread_at, n)
         self._deferred_at = layout.width(layout.correction_row, self._correction_at, n, m)
         self._sources_at = layout.width(deferred.deferred_state, self._deferred_at, n)
-        end = layout.width(sqrt.sources_state, self._sources_at, n, n * (1 + self._cross))
+        end = layout.width(sqrt.factor_state, self._sources_at, n, n * (1 + self._cross))
         self._trace_width, self._forms = layout.width(layout.trace_row, n, m), dict[bool, Stage]()
         self._targets = model._once(tables.targets) if hands_over and not self._sqrt else None
         self._form(self._sqrt)
         self._begin(x0, np.zeros(end - self._spread_at))
         head = self._spread(self._state).head
-        head[ROOT_STEPS], head[TOLERATED] = root_steps, tolerated
+        head[SQRT_STEPS_LEFT], head[CANCELLATION_LIMIT] = root_steps, tolerated
         self._place(self._state, self._prior)
         self._initial[:] = self._state
 
@@ -118,49 +118,54 @@ class ExactFilter(HalvedFilter):
 
     # The state.
 
-    def _spread(self, state: Array) -> layout.Spread:
-        return layout.spread_state(state, self._spread_at, self.noutputs)
+    def _spread(self, state: Array) -> layout.CovarianceState:
+        return layout.covariance_state(state, self._spread_at, self.noutputs)
 
-    def _deferred(self, state: Array) -> deferred.Deferred:
+    def _deferred(self, state: Array) -> deferred.DeferredMean:
         return deferred.deferred_state(state, self._deferred_at, self.noutputs)
 
-    def _sources(self, state: Array) -> sqrt.Sources:
-        return sqrt.sources_state(state, self._sources_at, self.noutputs, self.noutputs * (1 + self._cross))
+    def _sources(self, state: Array) -> sqrt.FactorState:
+        return sqrt.factor_state(state, self._sources_at, self.noutputs, self.noutputs * (1 + self._cross))
 
     def _unknown(self, state: Array) -> Unknown:
         """What is diffuse in x[k|k-1], as views."""
-        stored, count = self._sources(state), int(state[self._spread_at + DIFFUSE])
-        return Unknown(stored.Z[:count], (stored.earlier if state[HELD] else stored.metric)[:count, :count])
+        stored, count = self._sources(state), int(state[self._spread_at + DIFFUSE_ROWS])
+        return Unknown(
+            stored.Z[:count], (stored.metric_before if state[CORRECTED] else stored.metric)[:count, :count]
+        )
 
     def _set_unknown(self, state: Array, unknown: Unknown) -> None:
         """In a state that is zero from the correction on."""
         stored, count = self._sources(state), len(unknown.Z)
-        state[self._spread_at + DIFFUSE], stored.Z[:count], stored.metric[:count, :count] = count, *unknown
+        state[self._spread_at + DIFFUSE_ROWS], stored.Z[:count], stored.metric[:count, :count] = (
+            count,
+            *unknown,
+        )
 
     def _place(self, state: Array, start: Prior) -> None:
         """Make `start` the covariance of the prediction."""
         c, P, unknown = self._spread(state), start.of(int(state[PHASE])), np.flatnonzero(start.diffuse)
-        rooted = bool(len(unknown) or c.head[ROOT_STEPS])
+        rooted = bool(len(unknown) or c.head[SQRT_STEPS_LEFT])
         c.P[:] = factor(P).T if rooted and P.any() else P
-        c.head[ROOTED], c.peak[:], c.drift[:] = rooted, 0.0, 0.0
+        c.head[SQRT_FORM], c.largest_variance[:], c.drift[:] = rooted, 0.0, 0.0
         state[self._correction_at :] = 0.0
         self._set_unknown(state, Unknown(np.eye(self.noutputs)[unknown], np.eye(len(unknown))))
-        state[STEADY], state[STRAIN], state[AGE] = 0.0, 0.0, self.noutputs * start.definite
+        state[STEADY], state[CANCELLATION], state[NOISE_STEPS] = 0.0, 0.0, self.noutputs * start.definite
 
     def _enter(self, state: Array, phase: int) -> None:
-        if state[HELD] and phase != state[PHASE]:
+        if state[CORRECTED] and phase != state[PHASE]:
             raise ModelError(
                 f"correct has begun this step in phase {state[PHASE]:.0f}. Call predict before another phase."
             )
         if phase == state[PHASE]:
             return
         self._leave_steady(state)
-        state[PHASE], state[AGE] = phase, 0.0
+        state[PHASE], state[NOISE_STEPS] = phase, 0.0
         if not state[STARTED]:
             self._place(state, self._prior)
 
     def _is_fresh(self, state: Array) -> bool:
-        return bool(state[STARTED] != 1 and not state[HELD])
+        return bool(state[STARTED] != 1 and not state[CORRECTED])
 
     def _leave_steady(self, state: Array) -> None:
         if state[STEADY]:
@@ -170,25 +175,25 @@ class ExactFilter(HalvedFilter):
         if state[STEADY] and self._targets is not None:
             return self._targets[int(state[PHASE]), :-1]
         c = self._spread(state)
-        return with_unknown(c.P.T @ c.P, self._unknown(state)) if c.head[ROOTED] else c.P
+        return with_unknown(c.P.T @ c.P, self._unknown(state)) if c.head[SQRT_FORM] else c.P
 
     def _factors(self, state: Array) -> tuple[Array, Unknown]:
         """The covariance of `x`: F, whose F' F is its finite part, and the rest."""
         n, c = self.noutputs, self._spread(state)
-        if not c.head[ROOTED]:
-            P = self._filtered_covariance(state) if state[HELD] else self._covariance(state)
+        if not c.head[SQRT_FORM]:
+            P = self._filtered_covariance(state) if state[CORRECTED] else self._covariance(state)
             return factor(P).T, self._unknown(state)
-        if not state[HELD]:
+        if not state[CORRECTED]:
             return c.P, self._unknown(state)
-        stored, finite = self._sources(state), n + int(c.head[ABSORBED])
-        rows, left = stored.array[1:, :n], n + int(c.head[DIFFUSE]) - finite
+        stored, finite = self._sources(state), n + int(c.head[DIFFUSE_RESOLVED])
+        rows, left = stored.array[1:, :n], n + int(c.head[DIFFUSE_ROWS]) - finite
         return rows[:finite], Unknown(rows[finite : finite + left], stored.metric[:left, :left])
 
     def _filtered_covariance(self, state: Array) -> Array:
         """Between the halves."""
         if state[STEADY] and self._targets is not None:
             return tables.design(tables.equivalent(self.model)).P_filt[int(state[PHASE])]
-        if state[self._spread_at + ROOTED]:
+        if state[self._spread_at + SQRT_FORM]:
             F, unknown = self._factors(state)
             return with_unknown(F.T @ F, unknown)
         return layout.correction_row(state, self._correction_at, *self._sizes[:2]).P
@@ -202,10 +207,14 @@ class ExactFilter(HalvedFilter):
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
         head, n = self._spread(state).head, self.noutputs
-        rooted = counts(head[ROOTED], 1) and counts(head[DIFFUSE], n * head[ROOTED])
-        if not (rooted and counts(head[ABSORBED], head[DIFFUSE]) and counts(head[ROOT_STEPS], FOREVER)):
+        rooted = counts(head[SQRT_FORM], 1) and counts(head[DIFFUSE_ROWS], n * head[SQRT_FORM])
+        if not (
+            rooted
+            and counts(head[DIFFUSE_RESOLVED], head[DIFFUSE_ROWS])
+            and counts(head[SQRT_STEPS_LEFT], FOREVER)
+        ):
             raise foreign_state()
-        if (head[ROOT_STEPS] == FOREVER) != self._sqrt or (state[STEADY] and self._targets is None):
+        if (head[SQRT_STEPS_LEFT] == FOREVER) != self._sqrt or (state[STEADY] and self._targets is None):
             raise foreign_state()
         return state
 
@@ -229,21 +238,21 @@ class ExactFilter(HalvedFilter):
         return stage._replace(sizes=(*stage.sizes[:2], stage.sizes[2] + carried)) if carried else stage
 
     def _stage(self, state: Array, steps: int) -> Stage:
-        return self._form(bool(state[self._spread_at + ROOTED]))
+        return self._form(bool(state[self._spread_at + SQRT_FORM]))
 
     def _prepare(self, state: Array, u: Array) -> int:
         """Do what the kernels pause for. Returns the number of sources, or 0 for the covariance form."""
         n, r = self.noutputs, self.ncontrols
-        if u.shape[1] > r and not (state[STARTED] or state[HELD]):
+        if u.shape[1] > r and not (state[STARTED] or state[CORRECTED]):
             if u[0, r] >= 0:
                 self._enter(state, int(u[0, r]))
             state[STARTED] = 1.0
-        rooted, steps, diffuse = state[self._spread_at : self._spread_at + DIFFUSE + 1].tolist()
-        if diffuse and (state[HELD] or not state[STARTED] or self._sources(state).Z.any()):
+        rooted, steps, diffuse = state[self._spread_at : self._spread_at + DIFFUSE_ROWS + 1].tolist()
+        if diffuse and (state[CORRECTED] or not state[STARTED] or self._sources(state).Z.any()):
             return 2 * n
         if diffuse:  # A has wiped out what was left
-            state[self._spread_at + DIFFUSE] = self._sources(state).metric[:] = 0.0
-        return n if rooted and (steps > 0 or state[HELD]) else 0
+            state[self._spread_at + DIFFUSE_ROWS] = self._sources(state).metric[:] = 0.0
+        return n if rooted and (steps > 0 or state[CORRECTED]) else 0
 
     def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
         """Take rows until the form must change, and return how many."""
@@ -270,9 +279,9 @@ class ExactFilter(HalvedFilter):
         count, width = len(z), self._trace_width
         if sources:
             width = layout.width(sqrt.rotation_row, n, m, sources)
-            lasting = sources == n and state[self._spread_at + ROOT_STEPS]
+            lasting = sources == n and state[self._spread_at + SQRT_STEPS_LEFT]
             count = min(count, int(max(lasting, _FEW)))
-        rows, stage = np.empty((count, width)), self._form(sources > 0, sources * bool(mode & ROTATE))
+        rows, stage = np.empty((count, width)), self._form(sources > 0, sources * bool(mode & TRACE_ROTATION))
         rows = rows[: self._piece(state, stage, z[:count], u[:count], rows, mode)]
         turn = sqrt.rotation_row(rows, n, m, sources) if sources else None
         return Traced(rows, layout.correction_row(rows, 0, n, m), layout.trace_row(rows, n, m), turn)
@@ -289,7 +298,7 @@ class ExactFilter(HalvedFilter):
 
     def _shared_gains(self, state: Array, series: int, steps: int) -> tuple[Array, int] | None:
         model, p = self.model, self.model.period
-        if series < 8 or state[self._spread_at + ROOTED] or self._is_wide:
+        if series < 8 or state[self._spread_at + SQRT_FORM] or self._is_wide:
             return None
         quiet, phase, traces, done = state.copy(), int(state[PHASE]), [], 0
         self._common(quiet).x[:] = 0.0
@@ -318,10 +327,10 @@ class ExactFilter(HalvedFilter):
         gains = tables.gain_table(model, phases, L, K, T, variances, self._gate)
         restart = 0 if done == steps else done
         if restart:
-            steady = layout.tables(self._table(False)).gains[:, : gains.shape[1]]
+            steady = layout.unpack_tables(self._table(False)).gains[:, : gains.shape[1]]
             gains = np.concatenate([gains, np.roll(steady, -(phase + done), axis=0)])
         gains = tables.with_strides(gains, restart, model, self._gate)
-        return layout.packed(self.ncontrols, restart=restart, gains=gains), 0
+        return layout.pack_tables(self.ncontrols, restart=restart, gains=gains), 0
 
     def _memory(self) -> int | None:
         if self._gate < np.inf or self._targets is None:
@@ -331,12 +340,12 @@ class ExactFilter(HalvedFilter):
     def _jump(self, state: Array, steps: int) -> Array:
         moved = super()._jump(state, steps)
         moved[STEADY] = moved[STARTED] = 1.0
-        moved[self._spread_at + ROOTED] = moved[self._spread_at + DIFFUSE] = 0.0
+        moved[self._spread_at + SQRT_FORM] = moved[self._spread_at + DIFFUSE_ROWS] = 0.0
         moved[self._correction_at :] = 0.0
         return moved
 
     def _agrees(self, state: Array, other: Array) -> bool:
-        if self._targets is None or state[self._spread_at + ROOTED]:
+        if self._targets is None or state[self._spread_at + SQRT_FORM]:
             return False
         P = self._covariance(state)
         allowed = 1e-13 * outer(deviations(P)) + 2 * outer(self._targets[int(state[PHASE]), -1])

@@ -11,9 +11,9 @@ from systems._support.levels import planned
 from systems._support.linalg import Array
 
 from .._kernels import layout
-from .._kernels.codes import CORRECT, GIVEN, PREDICT, WHOLE
-from .._kernels.layout import HELD
-from .._kernels.steady import bank
+from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, WHOLE
+from .._kernels.layout import CORRECTED
+from .._kernels.steady import run_fixed_gains_batch
 from .._running import samples
 from .._running.known import Known
 from .._running.samples import Sample
@@ -57,7 +57,7 @@ class HalvedFilter(RecursiveFilter):
             known = self._zero_u if u is None else self._control(u, True)
             if phase is not None or R is not None:
                 known = self._with_own(known, phase, R)
-            if not self._link(z, known, out, CORRECT if u is None else CORRECT | GIVEN):
+            if not self._link(z, known, out, CORRECT if u is None else CORRECT | HAS_INPUT):
                 return out
         with self._unlinked(self._zero_u) as state:
             self._correct(state, z, u, out, phase, R, C)
@@ -76,8 +76,8 @@ class HalvedFilter(RecursiveFilter):
         Without `correct` before it, the step is a gap. `KalmanFilter` also takes, for this step only, its
         `A` (n, n), its `B` (n, r), and as `Q` the (n, n) covariance of the noise that enters the state.
         """
-        mode = PREDICT | GIVEN
-        if u is None and ((B is None and not self._driven) or self._state.item(HELD) == 2):
+        mode = PREDICT | HAS_INPUT
+        if u is None and ((B is None and not self._driven) or self._state.item(CORRECTED) == 2):
             u, mode = self._zero_u, PREDICT
         elif not (
             type(u) is _ARRAY and u.shape == self._u_shape and u.dtype is _FLOAT and u.strides == _PACKED
@@ -91,9 +91,9 @@ class HalvedFilter(RecursiveFilter):
     def x(self) -> Array:
         """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
         state = self._state
-        return state[self._filtered_part if state.item(HELD) else self._x_part].copy()
+        return state[self._filtered_part if state.item(CORRECTED) else self._x_part].copy()
 
-    def _latest(self) -> layout.State:
+    def _latest(self) -> layout.MeanState:
         return self._common(self._state)
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
@@ -105,9 +105,9 @@ class HalvedFilter(RecursiveFilter):
     def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
         """The first half, on a copy of the state. A second call takes both samples again, as one."""
         self._refuse(phase=phase, R=R, C=C)
-        given = u is not None or state[HELD] == 2
+        given = u is not None or state[CORRECTED] == 2
         row, known, state[:] = self._merged(z, u)
-        self._recur(state, row, known, out[None], CORRECT | GIVEN * given)
+        self._recur(state, row, known, out[None], CORRECT | HAS_INPUT * given)
 
     def _predict(self, state: Array, u: Array, mode: int, A: Any, B: Any, Q: Any) -> None:
         self._refuse(A=A, B=B, Q=Q)
@@ -121,7 +121,9 @@ class HalvedFilter(RecursiveFilter):
         (count, steps, _), values = z.shape, sum(self._sizes)
         short = len(list(samples.spans(steps, values, values**2))) == 1  # a long series gains nothing
         shared = (
-            short and not (state[HELD] or isinstance(u, Known)) and self._shared_gains(state, count, steps)
+            short
+            and not (state[CORRECTED] or isinstance(u, Known))
+            and self._shared_gains(state, count, steps)
         )
         rest = list(self._through_gains(*shared, state, z, u, out)) if shared else range(count)
         with planned(len(rest)):
@@ -138,7 +140,9 @@ class HalvedFilter(RecursiveFilter):
             if np.isfinite(known).all():
                 start, series = state[self._x_part], samples.chunk(z, some)
                 with planned((count - some.start) / len(reached)):
-                    bank(n, m, table, row, start, state.copy(), series, known, out[some], reached)
+                    run_fixed_gains_batch(
+                        n, m, table, row, start, state.copy(), series, known, out[some], reached
+                    )
             yield from (some.start + np.flatnonzero(reached < steps)).tolist()
 
     def _warm_up(self) -> None:
@@ -146,4 +150,4 @@ class HalvedFilter(RecursiveFilter):
         self._warm_bank()
 
     def _warm_bank(self) -> None:
-        bank.at(*self._sizes[:2]).warm_up()
+        run_fixed_gains_batch.at(*self._sizes[:2]).warm_up()

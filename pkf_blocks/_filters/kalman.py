@@ -12,18 +12,18 @@ from systems._support.linalg import Array
 
 from .._core.settings import SettingError
 from .._kernels import layout
-from .._kernels.codes import CORRECT, GIVEN
-from .._kernels.deferred import ACTIVE, WARY
+from .._kernels.codes import CORRECT, HAS_INPUT
+from .._kernels.deferred import ILL_CONDITIONED_STEPS, MEAN_DEFERRED
 from .._kernels.layout import (
     ABSENT,
-    ABSORBED,
-    AGE,
-    HELD,
-    OWN,
+    CORRECTED,
+    DIFFUSE_RESOLVED,
+    HAS_OVERRIDE,
+    NOISE_STEPS,
     PHASE,
     REJECTED,
-    ROOT_STEPS,
-    ROOTED,
+    SQRT_FORM,
+    SQRT_STEPS_LEFT,
     STARTED,
     STEADY,
 )
@@ -97,7 +97,7 @@ class KalmanFilter(ExactFilter):
     def x(self) -> Array:
         """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
         state = self._state
-        return state[self._filtered_part if state.item(HELD) else self._x_part].copy()
+        return state[self._filtered_part if state.item(CORRECTED) else self._x_part].copy()
 
     @x.setter
     def x(self, value: ArrayLike) -> None:
@@ -110,7 +110,7 @@ class KalmanFilter(ExactFilter):
         Anything that P0 takes can be assigned.
         """
         state = self._state
-        held = state.item(HELD) > 0
+        held = state.item(CORRECTED) > 0
         if state.item(STEADY):
             return self._steady_P[held][int(state.item(PHASE))].copy()
         if state.item(self._spread_at):  # its square root is stored
@@ -156,30 +156,30 @@ class KalmanFilter(ExactFilter):
 
     def _assign(self, x: Array | None = None, start: Prior | None = None) -> None:
         state = self.state
-        if held := state[HELD]:
+        if held := state[CORRECTED]:
             before = self._common(self._state)
             u = self._absorb(state, "x and P cannot be assigned between correct and predict")
         if x is not None:
             self._common(state).x[:], self._spread(state).drift[:] = x, 0.0
-            self._deferred(state).means[:] = self._deferred(state).head[ACTIVE] = 0.0
+            self._deferred(state).means[:] = self._deferred(state).head[MEAN_DEFERRED] = 0.0
         if start is not None:
             self._place(state, start)
             state[STARTED] = state[STARTED] or 0.5  # no longer the named P0, and still before any sample
         if held:  # correct again, with nothing
             self._recur(state, self._gap[None].copy(), u, np.empty((1, self.noutputs)), CORRECT)
             self._remember(state, before)
-            state[HELD] = held
+            state[CORRECTED] = held
         self._commit(state)
 
     def _held(self, state: Array) -> tuple[Array, Array, Array]:
         z, u, released = super()._held(state)
         s = self._common(released)
         s.rejections[:] -= s.status == REJECTED
-        released[OWN] = released[self._spread_at + ABSORBED] = 0.0
+        released[HAS_OVERRIDE] = released[self._spread_at + DIFFUSE_RESOLVED] = 0.0
         stored = self._sources(released)
-        stored.metric[:] = stored.earlier
-        released[self._correction_at : self._sources_at] = stored.earlier[:] = stored.array[:] = 0.0
-        self._deferred(released).whole[:] = self._deferred(state).earlier
+        stored.metric[:] = stored.metric_before
+        released[self._correction_at : self._sources_at] = stored.metric_before[:] = stored.array[:] = 0.0
+        self._deferred(released).whole[:] = self._deferred(state).before_correction
         return z, u, released
 
     def _absorb(self, state: Array, refusal: str) -> Array:
@@ -188,39 +188,42 @@ class KalmanFilter(ExactFilter):
             raise ModelError(f"{refusal}, since the model has a cross covariance N. Call predict first.")
         x, rejections = state[self._filtered_part].copy(), self._common(state).rejections.copy()
         before = state.copy()
-        if state[self._spread_at + ROOTED]:
+        if state[self._spread_at + SQRT_FORM]:
             P, unknown = self._factors(before)
             P = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > self.noutputs else P
         else:
             P, unknown = self._filtered_covariance(before), self._unknown(before)
-        wary = self._deferred(state).head[WARY]
+        wary = self._deferred(state).head[ILL_CONDITIONED_STEPS]
         _, u, state[:] = self._held(state)
         s, c = self._common(state), self._spread(state)
         state[self._correction_at :] = 0.0
         s.x[:], s.rejections[:], c.P[:] = x, rejections, P
         self._set_unknown(state, unknown)
-        self._deferred(state).head[WARY], c.head[ROOT_STEPS] = wary, max(c.head[ROOT_STEPS], wary > 0)
-        state[STEADY] = state[AGE] = 0.0
+        self._deferred(state).head[ILL_CONDITIONED_STEPS], c.head[SQRT_STEPS_LEFT] = (
+            wary,
+            max(c.head[SQRT_STEPS_LEFT], wary > 0),
+        )
+        state[STEADY] = state[NOISE_STEPS] = 0.0
         return u
 
-    def _remember(self, state: Array, before: layout.State) -> None:
+    def _remember(self, state: Array, before: layout.MeanState) -> None:
         """Keep what an earlier correction in this step found of the channels that the last one lacked."""
         s, m = self._common(state), self.ninputs
         earlier = s.status == ABSENT
         for now, then in (
             (s.e, before.e),
             (s.status, before.status),
-            (s.held, before.held),
-            (s.held[m:], before.held[m:]),
+            (s.pending, before.pending),
+            (s.pending[m:], before.pending[m:]),
         ):
             now[:m][earlier] = then[:m][earlier]
-        state[OWN] = 1.0
+        state[HAS_OVERRIDE] = 1.0
 
     def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
         if phase is not None:
             self._enter(state, known.one_phase(phase, self._period))
-        held, (n, m, _) = state[HELD], self._sizes
-        if held and R is None and C is None and not state[OWN]:
+        held, (n, m, _) = state[CORRECTED], self._sizes
+        if held and R is None and C is None and not state[HAS_OVERRIDE]:
             return super()._correct(state, z, u, out, None, None, None)
         if C is not None:
             C = _one_matrix(aligned(C, "C", self.input_labels, self.model.state_labels), "C", m, n)
@@ -242,11 +245,11 @@ class KalmanFilter(ExactFilter):
         if u is not None or not held:
             inputs = self._control(u, self._feeds_u)
         row = inputs if R is None else self._with_own(inputs, None, R)
-        mode = CORRECT | GIVEN * (u is not None or held == 2)
+        mode = CORRECT | HAS_INPUT * (u is not None or held == 2)
         self._with_matrices(state, z[None].copy(), row[None], out[None], mode, C=C)
         if held:
             self._remember(state, before)
-        state[OWN] = state[OWN] or C is not None
+        state[HAS_OVERRIDE] = state[HAS_OVERRIDE] or C is not None
 
     def _predict(self, state: Array, u: Array, mode: int, A: Any, B: Any, Q: Any) -> None:
         (n, _, r), states = self._sizes, self.model.state_labels
@@ -261,8 +264,8 @@ class KalmanFilter(ExactFilter):
         if Q is not None:
             Q = _one_matrix(read.covariances(aligned(Q, "Q", states, states), "Q", n), "Q", n, n)
         out = np.empty((1, n))
-        if state[HELD] and state[STEADY] and not (A is None and B is None and Q is None):
-            given = GIVEN * (state[HELD] == 2)  # the steady gains have left no correction to move on
+        if state[CORRECTED] and state[STEADY] and not (A is None and B is None and Q is None):
+            given = HAS_INPUT * (state[CORRECTED] == 2)  # the steady gains have left no correction to move on
             z, before, state[:] = self._held(state)
             self._leave_steady(state)
             self._recur(state, z, before, out, CORRECT | given)
@@ -276,8 +279,8 @@ class KalmanFilter(ExactFilter):
             return self._recur(state, z, u, out, mode)
         self._leave_steady(state)
         stage, k = self._form(self._prepare(state, u) > 0), int(state[PHASE])
-        given = layout.tables(stage.table)
-        row, roots = given.phases[k : k + 1].copy(), given.roots[k : k + 1]
+        given = layout.unpack_tables(stage.table)
+        row, roots = given.phases[k : k + 1].copy(), given.noise_factors[k : k + 1]
         model = layout.phase_row(row[0], *self._sizes)
         places = {"A": [model.At.T], "B": [model.Bt.T], "Q": [model.W], "C": [model.C, model.Ct.T]}
         for key, M in own.items():
@@ -285,10 +288,10 @@ class KalmanFilter(ExactFilter):
                 place[...] = M
         if (Q := own.get("Q")) is not None and len(roots):
             roots = tables.noise_roots(np.eye(len(Q))[None], Q[None])
-        model.noisy[:], state[PHASE] = 0.0, 0.0
-        table = layout.packed(given.r, given.gate, phases=row, roots=roots)
+        model.noisy_from[:], state[PHASE] = 0.0, 0.0
+        table = layout.pack_tables(given.r, given.gate, phases=row, noise_factors=roots)
         self._piece(state, stage._replace(table=table), z, u, out, mode)
-        state[PHASE], state[AGE] = k if mode & CORRECT else (k + 1) % self._period, 0.0
+        state[PHASE], state[NOISE_STEPS] = k if mode & CORRECT else (k + 1) % self._period, 0.0
 
 
 def read_gate(gate: float | None) -> float:

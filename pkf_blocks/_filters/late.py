@@ -11,7 +11,7 @@ from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
 from .._core.states import counts, foreign_state
-from .._kernels.layout import HELD, PHASE
+from .._kernels.layout import CORRECTED, PHASE
 from .._running import samples
 from .base import RecursiveFilter, stowed, unstowed
 from .kalman import KalmanFilter
@@ -61,7 +61,7 @@ class LateMeasurementFilter(RecursiveFilter):
         """
         row, age, state = self._sample(z)[None], read.integer(age, "age"), self._state.copy()
         current, behind, filled, _ = self._pieces(state)
-        held = int(state[HELD] > 0)
+        held = int(state[CORRECTED] > 0)
         if age > self.max_age:
             raise ModelError(
                 f"age is {age}, but max_age is {self.max_age}. Drop the sample, or raise max_age."
@@ -87,7 +87,7 @@ class LateMeasurementFilter(RecursiveFilter):
             self._filter._recur(replayed, past, inputs, out)
         except samples.SampleError as error:
             raise ModelError(f"z, inserted at age {age}, {error.args[2]}") from None
-        replayed[HELD], replayed[self._held_part] = current[HELD], current[self._held_part]
+        replayed[CORRECTED], replayed[self._held_part] = current[CORRECTED], current[self._held_part]
         current[:] = replayed
         self._keep(state, past, inputs)
         latest = self._completed(state)[1] if held else out[-1].copy()

@@ -13,9 +13,9 @@ from systems._support.levels import GENERAL, planned
 from systems._support.linalg import Array, symmetric
 
 from .._kernels import backward, codes, layout
-from .._kernels.codes import ROTATE, SCORE, WHOLE
-from .._kernels.kalman import WARNING_STRAIN
-from .._kernels.layout import DIFFUSE, LOGLIK, ROOT_STEPS
+from .._kernels.codes import SCORE, TRACE_ROTATION, WHOLE
+from .._kernels.kalman import WARNING_CANCELLATION
+from .._kernels.layout import DIFFUSE_ROWS, LOGLIK, SQRT_STEPS_LEFT
 from .._running import samples
 from .._running.reading import Record
 from .._running.stages import Stage
@@ -67,7 +67,7 @@ def carefully(
     auto = read.choice(form, "form", FORMS) == "auto"
     steps = FOREVER if form == "sqrt" else 0.0
     while True:
-        limit = tolerated if auto else WARNING_STRAIN
+        limit = tolerated if auto else WARNING_CANCELLATION
         options = {"root_steps": steps, "gate": gate, "hands_over": hands_over, "tolerated": limit}
         try:
             return work(_built(model, x0, P0, auto and steps < FOREVER, options))
@@ -172,7 +172,7 @@ class _Backward:
     def __init__(self, block: Pass, steps: int, covariances: bool) -> None:
         n, m, _ = block._sizes
         self.block, self.x, self.P = block, np.empty((steps, n)), np.empty((steps * covariances, n, n))
-        self.carried, self.work = layout.rows(2, 4 * n * n + layout.width(backward.link_row, n, m))
+        self.carried, self.work = layout.rows(2, 4 * n * n + layout.width(backward.smoother_row, n, m))
         self.V, self.mean, self.unknown = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0))
         self.left: Unknown | None = None
 
@@ -194,7 +194,7 @@ class _Backward:
             self.mean = F @ r + block._deferred(after).means[1 : n + 1]
         if len(self.mean) < piece.turn.J.shape[1]:
             self.V, self.mean = np.pad(self.V, (0, n)), np.pad(self.mean, (0, n))
-            self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE])]
+            self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE_ROWS])]
             if len(self.unknown) and len(self.P):
                 self.left = Unknown(np.empty((rows.stop, len(self.unknown), n)), block._unknown(after).metric)
         Z = self.P[:0] if self.left is None else self.left.Z[rows]
@@ -208,8 +208,8 @@ def both_ways(block: Pass, record: Record, covariances: bool) -> Smoothing:
     """
     spans, state = _spans(block, len(record.z), traced=True), record.start(block)
     head = block._spread(state).head
-    if covariances and block.careful and head[DIFFUSE]:  # P is still far above what smoothing will leave
-        head[ROOT_STEPS] = max(head[ROOT_STEPS], 2 * block.noutputs + 32)
+    if covariances and block.careful and head[DIFFUSE_ROWS]:  # P is still far above what smoothing will leave
+        head[SQRT_STEPS_LEFT] = max(head[SQRT_STEPS_LEFT], 2 * block.noutputs + 32)
     starts, later = [state.copy()], _Backward(block, len(record.z), covariances)
 
     def onward(rows: slice, z: Array, u: Array) -> None:
@@ -218,7 +218,7 @@ def both_ways(block: Pass, record: Record, covariances: bool) -> Smoothing:
 
     def back(rows: slice, z: Array, u: Array) -> None:
         state = starts.pop()
-        pieces = [(*found, state.copy()) for found in _pieces(block, state, z, u, WHOLE | ROTATE)]
+        pieces = [(*found, state.copy()) for found in _pieces(block, state, z, u, WHOLE | TRACE_ROTATION)]
         for some, piece, after in reversed(pieces):
             later.through(slice(rows.start + some.start, rows.start + some.stop), piece, after)
 

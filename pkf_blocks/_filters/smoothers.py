@@ -14,7 +14,7 @@ from systems._support.linalg import Array, factor
 
 from .._core.states import counts, foreign_state
 from .._kernels import backward, layout
-from .._kernels.layout import AGE, PHASE
+from .._kernels.layout import NOISE_STEPS, PHASE
 from .._running import samples
 from .._running.reading import read_record
 from . import passes
@@ -54,7 +54,7 @@ class FixedLagSmoother(_Smoother):
     ) -> None:
         super().__init__(model)
         (n, m, _), self.lag = self._sizes, read.integer(lag, "lag")
-        link = layout.width(backward.link_row, n, m)
+        link = layout.width(backward.smoother_row, n, m)
         cure = "Lower lag, or use smooth on the whole record."
         check_limit(f"The state for a lag of {lag:,}", (self.lag + 1) * link, MAX_ELEMENTS, cure)
         self._filter = ExactFilter(
@@ -93,7 +93,7 @@ class FixedLagSmoother(_Smoother):
         slot, filled = place.astype(int)
         if not filled:
             return self._filter._covariance(own)
-        links = backward.link_row(ring[np.arange(slot - filled, slot)], n, m)
+        links = backward.smoother_row(ring[np.arange(slot - filled, slot)], n, m)
         model = self.model.shift(int(own[PHASE]) - filled)
         z = np.where(links.status == layout.USED, silence(model, 0, filled)[0], np.nan)
 
@@ -171,7 +171,7 @@ class FixedPointSmoother(_Smoother):
                 own, joined = self._common(before), self._after._common(after)
                 if taken[0] <= self.point:
                     joined.head[PHASE], joined.x[:] = own.head[PHASE], np.tile(own.x, 2)
-                    joined.head[AGE] = own.head[AGE]
+                    joined.head[NOISE_STEPS] = own.head[NOISE_STEPS]
                     self._after._spread(after).P[:] = np.tile(self._before._covariance(before), (2, 2))
                 done, both = early, np.empty((len(z) - early, 2 * n))
                 self._after._recur(after, z[early:], u[early:], both)

@@ -14,7 +14,7 @@ from systems._support.linalg import Array
 
 from .._kernels import layout
 from .._kernels.codes import WHOLE
-from .._kernels.layout import HELD, PHASE, STEADY
+from .._kernels.layout import CORRECTED, PHASE, STEADY
 from .._kernels.steady import steady
 from .._running.stages import Stage
 from . import forgetting, tables
@@ -65,7 +65,7 @@ class SteadyStateFilter(HalvedFilter):
     def P(self) -> Array:
         """The design's error covariance (n, n) of `x`."""
         state, design = self._state, self.design
-        return (design.P_filt if state.item(HELD) else design.P_pred)[int(state.item(PHASE))].copy()
+        return (design.P_filt if state.item(CORRECTED) else design.P_pred)[int(state.item(PHASE))].copy()
 
     def _warn_of_losses(self) -> None:
         if self._skip and (losses := self.model._once(_fatal_losses)):
@@ -98,7 +98,7 @@ class SteadyStateFilter(HalvedFilter):
 
 
 def _table(model: PeriodicSystem, skip: bool = False) -> Array:
-    return layout.packed(model.ninputs, skip=skip, gains=model._once(tables.steady_rows))
+    return layout.pack_tables(model.ninputs, skips_gaps=skip, gains=model._once(tables.steady_rows))
 
 
 def _skipping_table(model: PeriodicSystem) -> Array:

@@ -22,7 +22,7 @@ from systems._support.linalg import (
 
 from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
-from .._kernels.steady import LARGEST_STRIDING
+from .._kernels.steady import LARGEST_LIFTED
 
 _LONGEST_NOISE_DELAY = 64  # steps that process noise is followed on its way to a noise-free channel
 
@@ -79,7 +79,7 @@ def phase_rows(model: PeriodicSystem) -> Array:
         St=problem.S.mT,
         offset=model.offset,
         sampled=model.sampled,
-        noisy=_first_noisy(problem, model.sampled, not correlated.any()),
+        noisy_from=_first_noisy(problem, model.sampled, not correlated.any()),
         flags=np.array([problem.S.any(axis=(1, 2)), correlated]).T,
     )
     return table
@@ -87,7 +87,7 @@ def phase_rows(model: PeriodicSystem) -> Array:
 
 def full_table(model: PeriodicSystem) -> Array:
     """For the covariance form without steady gains, and for the passes back."""
-    return layout.packed(model.ninputs, phases=model._once(phase_rows))
+    return layout.pack_tables(model.ninputs, phases=model._once(phase_rows))
 
 
 def noise_roots(G: Array, Q: Array) -> Array:
@@ -102,14 +102,16 @@ def noise_roots(G: Array, Q: Array) -> Array:
 
 def root_table(model: PeriodicSystem) -> Array:
     """For the square-root form."""
-    return layout.packed(model.ninputs, phases=model._once(phase_rows), roots=noise_roots(model.G, model.Q))
+    return layout.pack_tables(
+        model.ninputs, phases=model._once(phase_rows), noise_factors=noise_roots(model.G, model.Q)
+    )
 
 
 def gated(table: Array, gate: float) -> Array:
     """A table with another gate."""
     if gate == np.inf:
         return table
-    return layout.packed(**layout.tables(table)._replace(gate=gate)._asdict())
+    return layout.pack_tables(**layout.unpack_tables(table)._replace(gate=gate)._asdict())
 
 
 def whiteners(model: PeriodicSystem, found: layout.Correction, phases: NDArray) -> Array:
@@ -160,16 +162,16 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
     n, m, r = sizes(model)
     terms, count = n + 4 * (m + r), len(table)
     table = table[:, : layout.width(layout.gain_row, n, m, r)]
-    striding = n <= LARGEST_STRIDING and terms <= 32 and count <= 10_000 and gate == np.inf
+    striding = n <= LARGEST_LIFTED and terms <= 32 and count <= 10_000 and gate == np.inf
     if striding:
         # The maps round A - K C, and a filter that forgets slowly would sum that error into a bias.
         g = layout.gain_row(table[restart:], n, m, r)
         striding = log_radius((g.At - g.Ct @ g.Kt).mT) < -0.005 * len(g.At)
-    longer = layout.rows(count, layout.width(layout.stride_row, n, m, r) if striding else table.shape[1])
+    longer = layout.rows(count, layout.width(layout.lifted_row, n, m, r) if striding else table.shape[1])
     longer[:, : table.shape[1]] = table
     if striding:
         # Take the four steps with each term in turn set to 1.
-        stride, rows, basis = layout.stride_row(longer, n, m, r), np.arange(count), np.eye(terms)
+        stride, rows, basis = layout.lifted_row(longer, n, m, r), np.arange(count), np.eye(terms)
         x, estimates = basis[:, :n], []
         for i in range(4):
             g, channels = layout.gain_row(table[rows], n, m, r), slice(i * m, (i + 1) * m)
@@ -178,7 +180,7 @@ def with_strides(table: Array, restart: int, model: PeriodicSystem, gate: float)
             estimates.append(x + e @ g.Lt)
             stride.offset[:, channels], stride.sampled[:, channels] = g.offset, g.sampled
             x, rows = x @ g.At + e @ g.Kt + u @ g.Bt, np.where(rows + 1 < count, rows + 1, restart)
-        stride.outputs[:], stride.onward[:] = np.concatenate(estimates, axis=2), x
+        stride.to_estimates[:], stride.to_prediction[:] = np.concatenate(estimates, axis=2), x
         stride.plain[:] = model.sampled.all() and not model.offset.any()
     return longer
 
@@ -263,4 +265,4 @@ def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
         gains = model._once(steady_rows) if gate == np.inf else steady_rows(model, gate)
     rows = layout.rows(model.period, aims[0].size)
     rows[:, : aims[0].size] = aims.reshape(model.period, -1)
-    return layout.packed(model.ninputs, gate, phases=model._once(phase_rows), gains=gains, targets=rows)
+    return layout.pack_tables(model.ninputs, gate, phases=model._once(phase_rows), gains=gains, steady_P=rows)

@@ -148,10 +148,10 @@ def _exact(block: KalmanFilter) -> Parts:
     check_count(sum(cov.size for cov in noises.values()))
     periodic |= {key: _sources(factor(cov)) for key, cov in noises.items()}
     row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
-    periodic["noisy"] = row.noisy.astype(int)
+    periodic["noisy"] = row.noisy_from.astype(int)
     F, unknown = block._factors(block._state)
     Z = unknown.independent()
-    fixed = {"start": block.x, "prior": _sources(F.T), "peak": block._spread(block._state).peak}
+    fixed = {"start": block.x, "prior": _sources(F.T), "peak": block._spread(block._state).largest_variance}
     conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
     if block._gate < np.inf:
         fixed["gate"] = np.array([block._gate])
@@ -161,7 +161,7 @@ def _exact(block: KalmanFilter) -> Parts:
     if len(Z := Z[Z.any(axis=1)]):
         fixed["diffuse"], sizes["NUNKNOWN"] = np.insert(Z / np.abs(Z).max(), 0, 1.0, axis=1), len(Z)
         conditions.add("diffuse")
-    age = int(block._state[layout.AGE])
+    age = int(block._state[layout.NOISE_STEPS])
     return Parts(
         "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
     )

@@ -12,7 +12,7 @@ from systems._support.linalg import Array
 from .._core.guest import Guest
 from .._filters.halves import HalvedFilter
 from .._kernels.chain import loop
-from .._kernels.codes import CORRECT, GIVEN, LOOK, PREDICT, WHOLE
+from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
 from .._running import stages
 
 
@@ -54,12 +54,12 @@ class Member:
         predicting = None if guest.predicting is None else guest.stages[guest.predicting][0]
         for block, _, _ in places:
             if predicting is not None:
-                found.append((LOOK if block is predicting else 0, WHOLE))
+                found.append((REPORT_ONLY if block is predicting else 0, WHOLE))
                 predicting = None if block is predicting else predicting
             elif not block._needs_u or not block._estimates:
                 found.append((WHOLE, 0))
             elif isinstance(block, HalvedFilter):
-                found.append((CORRECT, PREDICT | GIVEN))
+                found.append((CORRECT, PREDICT | HAS_INPUT))
             elif guest.predicting is None and self._name == "estimator":
                 found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on
             else:

@@ -9,44 +9,44 @@ that error to the next::
 
 from typing import NamedTuple
 
-from systems._support.jit import Matrix, Size, Stack, Vector, inline
+from systems._support.jit import Matrix, Size, Stack, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .layout import CROSS, Correction, Phase, correction_row, phase_row, position, tables, trace_row
+from .layout import CROSS, Correction, PhaseRow, correction_row, phase_row, position, trace_row, unpack_tables
 from .primitives import accumulate, clear, copy, count, dot, mirror, row, scratch, take, transpose, view, zero
 from .product import add, subtract, subtract_outer
 from .roots import multiply_exactly
 from .sqrt import rotation_row
 
 
-class Link(NamedTuple):
+class SmootherRow(NamedTuple):
     """What the backward pass needs of one step."""
 
     F: Array
     FP: Array
     H: Array
     x: Array  # x[k|k]
-    news: Array  # H' white
+    weighted_innovation: Array  # H' white
     P: Array
     status: Array
     end: int
 
 
-@inline
-def link_row(row: Array, n: int, m: int) -> Link:
+@llvm_inline
+def smoother_row(row: Array, n: int, m: int) -> SmootherRow:
     F, at = take(row, 0, (n, n))
     FP, at = take(row, at, (n, n))
     P, at = take(row, at, (n, n))
     H, at = take(row, at, (m, n))
     x, at = take(row, at, (n,))
-    news, at = take(row, at, (n,))
+    weighted_innovation, at = take(row, at, (n,))
     status, at = take(row, at, (m,))
-    return Link(F, FP, H, x, news, P, status, at)
+    return SmootherRow(F, FP, H, x, weighted_innovation, P, status, at)
 
 
-@inline
-def connect(N: Size, model: Phase, found: Correction, link: Link, A: Array) -> None:
+@llvm_inline
+def connect(N: Size, model: PhaseRow, found: Correction, link: SmootherRow, A: Array) -> None:
     """Fill all of `link` but P and status. A is room for that matrix."""
     n, m, kept = count(N), len(found.white), link.FP  # what the channels so far have left of the error
     copy(link.H, found.H)
@@ -73,7 +73,7 @@ def connect(N: Size, model: Phase, found: Correction, link: Link, A: Array) -> N
         subtract(N, link.F, link.F, found.V.T, link.H)
         subtract(N, link.FP, link.FP, found.V.T, found.U)
     copy(link.x, found.x)
-    add(N, link.news, None, found.white, link.H)
+    add(N, link.weighted_innovation, None, found.white, link.H)
 
 
 @kernel(seconds=3.0, pace=lambda trace, M: len(trace) * (7e-5 + 1e-5 * M))
@@ -81,11 +81,11 @@ def backward(
     N: Size, M: Size, table: Vector, trace: Matrix, carried: Vector, work: Vector, x: Matrix, P: Stack
 ) -> None:
     """Go back through a chunk. `carried` is (Y, r). P may be empty."""
-    n, m, given = count(N), count(M), tables(table)
+    n, m, given = count(N), count(M), unpack_tables(table)
     Y, at = take(carried, 0, (n, n))
     later, at = take(carried, at, (n,))
     square, at = take(work, 0, (n, n))
-    link, earlier = link_row(work[at:], n, m), scratch(N)
+    link, earlier = smoother_row(work[at:], n, m), scratch(N)
     for t in range(len(trace) - 1, -1, -1):
         found, k = correction_row(row(trace, t), 0, n, m), trace_row(row(trace, t), n, m).phase[0]
         connect(
@@ -96,7 +96,7 @@ def backward(
             square,
         )
         add(N, view(x, t * n, (n,)), link.x, later, link.FP)
-        add(N, earlier, link.news, later, link.F)
+        add(N, earlier, link.weighted_innovation, later, link.F)
         copy(later, earlier)
         if len(P):
             smoothed = view(P, t * n * n, (n, n))
@@ -148,11 +148,11 @@ def fixed_lag(
     N: Size, M: Size, table: Vector, trace: Matrix, place: Vector, ring: Matrix, out: Matrix
 ) -> None:
     """For each step, go back through a ring of links. `place` is the next slot, and the number filled."""
-    n, m, slots, given = count(N), count(M), len(ring), tables(table)
+    n, m, slots, given = count(N), count(M), len(ring), unpack_tables(table)
     later, earlier = scratch(N), scratch(N)
     slot, filled = position(place[0], slots), position(place[1], slots + 1)
     for t in range(len(trace)):
-        step, link = trace_row(trace[t], n, m), link_row(ring[slot], n, m)
+        step, link = trace_row(trace[t], n, m), smoother_row(ring[slot], n, m)
         model = phase_row(given.phases[position(step.phase[0], len(given.phases))], n, m, given.r)
         connect(N, model, correction_row(trace[t], 0, n, m), link, link.P)
         copy(link.P, step.P)
@@ -160,11 +160,11 @@ def fixed_lag(
         filled, j = min(filled + 1, slots), slot
         zero(later)
         for _ in range(filled - 1):
-            link = link_row(row(ring, j), n, m)
-            add(N, earlier, link.news, later, link.F)
+            link = smoother_row(row(ring, j), n, m)
+            add(N, earlier, link.weighted_innovation, later, link.F)
             copy(later, earlier)
             j = j - 1 if j else slots - 1
-        link = link_row(ring[j], n, m)
+        link = smoother_row(ring[j], n, m)
         add(N, out[t], link.x, later, link.FP)
         slot = slot + 1 if slot + 1 < slots else 0
     place[0], place[1] = slot, filled

@@ -9,13 +9,23 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Matrix, Size, Vector, inline, pasted
+from systems._support.jit import Matrix, Size, Vector, llvm_inline, numba_inline
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
 from .codes import CONTRADICTION, FAULTS, GAP
-from .increments import AGE, MOVING, PERIODS, RANK, SPOILED, Gains, Increments, gain_row, increments
-from .layout import LOGLIK, PHASE, STARTED, STEADY, Phase, filter_state, phase_row, position, tables
+from .increments import (
+    GAINS_CHANGING,
+    NEEDS_RESTART,
+    PERIODS,
+    PERIODS_SINCE_RESTART,
+    RANK,
+    ChandrasekharGains,
+    Increments,
+    chandrasekhar_gains,
+    increments,
+)
+from .layout import LOGLIK, PHASE, STARTED, STEADY, PhaseRow, mean_state, phase_row, position, unpack_tables
 from .measurement import LOG_ROOT_TWO_PI, ROUND_OFF, innovate
 from .primitives import copy, count, mirror, scratch, take, transpose
 from .product import add, subtract
@@ -32,7 +42,7 @@ def work_size(n: int, m: int, room: int) -> int:
     return room * (n + 4 * m + 2 * room) + m * m
 
 
-@pasted
+@numba_inline
 def eliminate(S: Array, T: Array, i: int) -> float:
     """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
 
@@ -51,7 +61,7 @@ def eliminate(S: Array, T: Array, i: int) -> float:
     return pivot
 
 
-@pasted
+@numba_inline
 def score(T: Array, white: Array) -> float:
     """The log density of one sample."""
     total = 0.0
@@ -61,7 +71,7 @@ def score(T: Array, white: Array) -> float:
     return total
 
 
-@inline
+@llvm_inline
 def _invert(out: Array, M: Array, spare: Array) -> None:
     """Gauss-Jordan elimination with row exchanges, as M may be indefinite."""
     rank = len(M)
@@ -85,17 +95,17 @@ def _invert(out: Array, M: Array, spare: Array) -> None:
                 out[b, c] -= share * out[a, c]
 
 
-@inline
+@llvm_inline
 def _allowed_fall(age: float) -> float:
     """Round-off acts once a period for as long as the filter remembers, and the age bounds that."""
     return min(max(100 * LARGEST_FALL / (age + 1), 16.0), LARGEST_FALL)
 
 
-@inline
+@llvm_inline
 def _review(N: Size, d: Increments, M: Array, MY: Array) -> tuple[bool, bool]:
     """Move the variances a period on. Are they still accurate, and can they no longer change?"""
     add(N, MY, None, M, d.Yt)
-    accurate, settled, fall = True, not d.head[MOVING], _allowed_fall(d.head[AGE])
+    accurate, settled, fall = True, not d.head[GAINS_CHANGING], _allowed_fall(d.head[PERIODS_SINCE_RESTART])
     for j in range(count(N)):
         size, change, terms = max(d.variances[j], d.floor[j]), 0.0, 0.0
         for a in range(len(M)):
@@ -103,17 +113,17 @@ def _review(N: Size, d: Increments, M: Array, MY: Array) -> tuple[bool, bool]:
             change, terms = change + d.Yt[a, j] * MY[a, j], terms + term
             if term < EPS**4 * size:
                 d.Yt[a, j] = 0.0  # on its way to the denormals, which are slow
-        settled &= terms * (d.head[AGE] + 1) <= _NEGLIGIBLE * size
+        settled &= terms * (d.head[PERIODS_SINCE_RESTART] + 1) <= _NEGLIGIBLE * size
         d.variances[j] += change
         d.highest[j] = max(d.highest[j], d.variances[j], terms)
         d.floor[j] = max(d.floor[j], EPS**2 * d.variances[j])
         accurate &= d.highest[j] / fall <= max(d.variances[j], d.floor[j]) < math.inf
-    d.head[MOVING] = 0.0
+    d.head[GAINS_CHANGING] = 0.0
     return accurate, settled
 
 
-@inline
-def _whiten(model: Phase, g: Gains, fall: float) -> bool:
+@llvm_inline
+def _whiten(model: PhaseRow, g: ChandrasekharGains, fall: float) -> bool:
     """Renew g.T from g.S. Return whether each pivot is accurate, and zero only where it was before."""
     for i in range(len(g.T)):
         before = g.T[i, i] * g.T[i, i]
@@ -125,16 +135,23 @@ def _whiten(model: Phase, g: Gains, fall: float) -> bool:
             if fallen or not g.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
                 return False
             weight = 1 / np.sqrt(pivot)
-        elif model.sampled[i] and (0 < model.noisy[i] <= 2 or not abs(pivot) <= ROUND_OFF * g.size[i]):
+        elif model.sampled[i] and (0 < model.noisy_from[i] <= 2 or not abs(pivot) <= ROUND_OFF * g.size[i]):
             return False
         for j in range(i + 1):
             g.T[i, j] *= weight
     return True
 
 
-@inline
+@llvm_inline
 def _update(
-    N: Size, C: Size, model: Phase, g: Gains, d: Increments, M: Array, variant: int, work: Array
+    N: Size,
+    C: Size,
+    model: PhaseRow,
+    g: ChandrasekharGains,
+    d: Increments,
+    M: Array,
+    variant: int,
+    work: Array,
 ) -> bool:
     """Move this phase's gains a period on, and Y and M a step on. Return whether they are accurate."""
     n, m, rank = count(N), count(C), len(M)
@@ -151,7 +168,7 @@ def _update(
     add(C, change, None, CYM, YC)
     for i in range(m):
         if g.T[i, i] * g.T[i, i] * abs(change[i, i]) > _NEGLIGIBLE:
-            d.head[MOVING] = 1.0
+            d.head[GAINS_CHANGING] = 1.0
         for j in range(i + 1):
             g.S[i, j] = g.S[j, i] = g.S[i, j] + change[i, j]
     add(N, g.U, g.U, CYM, d.Yt)
@@ -163,7 +180,7 @@ def _update(
         add(rank, d.M, d.M, white.T, white)
     elif variant == LAGGED:
         subtract(N, d.Yt, AY, white.T, g.Kw)
-    if not _whiten(model, g, _allowed_fall(d.head[AGE])):
+    if not _whiten(model, g, _allowed_fall(d.head[PERIODS_SINCE_RESTART])):
         return False
     add(N, g.Uw, None, g.T, g.U)
     add(N, g.Kw, None, g.T, g.K)
@@ -176,8 +193,8 @@ def _update(
     return True
 
 
-@inline
-def _contradicted(g: Gains, i: int, z: float, e: Array, c: Array, x: Array, T: Array) -> bool:
+@llvm_inline
+def _contradicted(g: ChandrasekharGains, i: int, z: float, e: Array, c: Array, x: Array, T: Array) -> bool:
     """Does channel i, which has no variance of its own, differ from what determines it?"""
     copy(T, g.T)
     eliminate(g.S, T, i)
@@ -196,9 +213,9 @@ def chandrasekhar(
     z: Matrix, u: Matrix, out: Matrix, first: int, work: Vector, scoring: bool,
 ) -> int:  # fmt: skip
     """Filter a chunk from row `first`. Return 0, a fault, or -1 - t if row t needs an anchor."""
-    phases = tables(table).phases
+    phases = unpack_tables(table).phases
     n, m, r, p = count(N), count(C), u.shape[1], len(phases)
-    s = filter_state(state, n, m, r)
+    s = mean_state(state, n, m, r)
     rank = position(state[s.end + RANK], room + 1)
     d = increments(state, s.end, n, m, p, room, rank)
     inverse, at = take(work, 0, (rank, rank))
@@ -208,7 +225,7 @@ def chandrasekhar(
     white, driven, following = scratch(C), scratch(N), scratch(N)
     k = position(s.head[PHASE], p)
     for t in range(first, len(z)):
-        live = not s.head[STEADY] and not d.head[SPOILED]
+        live = not s.head[STEADY] and not d.head[NEEDS_RESTART]
         if live:
             if variant == INVERSE:
                 _invert(inverse, d.M, spare)
@@ -216,16 +233,18 @@ def chandrasekhar(
                 d.weights[a] = max(d.weights[a], abs(M[a, a]))
         if k == 0 and not s.head[STEADY]:
             accurate, settled = _review(N, d, M, take(rest, 0, (rank, n))[0]) if live else (False, False)
-            if not accurate and d.head[AGE]:  # at age 0 this period's gains are the anchor's own
+            if (
+                not accurate and d.head[PERIODS_SINCE_RESTART]
+            ):  # at age 0 this period's gains are the anchor's own
                 s.head[PHASE] = 0
                 return -1 - t
-            d.head[SPOILED], s.head[STEADY], live = (
+            d.head[NEEDS_RESTART], s.head[STEADY], live = (
                 not accurate,
                 accurate and settled,
                 accurate and not settled,
             )
 
-        model, g = phase_row(phases[k], n, m, r), gain_row(d.gains[k], n, m)
+        model, g = phase_row(phases[k], n, m, r), chandrasekhar_gains(d.gains[k], n, m)
         if innovate(C, model, s, s.x, z[t], u[t]):
             return t * m * FAULTS + GAP
         for i in range(m):
@@ -251,10 +270,10 @@ def chandrasekhar(
         copy(s.x, following)
 
         if live and not _update(N, C, model, g, d, M, variant, rest):
-            d.head[SPOILED] = 1.0
+            d.head[NEEDS_RESTART] = 1.0
         k = k + 1 if k + 1 < p else 0
         if k == 0 and not s.head[STEADY]:
             d.head[PERIODS] += 1
-            d.head[AGE] += 1
+            d.head[PERIODS_SINCE_RESTART] += 1
     s.head[PHASE], s.head[STARTED] = k, 1.0
     return 0

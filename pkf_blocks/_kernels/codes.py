@@ -8,10 +8,10 @@ may go on with the sample's own phase (or -1), and then its own noise: m varianc
 # The bits of a mode. With neither half, a filter only writes its prediction.
 CORRECT, PREDICT = 1, 2
 WHOLE = CORRECT | PREDICT
-GIVEN = 4  # a half step has its own u
+HAS_INPUT = 4  # a half step has its own u
 SCORE = 8  # add the log-likelihood to the state
-ROTATE = 16  # trace what the square-root smoother needs
-LOOK = 32  # no half at all
+TRACE_ROTATION = 16  # trace what the square-root smoother needs
+REPORT_ONLY = 32  # no half at all
 STRICT = 64  # stop at a warning
 
 # A fault is (row * m + channel) * FAULTS + kind.

@@ -8,39 +8,41 @@ the sources, and are of the size of the data. The reflections that mix the sourc
 
 from typing import NamedTuple
 
-from systems._support.jit import inline
+from systems._support.jit import llvm_inline
 from systems._support.linalg import Array
 
 from .primitives import copy, dot, take, view
 from .roots import reflect
 
-WARY = 0  # samples to go, since one read a small difference of large variances, or an infinite one
-ACTIVE = 1  # 1 while `base` and the means are in use
+ILL_CONDITIONED_STEPS = (
+    0  # samples to go, since one read a small difference of large variances, or an infinite one
+)
+MEAN_DEFERRED = 1  # 1 while `base` and the means are in use
 CANCELLING = 1e3  # the ratio of a sum of variances to what is left of it, from which digits count as lost
 
 
-class Deferred(NamedTuple):
+class DeferredMean(NamedTuple):
     """Part of the filter's state. All zero, it leaves x to stand for itself."""
 
     head: Array
     base: Array
     means: Array  # of the rows of the array, so that those of F start at 1
     whole: Array  # those three as one vector
-    earlier: Array  # between the halves, what that was before the correction
+    before_correction: Array  # between the halves, what that was before the correction
     end: int
 
 
-@inline
-def deferred_state(state: Array, start: int, n: int) -> Deferred:
+@llvm_inline
+def deferred_state(state: Array, start: int, n: int) -> DeferredMean:
     head, at = take(state, start, (2,))
     base, at = take(state, at, (n,))
     means, at = take(state, at, (3 * n + 1,))
     whole = take(state, start, (at - start,))[0]
-    earlier, at = take(state, at, (at - start,))
-    return Deferred(head, base, means, whole, earlier, at)
+    before_correction, at = take(state, at, (at - start,))
+    return DeferredMean(head, base, means, whole, before_correction, at)
 
 
-@inline
+@llvm_inline
 def reflect_means(means: Array, first: int, column: Array, spare: Array) -> None:
     """What `reflect` will do to the sources from `first` on. `column` is kept."""
     count = len(column)
@@ -48,7 +50,7 @@ def reflect_means(means: Array, first: int, column: Array, spare: Array) -> None
     reflect(1, view(means, first, (count, 1)), view(spare, 0, (count,)))
 
 
-@inline
+@llvm_inline
 def magnification(rows: Array, c: Array, weights: Array) -> float:
     """By how much the terms of c x outweigh their sum, in variance, given its `weights` on the sources."""
     terms = 0.0
@@ -58,7 +60,7 @@ def magnification(rows: Array, c: Array, weights: Array) -> float:
     return terms / dot(weights, weights) if terms > 0 else 0.0
 
 
-@inline
+@llvm_inline
 def is_ill_conditioned(F: Array) -> bool:
     """Whether the earlier states all but determine one. F is triangular."""
     ill = False

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from systems._support.jit import Size, Stack, Vector, inline
+from systems._support.jit import Size, Stack, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -22,7 +22,7 @@ class Window(NamedTuple):
     end: int
 
 
-@inline
+@llvm_inline
 def window_table(table: Array, n: int, m: int, p: int, terms: int) -> Window:
     taps, at = take(table, 8, (p, terms, n))
     offset, at = take(table, at, (p, m))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Size, Vector, compiled_as, inline, pasted
+from systems._support.jit import Size, Vector, compiled_as, llvm_inline, numba_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -23,12 +23,12 @@ def glue_table(*parts: Array, r: int = 0) -> Array:
     return np.concatenate([[len(rows), r], rows.ravel()])
 
 
-@pasted
+@numba_inline
 def _rows(table: Array) -> Array:
     return view(table, 2, (int(table[0]), (len(table) - 2) // int(table[0])))
 
 
-@inline
+@llvm_inline
 def add_sparsely(out: Array, base: Array, z: Array, Kt: Array) -> None:
     """out = base + z Kt, where a zero weight does not pass on a NaN."""
     for j in range(len(out)):

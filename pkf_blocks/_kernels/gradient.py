@@ -15,7 +15,7 @@ factor U, with the pivots on the diagonal, is built by Givens rotations without 
 
 import math
 
-from systems._support.jit import Integers, Matrix, Stack, Vector, inline
+from systems._support.jit import Integers, Matrix, Stack, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
@@ -25,7 +25,7 @@ from .stationary import add_product, sandwich
 _FORGOTTEN = 1e-140  # the prior's effect decays without end, and subnormal numbers are slow
 
 
-@inline
+@llvm_inline
 def _rotate(U: Array, row: Array, weight: float) -> None:
     """Add a row, which is destroyed, to the regression."""
     for j in range(len(row)):

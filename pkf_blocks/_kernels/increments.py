@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from systems._support.jit import inline
+from systems._support.jit import llvm_inline
 from systems._support.linalg import Array
 
 from .primitives import take
@@ -10,13 +10,13 @@ from .primitives import take
 # The head of the increments.
 RANK = 0
 PERIODS = 1  # completed before the gains froze
-AGE = 2  # periods since the anchor
-SPOILED = 3  # 1 if the next period needs an anchor
-MOVING = 4  # 1 if an innovation variance has changed in this period
-HEAD = 5
+PERIODS_SINCE_RESTART = 2  # periods since the anchor
+NEEDS_RESTART = 3  # 1 if the next period needs an anchor
+GAINS_CHANGING = 4  # 1 if an innovation variance has changed in this period
+HEAD_SIZE = 5
 
 
-class Gains(NamedTuple):
+class ChandrasekharGains(NamedTuple):
     """One phase's share of the state."""
 
     T: Array  # T S T' = I, with a zero row for a channel that is not used
@@ -31,8 +31,8 @@ class Gains(NamedTuple):
     end: int
 
 
-@inline
-def gain_row(row: Array, n: int, m: int) -> Gains:
+@llvm_inline
+def chandrasekhar_gains(row: Array, n: int, m: int) -> ChandrasekharGains:
     T, at = take(row, 0, (m, m))
     Uw, at = take(row, at, (m, n))
     Kw, at = take(row, at, (m, n))
@@ -42,7 +42,7 @@ def gain_row(row: Array, n: int, m: int) -> Gains:
     highest, at = take(row, at, (m,))
     signal, at = take(row, at, (m,))
     size, at = take(row, at, (m,))
-    return Gains(T, Uw, Kw, S, U, K, highest, signal, size, at)
+    return ChandrasekharGains(T, Uw, Kw, S, U, K, highest, signal, size, at)
 
 
 class Increments(NamedTuple):
@@ -59,14 +59,14 @@ class Increments(NamedTuple):
     end: int
 
 
-@inline
+@llvm_inline
 def increments(state: Array, start: int, n: int, m: int, p: int, room: int, rank: int) -> Increments:
     """`room` is the largest rank that the state can hold."""
-    head, at = take(state, start, (HEAD,))
+    head, at = take(state, start, (HEAD_SIZE,))
     variances, at = take(state, at, (n,))
     highest, at = take(state, at, (n,))
     floor, at = take(state, at, (n,))
     weights, Yt = take(state, at, (rank,))[0], take(state, at + room, (rank, n))[0]
     M = take(state, at + room * (1 + n), (rank, rank))[0]
-    gains, at = take(state, at + room * (1 + n + room), (p, gain_row(state, n, m).end))
+    gains, at = take(state, at + room * (1 + n + room), (p, chandrasekhar_gains(state, n, m).end))
     return Increments(head, variances, highest, floor, weights, Yt, M, gains, at)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Size, Vector, compiled_as, inline
+from systems._support.jit import Size, Vector, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
@@ -23,30 +23,30 @@ from .codes import (
 )
 from .halves import begin, finish
 from .layout import (
+    CANCELLATION,
+    CANCELLATION_LIMIT,
+    CORRECTED,
     CROSS,
-    DIFFUSE,
-    EXACT,
-    HELD,
+    DIFFUSE_ROWS,
     LOGLIK,
+    NOISE_FREE,
     PHASE,
-    ROOT_STEPS,
-    ROOTED,
+    SQRT_FORM,
+    SQRT_STEPS_LEFT,
     STARTED,
     STEADY,
-    STRAIN,
-    TOLERATED,
     USED,
     Correction,
-    Phase,
-    Spread,
-    State,
+    CovarianceState,
+    MeanState,
+    PhaseRow,
     correction_row,
-    filter_state,
+    covariance_state,
+    mean_state,
     phase_row,
     position,
-    spread_state,
-    tables,
     trace_row,
+    unpack_tables,
     width,
 )
 from .measurement import (
@@ -80,18 +80,19 @@ from .primitives import (
     zero,
 )
 from .product import add, subtract, subtract_outer
-from .steady import follow
+from .steady import run_fixed_gains
 
-WARNING_STRAIN = 1e10  # from here on, fewer than six digits are certain
+WARNING_CANCELLATION = 1e10  # from here on, fewer than six digits are certain
 
 
 def work_size(n: int, m: int) -> int:
     return width(trace_row, n, m) + n * n + channel_room(n, m)
 
 
-@inline
+@llvm_inline
 def correct(
-    N: Size, M: Size, model: Phase, s: State, c: Spread, z: Array, u: Array, own: Array, gate: float,
+    N: Size, M: Size, model: PhaseRow, s: MeanState, c: CovarianceState, z: Array, u: Array,
+    own: Array, gate: float,
     found: Correction, work: Array,
 ) -> int:  # fmt: skip
     """Condition x and the process noise on a sample. Return a fault, or 0. For each channel in turn::
@@ -112,7 +113,7 @@ def correct(
     if fault:
         return fault
     for j in range(n):
-        level[j] = c.peak[j] = max(c.peak[j], c.P[j, j])
+        level[j] = c.largest_variance[j] = max(c.largest_variance[j], c.P[j, j])
     copy(P, c.P)
     zero(found.by_channel)
     zero(moved)
@@ -127,12 +128,14 @@ def correct(
         pivot, size = dot(shared, reads) + noise, summed(reads, level) + noise
         surprise = seen.e[i] - dot(reads, moved)
         if noise == 0:
-            exact = c.head[EXACT] = 1.0
+            exact = c.head[NOISE_FREE] = 1.0
         if not pivot > ROUND_OFF * size:
             if not (noise > 0 or is_noisy(model, s, own, i)):
                 if contradicts(model, s, c, own, i, z[i], moved, surprise):
                     return i * FAULTS + CONTRADICTION
-                if c.head[TOLERATED] < WARNING_STRAIN:  # square roots can tell a small variance from none
+                if (
+                    c.head[CANCELLATION_LIMIT] < WARNING_CANCELLATION
+                ):  # square roots can tell a small variance from none
                     fault = i * FAULTS + INACCURATE
                 continue
             if not pivot >= 0:
@@ -162,10 +165,10 @@ def correct(
             subtract_outer(N, X, gain, rest)
         for j in range(n):  # the error in this pivot is now in P too
             level[j] += strain * shared[j] * shared[j]
-        if strain > s.head[STRAIN]:
-            if strain > c.head[TOLERATED] >= s.head[STRAIN]:
+        if strain > s.head[CANCELLATION]:
+            if strain > c.head[CANCELLATION_LIMIT] >= s.head[CANCELLATION]:
                 fault = i * FAULTS + INACCURATE
-            s.head[STRAIN] = min(strain, 1e300)
+            s.head[CANCELLATION] = min(strain, 1e300)
     for j in range(n):
         found.x[j] = s.x[j] + moved[j]
         if P[j, j] <= exact * ROUND_OFF * c.P[j, j]:
@@ -173,8 +176,10 @@ def correct(
     return fault
 
 
-@inline
-def predict(N: Size, model: Phase, s: State, c: Spread, u: Array, found: Correction, work: Array) -> int:
+@llvm_inline
+def predict(
+    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, u: Array, found: Correction, work: Array
+) -> int:
     """Move a correction on to the next step. Return a fault, or 0. With K = U A' + V::
 
     P[k+1] = A P[k|k] A' + W - K' V - V' U A'
@@ -190,14 +195,16 @@ def predict(N: Size, model: Phase, s: State, c: Spread, u: Array, found: Correct
         add(N, K, found.V, found.U, model.At)
         subtract(N, P, P, K.T, found.V)
         for j in range(n):
-            c.peak[j] = max(c.peak[j], model.W[j, j])
+            c.largest_variance[j] = max(c.largest_variance[j], model.W[j, j])
     mirror(P)
     finite = True
     for j in range(n):
         finite &= P[j, j] < math.inf
         if P[j, j] <= 0:
             clear(P, j)
-            c.head[EXACT] = max(c.head[EXACT], model.flags[CROSS])  # samples can give away the process noise
+            c.head[NOISE_FREE] = max(
+                c.head[NOISE_FREE], model.flags[CROSS]
+            )  # samples can give away the process noise
     return predict_mean(N, model, s, c, found, u) if finite else OVERFLOW
 
 
@@ -222,23 +229,25 @@ def kalman(
     steps: int, mode: int,
 ) -> int:  # fmt: skip
     """A stage. If the rows of `out` are wider than x, they get a correction and a trace."""
-    n, m, given = count(N), count(M), tables(table)
+    n, m, given = count(N), count(M), unpack_tables(table)
     r, period, stride = given.r, len(given.phases), len(out) // steps
-    s = filter_state(state, n, m, r)
-    c = spread_state(state, s.end, n)
+    s = mean_state(state, n, m, r)
+    c = covariance_state(state, s.end, n)
     halves, known, fault = begin(s, r, u, out, steps, mode)
     if fault or not halves:
         return fault
     if known.shape[1] > r and not s.head[STARTED]:
         return PAUSE
-    if c.head[ROOTED]:
-        if c.head[DIFFUSE] or c.head[ROOT_STEPS] > 0 or s.head[HELD]:
+    if c.head[SQRT_FORM]:
+        if c.head[DIFFUSE_ROWS] or c.head[SQRT_STEPS_LEFT] > 0 or s.head[CORRECTED]:
             return PAUSE
         F = view(work, 0, (n, n))
         copy(F, c.P)
         add(N, c.P, None, F.T, F)
-        scale(c.peak, EPS * c.head[EXACT], c.peak)  # the roots keep round-off only in what is known exactly
-        c.head[ROOTED] = s.head[STRAIN] = 0.0
+        scale(
+            c.largest_variance, EPS * c.head[NOISE_FREE], c.largest_variance
+        )  # the roots keep round-off only in what is known exactly
+        c.head[SQRT_FORM] = s.head[CANCELLATION] = 0.0
     samples, extra = view(z, 0, (steps, m)), known.shape[1] - r
     size = correction_row(work, 0, n, m).end
     kept = view(work, 0, (size,)) if halves == WHOLE else view(state, c.end, (size,))
@@ -247,10 +256,10 @@ def kalman(
     while t < steps:
         if s.head[STEADY] and len(given.gains):
             if stride == n:
-                t, k = follow(N, M, given, k, s, samples, known, out, t, halves | mode & SCORE)
+                t, k = run_fixed_gains(N, M, given, k, s, samples, known, out, t, halves | mode & SCORE)
                 if t == steps:
                     break
-            copy(c.P, row(given.targets, k))
+            copy(c.P, row(given.steady_P, k))
             s.head[STEADY] = 0.0
 
         k = own_phase(s, row(known, t), r, k, period)
@@ -279,7 +288,7 @@ def kalman(
             if halves == PREDICT:
                 zero(kept)
             k = k + 1 if k + 1 < period else 0
-            if len(given.gains) and stride == n and settled(c.P, view(row(given.targets, k), 0, (n + 1, n))):
+            if len(given.gains) and stride == n and settled(c.P, view(row(given.steady_P, k), 0, (n + 1, n))):
                 s.head[STEADY] = 1.0
         t += 1
     return finish(s, r, k, z, known, out, mode) or warning

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems._support.jit import inline, pasted
+from systems._support.jit import llvm_inline, numba_inline
 from systems._support.linalg import Array
 
 from .primitives import take
@@ -17,23 +17,23 @@ from .primitives import take
 # The head of a filter's state.
 PHASE = 0
 STEADY = 1  # 1 while the steady gains are in use
-HELD = 2  # between correct and predict, 1; or 2 if correct was given u
+CORRECTED = 2  # between correct and predict, 1; or 2 if correct was given u
 LOGLIK = 3  # summed only when a kernel is asked to score
-STRAIN = 4  # the largest ratio so far of the variances that were summed to the variance that was left
-AGE = 5  # steps of the model's own process noise that P is known to hold, up to n
+CANCELLATION = 4  # the largest ratio so far of the variances that were summed to the variance that was left
+NOISE_STEPS = 5  # steps of the model's own process noise that P is known to hold, up to n
 STARTED = 6  # 1 once a sample has been taken, or the start assigned
-OWN = 7  # 1 if the sample that is held brought its own R or C
+HAS_OVERRIDE = 7  # 1 if the sample that is held brought its own R or C
 
 # The head of the exact filter's part.
-ROOTED = 0  # 1 while a factor is stored in place of P
-ROOT_STEPS = 1  # samples for which the factor must still be kept, once nothing is diffuse
-DIFFUSE = 2  # the number of rows of Z
-EXACT = 3  # 1 once a channel without noise has been used, or N has left a state without any
-TOLERATED = 4  # the strain above which a warning is due
-ABSORBED = 5  # rows of Z that the held sample has determined
+SQRT_FORM = 0  # 1 while a factor is stored in place of P
+SQRT_STEPS_LEFT = 1  # samples for which the factor must still be kept, once nothing is diffuse
+DIFFUSE_ROWS = 2  # the number of rows of Z
+NOISE_FREE = 3  # 1 once a channel without noise has been used, or N has left a state without any
+CANCELLATION_LIMIT = 4  # the strain above which a warning is due
+DIFFUSE_RESOLVED = 5  # rows of Z that the held sample has determined
 
 # What became of a channel. The last is one that determined a diffuse direction.
-ABSENT, USED, REJECTED, SPENT = 0.0, 1.0, 2.0, 3.0
+ABSENT, USED, REJECTED, USED_FOR_DIFFUSE = 0.0, 1.0, 2.0, 3.0
 
 
 class Tables(NamedTuple):
@@ -41,28 +41,32 @@ class Tables(NamedTuple):
 
     r: int
     gate: float
-    skip: bool  # whether fixed gains let a gap pass
+    skips_gaps: bool  # whether fixed gains let a gap pass
     restart: int  # the row of `gains` that follows the last
     phases: Array
     gains: Array
-    targets: Array  # the steady P, above one row with the round-off of each standard deviation
-    roots: Array  # F with F' F = G Q G'
+    steady_P: Array  # the steady P, above one row with the round-off of each standard deviation
+    noise_factors: Array  # F with F' F = G Q G'
 
 
-@inline
-def tables(table: Array) -> Tables:
+@llvm_inline
+def unpack_tables(table: Array) -> Tables:
     phases, at = take(table, 16, (int(table[4]), int(table[5])))
     gains, at = take(table, at, (int(table[6]), int(table[7])))
-    targets, at = take(table, at, (int(table[8]), int(table[9])))
-    roots, at = take(table, at, (int(table[10]), int(table[11])))
-    return Tables(int(table[0]), table[1], table[2] != 0, int(table[3]), phases, gains, targets, roots)
+    steady_P, at = take(table, at, (int(table[8]), int(table[9])))
+    noise_factors, at = take(table, at, (int(table[10]), int(table[11])))
+    return Tables(
+        int(table[0]), table[1], table[2] != 0, int(table[3]), phases, gains, steady_P, noise_factors
+    )
 
 
-def packed(r: int, gate: float = np.inf, skip: bool = False, restart: int = 0, **parts: Array) -> Array:
-    """The vector that `tables` reads."""
+def pack_tables(
+    r: int, gate: float = np.inf, skips_gaps: bool = False, restart: int = 0, **parts: Array
+) -> Array:
+    """The vector that `unpack_tables` reads."""
     given = [parts.get(name, _NOTHING) for name in Tables._fields[4:]]
     table, at = rows(1, 16 + sum(part.size for part in given))[0], 16
-    table[:12] = r, gate, skip, restart, *(size for part in given for size in part.shape)
+    table[:12] = r, gate, skips_gaps, restart, *(size for part in given for size in part.shape)
     for part in given:
         place, at = take(table, at, part.shape)
         place[...] = part
@@ -72,7 +76,7 @@ def packed(r: int, gate: float = np.inf, skip: bool = False, restart: int = 0, *
 _NOTHING = np.zeros((0, 0))
 
 
-class Phase(NamedTuple):
+class PhaseRow(NamedTuple):
     """One phase of the model."""
 
     At: Array
@@ -86,7 +90,9 @@ class Phase(NamedTuple):
     variances: Array  # the diagonal of R
     offset: Array
     sampled: Array
-    noisy: Array  # from which sample on fresh noise keeps this channel from being determined; 0 for never
+    noisy_from: (
+        Array  # from which sample on fresh noise keeps this channel from being determined; 0 for never
+    )
     flags: Array
     end: int
 
@@ -94,8 +100,8 @@ class Phase(NamedTuple):
 CROSS, CORRELATED = 0, 1  # the flags: N is not zero; R is not diagonal
 
 
-@inline
-def phase_row(row: Array, n: int, m: int, r: int) -> Phase:
+@llvm_inline
+def phase_row(row: Array, n: int, m: int, r: int) -> PhaseRow:
     At, at = take(row, 0, (n, n))
     W, at = take(row, at, (n, n))
     C, at = take(row, at, (m, n))
@@ -104,15 +110,15 @@ def phase_row(row: Array, n: int, m: int, r: int) -> Phase:
     offset, at = take(row, at, (m,))
     sampled, at = take(row, at, (m,))
     flags, at = take(row, at, (2,))
-    noisy, at = take(row, at, (m,))
+    noisy_from, at = take(row, at, (m,))
     St, at = take(row, at, (m, n))
     R, at = take(row, at, (m, m))
     Bt, at = take(row, at, (r, n))
     Dt, at = take(row, at, (r, m))
-    return Phase(At, W, C, St, Bt, Ct, Dt, R, variances, offset, sampled, noisy, flags, at)
+    return PhaseRow(At, W, C, St, Bt, Ct, Dt, R, variances, offset, sampled, noisy_from, flags, at)
 
 
-class Gains(NamedTuple):
+class GainRow(NamedTuple):
     """One step of a filter whose gains are known. All is zero for a channel that is not sampled."""
 
     At: Array
@@ -129,8 +135,8 @@ class Gains(NamedTuple):
     end: int
 
 
-@inline
-def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
+@llvm_inline
+def gain_row(row: Array, n: int, m: int, r: int) -> GainRow:
     At, at = take(row, 0, (n, n))
     Kt, at = take(row, at, (m, n))
     Lt, at = take(row, at, (m, n))
@@ -142,28 +148,28 @@ def gain_row(row: Array, n: int, m: int, r: int) -> Gains:
     constant, at = take(row, at, (1,))
     Bt, at = take(row, at, (r, n))
     Dt, at = take(row, at, (r, m))
-    return Gains(At, Kt, Lt, Bt, Ct, Dt, Tt, offset, sampled, limit, constant, at)
+    return GainRow(At, Kt, Lt, Bt, Ct, Dt, Tt, offset, sampled, limit, constant, at)
 
 
-class Stride(NamedTuple):
+class LiftedRow(NamedTuple):
     """May follow a row of gains: four steps as one, from x, four rows of z - offset, and four of u."""
 
-    outputs: Array  # to the four estimates
-    onward: Array  # to the prediction after them
+    to_estimates: Array  # to the four estimates
+    to_prediction: Array  # to the prediction after them
     offset: Array
     sampled: Array
     plain: Array  # 1 if the model has no offset and no mask
     end: int
 
 
-@inline
-def stride_row(row: Array, n: int, m: int, r: int) -> Stride:
-    outputs, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n + 4 * (m + r), 4 * n))
-    onward, at = take(row, at, (n + 4 * (m + r), n))
+@llvm_inline
+def lifted_row(row: Array, n: int, m: int, r: int) -> LiftedRow:
+    to_estimates, at = take(row, (gain_row(row, n, m, r).end + 7) // 8 * 8, (n + 4 * (m + r), 4 * n))
+    to_prediction, at = take(row, at, (n + 4 * (m + r), n))
     offset, at = take(row, at, (4 * m,))
     sampled, at = take(row, at, (4 * m,))
     plain, at = take(row, at, (1,))
-    return Stride(outputs, onward, offset, sampled, plain, at)
+    return LiftedRow(to_estimates, to_prediction, offset, sampled, plain, at)
 
 
 class Correction(NamedTuple):
@@ -182,7 +188,7 @@ class Correction(NamedTuple):
     end: int
 
 
-@inline
+@llvm_inline
 def correction_row(row: Array, start: int, n: int, m: int) -> Correction:
     x, at = take(row, start, (n,))
     P, at = take(row, at, (n, n))
@@ -206,7 +212,7 @@ class Trace(NamedTuple):
     end: int
 
 
-@inline
+@llvm_inline
 def trace_row(row: Array, n: int, m: int) -> Trace:
     x, at = take(row, n + n * n + m * (3 * n + 2), (n,))
     P, at = take(row, at, (n, n))
@@ -216,7 +222,7 @@ def trace_row(row: Array, n: int, m: int) -> Trace:
     return Trace(x, P, e, status, phase, (at + 7) // 8 * 8)
 
 
-class State(NamedTuple):
+class MeanState(NamedTuple):
     """How every recursive filter's state begins. It holds no NaN, which hosts cannot integrate."""
 
     head: Array
@@ -225,44 +231,44 @@ class State(NamedTuple):
     status: Array
     rejections: Array
     filtered: Array  # x[k|k] between the halves, and else zero
-    held: Array  # what correct was given: the sample, 1 for its channels that are present, and u
+    pending: Array  # what correct was given: the sample, 1 for its channels that are present, and u
     end: int
 
 
-@inline
-def filter_state(state: Array, n: int, m: int, r: int) -> State:
+@llvm_inline
+def mean_state(state: Array, n: int, m: int, r: int) -> MeanState:
     head, at = take(state, 0, (8,))
     x, at = take(state, at, (n,))
     e, at = take(state, at, (m,))
     status, at = take(state, at, (m,))
     rejections, at = take(state, at, (m,))
     filtered, at = take(state, at, (n,))
-    held, at = take(state, at, (2 * m + r,))
-    return State(head, x, e, status, rejections, filtered, held, at)
+    pending, at = take(state, at, (2 * m + r,))
+    return MeanState(head, x, e, status, rejections, filtered, pending, at)
 
 
-class Spread(NamedTuple):
+class CovarianceState(NamedTuple):
     """How the exact filter's state goes on. Room for a correction follows, and then the square roots' own."""
 
     head: Array
     P: Array  # or its factor; out of date while the steady gains are in use
-    peak: Array  # each state's largest variance so far: round-off of that size may still be in P
-    largest: Array  # each state's largest magnitude, since a channel without noise was first used
+    largest_variance: Array  # each state's largest variance so far: round-off of that size may still be in P
+    largest_mean: Array  # each state's largest magnitude, since a channel without noise was first used
     drift: Array  # a sample of the round-off that x has gathered since then
     end: int
 
 
-@inline
-def spread_state(state: Array, start: int, n: int) -> Spread:
+@llvm_inline
+def covariance_state(state: Array, start: int, n: int) -> CovarianceState:
     head, at = take(state, start, (6,))
     P, at = take(state, at, (n, n))
-    peak, at = take(state, at, (n,))
-    largest, at = take(state, at, (n,))
+    largest_variance, at = take(state, at, (n,))
+    largest_mean, at = take(state, at, (n,))
     drift, at = take(state, at, (n,))
-    return Spread(head, P, peak, largest, drift, at)
+    return CovarianceState(head, P, largest_variance, largest_mean, drift, at)
 
 
-@pasted
+@numba_inline
 def position(value: float, length: int) -> int:
     """An index kept in a state vector. No value, NaN included, leads outside the table."""
     return int(value) if 0 <= value < length else 0

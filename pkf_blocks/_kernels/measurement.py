@@ -8,23 +8,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from systems._support.jit import Size, inline, pasted
+from systems._support.jit import Size, llvm_inline, numba_inline
 from systems._support.linalg import EPS, Array
 
 from .codes import BAD_NOISE, FAULTS, NOT_FINITE, UNSTABLE
 from .layout import (
     ABSENT,
-    AGE,
     CORRELATED,
     CROSS,
-    EXACT,
+    NOISE_FREE,
+    NOISE_STEPS,
     REJECTED,
-    SPENT,
     USED,
+    USED_FOR_DIFFUSE,
     Correction,
-    Phase,
-    Spread,
-    State,
+    CovarianceState,
+    MeanState,
+    PhaseRow,
     Trace,
     position,
 )
@@ -46,22 +46,22 @@ class Channels(NamedTuple):
     variances: Array
 
 
-@pasted
+@numba_inline
 def channel_room(n: int, m: int) -> int:
     """The work that `independent` needs."""
     return m * (2 * n + m + 3)
 
 
-@pasted
-def own_phase(s: State, known: Array, r: int, k: int, period: int) -> int:
+@numba_inline
+def own_phase(s: MeanState, known: Array, r: int, k: int, period: int) -> int:
     """The phase that a row of u names, or else the one that was counted."""
     if len(known) > r and known[r] >= 0 and known[r] != k:
-        k, s.head[AGE] = position(known[r], period), 0.0
+        k, s.head[NOISE_STEPS] = position(known[r], period), 0.0
     return k
 
 
-@pasted
-def innovate(M: Size, model: Phase, s: State, x: Array, z: Array, u: Array) -> int:
+@numba_inline
+def innovate(M: Size, model: PhaseRow, s: MeanState, x: Array, z: Array, u: Array) -> int:
     """Set the innovation from x, zero where absent, and the status. Return a fault, or 0."""
     for i in range(count(M)):
         s.e[i] = z[i] - model.offset[i]
@@ -77,23 +77,25 @@ def innovate(M: Size, model: Phase, s: State, x: Array, z: Array, u: Array) -> i
     return fault
 
 
-@pasted
-def noise_variance(model: Phase, own: Array, i: int) -> float:
+@numba_inline
+def noise_variance(model: PhaseRow, own: Array, i: int) -> float:
     """That of channel i. `own` is the sample's own R: nothing, variances or a flat matrix."""
     m = len(model.variances)
     return model.variances[i] if not len(own) else own[i * (m + 1) if len(own) > m else i]
 
 
-@pasted
-def screen(s: State, i: int, e: float, variance: float, gate: float) -> None:
+@numba_inline
+def screen(s: MeanState, i: int, e: float, variance: float, gate: float) -> None:
     """Reject channel i if its innovation e is more than `gate` standard deviations."""
     if e * e > gate * gate * variance and variance > 0:
         s.status[i] = REJECTED
         s.rejections[i] += 1
 
 
-@inline
-def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest: Array, shares: Array) -> int:
+@llvm_inline
+def _decorrelate(
+    M: Size, s: MeanState, R: Array, cross: bool, seen: Channels, rest: Array, shares: Array
+) -> int:
     """Take from each channel that is used what it shares with the noise of the earlier ones: R = L D L'.
 
     Return a channel at which R turns out not to be a covariance, or -1.
@@ -130,13 +132,15 @@ def _decorrelate(M: Size, s: State, R: Array, cross: bool, seen: Channels, rest:
     return bad
 
 
-@inline
-def independent(N: Size, M: Size, model: Phase, s: State, own: Array, work: Array) -> tuple[Channels, int]:
+@llvm_inline
+def independent(
+    N: Size, M: Size, model: PhaseRow, s: MeanState, own: Array, work: Array
+) -> tuple[Channels, int]:
     """The channels as the correction takes them, and a fault or 0."""
     n, m, bad = count(N), count(M), -1
     seen = Channels(model.C, model.St, s.e, view(own, 0, (m,)) if len(own) else model.variances)
     if len(own):
-        s.head[AGE] = 0.0  # a sample more precise than the model's may give away earlier noise
+        s.head[NOISE_STEPS] = 0.0  # a sample more precise than the model's may give away earlier noise
         for i in range(m):
             variance = noise_variance(model, own, i)
             if variance < 0 or (s.status[i] != ABSENT and not variance < math.inf):
@@ -155,15 +159,22 @@ def independent(N: Size, M: Size, model: Phase, s: State, own: Array, work: Arra
     return seen, bad * FAULTS + BAD_NOISE if bad >= 0 else 0
 
 
-@pasted
-def is_noisy(model: Phase, s: State, own: Array, i: int) -> bool:
+@numba_inline
+def is_noisy(model: PhaseRow, s: MeanState, own: Array, i: int) -> bool:
     """Is channel i sure to hold process noise that the past and the earlier channels do not determine?"""
-    return not len(own) and 1 < model.noisy[i] <= s.head[AGE] + 1
+    return not len(own) and 1 < model.noisy_from[i] <= s.head[NOISE_STEPS] + 1
 
 
-@inline
+@llvm_inline
 def contradicts(
-    model: Phase, s: State, c: Spread, own: Array, i: int, z: float, moved: Array, surprise: float
+    model: PhaseRow,
+    s: MeanState,
+    c: CovarianceState,
+    own: Array,
+    i: int,
+    z: float,
+    moved: Array,
+    surprise: float,
 ) -> bool:
     """Does a channel that the past and the other channels determine differ by more than round-off?
 
@@ -172,12 +183,12 @@ def contradicts(
     noise = noise_variance(model, own, i)
     size = abs(z) + abs(z - s.e[i]) + np.sqrt(noise)
     for j in range(len(moved)):
-        size += abs(model.C[i, j]) * (max(c.largest[j], abs(s.x[j])) + abs(moved[j]))
-    spread = np.sqrt(summed(row(model.C, i), c.peak) + noise)
+        size += abs(model.C[i, j]) * (max(c.largest_mean[j], abs(s.x[j])) + abs(moved[j]))
+    spread = np.sqrt(summed(row(model.C, i), c.largest_variance) + noise)
     return abs(surprise) > 1e-6 * min(spread, size) + 1e-10 * size
 
 
-@pasted
+@numba_inline
 def weigh(found: Correction, i: int, c: Array, weight: float, surprise: float, moved: Array) -> None:
     """With row i of U known, note the channel's white innovation, and add its share to the mean."""
     found.weight[i], found.white[i] = weight, weight * surprise
@@ -185,27 +196,27 @@ def weigh(found: Correction, i: int, c: Array, weight: float, surprise: float, m
     accumulate(moved, weight * surprise, row(found.U, i))
 
 
-@pasted
-def score(s: State, found: Correction) -> float:
+@numba_inline
+def score(s: MeanState, found: Correction) -> float:
     """The log density of one sample. A channel that met an infinite variance has no surprise to score."""
     total = 0.0
     for i in range(len(found.white)):
         if found.weight[i] > 0:
-            surprise = 0.0 if s.status[i] == SPENT else found.white[i] * found.white[i] / 2
+            surprise = 0.0 if s.status[i] == USED_FOR_DIFFUSE else found.white[i] * found.white[i] / 2
             total += np.log(found.weight[i]) - LOG_ROOT_TWO_PI - surprise
     return total
 
 
-@pasted
-def note(trace: Trace, s: State, k: int) -> None:
+@numba_inline
+def note(trace: Trace, s: MeanState, k: int) -> None:
     copy(trace.x, s.x)
     copy(trace.e, s.e)
     copy(trace.status, s.status)
     trace.phase[0] = k
 
 
-@inline
-def _follow_drift(N: Size, model: Phase, c: Spread, found: Correction) -> int:
+@llvm_inline
+def _follow_drift(N: Size, model: PhaseRow, c: CovarianceState, found: Correction) -> int:
     """Pass a sample of round-off through the step, as an error in x would pass. Return a fault, or 0.
 
     Where a state is known exactly, the exact filter can be unstable, with no sign of it in P.
@@ -214,8 +225,8 @@ def _follow_drift(N: Size, model: Phase, c: Spread, found: Correction) -> int:
     copy(drift, c.drift)
     zero(kick)
     for j in range(n):
-        c.largest[j] = max(c.largest[j], abs(found.x[j]))
-        squares[j] = c.largest[j] * c.largest[j]
+        c.largest_mean[j] = max(c.largest_mean[j], abs(found.x[j]))
+        squares[j] = c.largest_mean[j] * c.largest_mean[j]
     for i in range(len(found.white)):
         white = -dot(row(found.H, i), drift)
         if abs(white) > 1e-6 and white * white > 1e-18 * summed(row(found.H, i), squares):
@@ -228,13 +239,15 @@ def _follow_drift(N: Size, model: Phase, c: Spread, found: Correction) -> int:
     return fault
 
 
-@pasted
-def predict_mean(N: Size, model: Phase, s: State, c: Spread, found: Correction, u: Array) -> int:
+@numba_inline
+def predict_mean(
+    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, found: Correction, u: Array
+) -> int:
     """x[k+1|k] = A x[k|k] + B u + E[G w | z]. Return a fault, or 0."""
-    s.head[AGE] += s.head[AGE] < count(N)
+    s.head[NOISE_STEPS] += s.head[NOISE_STEPS] < count(N)
     add(N, s.x, None, found.x, model.At)
     if model.flags[CROSS]:
         add(N, s.x, s.x, found.white, found.V)
     if len(u):
         add(N, s.x, s.x, u, model.Bt)
-    return _follow_drift(N, model, c, found) if c.head[EXACT] else 0
+    return _follow_drift(N, model, c, found) if c.head[NOISE_FREE] else 0

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Size, compiled_as, inline
+from systems._support.jit import Size, compiled_as, llvm_inline
 from systems._support.linalg import Array
 
 from .primitives import accumulate, clear, copy, count, dot, row, scale, scratch, take, view, zero
@@ -21,7 +21,7 @@ _CANCELLED = 1e-10  # a sum below this share of its terms is round-off
 _SMALLEST = 1e-150  # whose square does not underflow
 
 
-@inline
+@llvm_inline
 def reflect(W: Size, rows: Array, column: Array) -> float:
     """Mix the sources, by Householder's reflection, so that the first alone carries a variable.
 
@@ -111,14 +111,14 @@ def deduct(rows: Array, shares: Array, source: Array, cancelled: float) -> None:
     rows[...] = np.where(np.abs(left) > cancelled * np.abs(rows), left, 0.0)
 
 
-@inline
+@llvm_inline
 def is_unknown(Z: Array, c: Array, column: Array) -> bool:
     """Whether c x has a diffuse part. `column` gets its weight on each of the diffuse sources Z."""
     multiply_exactly(view(column, 0, (len(Z), 1)), Z, view(c, 0, (len(c), 1)))
     return dot(column, column) > 0
 
 
-@inline
+@llvm_inline
 def hide(Z: Array, c: Array) -> None:
     """c x has no diffuse part. Remove the round-off that says otherwise, before it builds up."""
     for i in range(len(Z)):
@@ -129,7 +129,7 @@ def hide(Z: Array, c: Array) -> None:
             Z[i, j] -= total / terms * np.sign(c[j]) * abs(Z[i, j])
 
 
-@inline
+@llvm_inline
 def determine(Z: Array, metric: Array, column: Array, work: Array) -> float:
     """`reflect` for diffuse sources: the first row becomes the unit source that carries the variable.
 
@@ -162,7 +162,7 @@ def determine(Z: Array, metric: Array, column: Array, work: Array) -> float:
     return norm
 
 
-@inline
+@llvm_inline
 def factorise(out: Array, rest: Array, whole: Array, floor: float) -> None:
     """Cholesky's factor of `rest`, which is destroyed, and is what subtraction has left of `whole`.
 

@@ -18,16 +18,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from systems._support.jit import Size, Vector, inline
+from systems._support.jit import Size, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .codes import CONTRADICTION, CORRECT, FAULTS, OVERFLOW, PAUSE, PREDICT, ROTATE, SCORE, WHOLE
+from .codes import CONTRADICTION, CORRECT, FAULTS, OVERFLOW, PAUSE, PREDICT, SCORE, TRACE_ROTATION, WHOLE
 from .deferred import (
-    ACTIVE,
     CANCELLING,
-    WARY,
-    Deferred,
+    ILL_CONDITIONED_STEPS,
+    MEAN_DEFERRED,
+    DeferredMean,
     deferred_state,
     is_ill_conditioned,
     magnification,
@@ -36,28 +36,28 @@ from .deferred import (
 from .halves import begin, finish
 from .layout import (
     ABSENT,
-    ABSORBED,
     CROSS,
-    DIFFUSE,
-    EXACT,
+    DIFFUSE_RESOLVED,
+    DIFFUSE_ROWS,
     LOGLIK,
+    NOISE_FREE,
     PHASE,
-    ROOT_STEPS,
-    ROOTED,
-    SPENT,
+    SQRT_FORM,
+    SQRT_STEPS_LEFT,
     STARTED,
     USED,
+    USED_FOR_DIFFUSE,
     Correction,
-    Phase,
-    Spread,
-    State,
+    CovarianceState,
+    MeanState,
+    PhaseRow,
     correction_row,
-    filter_state,
+    covariance_state,
+    mean_state,
     phase_row,
     position,
-    spread_state,
-    tables,
     trace_row,
+    unpack_tables,
     width,
 )
 from .measurement import (
@@ -88,8 +88,8 @@ class Rotation(NamedTuple):
 
     F: Array  # above Z
     metric: Array  # of those rows Z
-    left: Array  # what is still diffuse after the correction
-    left_metric: Array
+    Z_filtered: Array  # what is still diffuse after the correction
+    metric_filtered: Array
     x: Array
     shift: Array
     J: Array
@@ -97,44 +97,44 @@ class Rotation(NamedTuple):
     end: int
 
 
-@inline
+@llvm_inline
 def rotation_row(row: Array, n: int, m: int, sources: int) -> Rotation:
     F, at = take(row, trace_row(row, n, m).end, (sources, n))
     metric, at = take(row, at, (sources - n, n))
-    left, at = take(row, at, (sources - n, n))
-    left_metric, at = take(row, at, (sources - n, n))
+    Z_filtered, at = take(row, at, (sources - n, n))
+    metric_filtered, at = take(row, at, (sources - n, n))
     x, at = take(row, at, (n,))
     shift, at = take(row, at, (sources,))
     J, at = take(row, at, (sources, sources))
     V, at = take(row, at, (sources, sources))
-    return Rotation(F, metric, left, left_metric, x, shift, J, V, at)
+    return Rotation(F, metric, Z_filtered, metric_filtered, x, shift, J, V, at)
 
 
-class Sources(NamedTuple):
+class FactorState(NamedTuple):
     """How the state ends, after the deferred mean. Each part is zero beyond the rows that are diffuse."""
 
     Z: Array
     metric: Array  # between the halves, that of the diffuse rows of the array
-    earlier: Array  # between the halves, that of Z
+    metric_before: Array  # between the halves, that of Z
     array: Array  # between the halves
     end: int
 
 
-@inline
-def sources_state(state: Array, start: int, n: int, columns: int) -> Sources:
+@llvm_inline
+def factor_state(state: Array, start: int, n: int, columns: int) -> FactorState:
     Z, at = take(state, start, (n, n))
     metric, at = take(state, at, (n, n))
-    earlier, at = take(state, at, (n, n))
+    metric_before, at = take(state, at, (n, n))
     array, at = take(state, at, (2 * n + 1, columns))
-    return Sources(Z, metric, earlier, array, at)
+    return FactorState(Z, metric, metric_before, array, at)
 
 
 def work_size(n: int, m: int) -> int:
     return width(trace_row, n, m) + (2 * n + 1) * 4 * n + 13 * n * n + channel_room(n, m)
 
 
-@inline
-def _begin(N: Size, c: Spread, Z: Array, array: Array, carried: int, variances: Array) -> None:
+@llvm_inline
+def _begin(N: Size, c: CovarianceState, Z: Array, array: Array, carried: int, variances: Array) -> None:
     """Fill the array, and the finite variance of each state."""
     n, columns, total = count(N), array.shape[1], 1 + count(N) + len(Z)
     zero(view(array, 0, (total * columns,)))
@@ -145,28 +145,29 @@ def _begin(N: Size, c: Spread, Z: Array, array: Array, carried: int, variances: 
     _note_variances(c, c.P, variances)
 
 
-@inline
-def _note_variances(c: Spread, rows: Array, variances: Array) -> None:
+@llvm_inline
+def _note_variances(c: CovarianceState, rows: Array, variances: Array) -> None:
     for j in range(len(variances)):
         variance = 0.0
         for i in range(len(rows)):
             variance += rows[i, j] * rows[i, j]
-        variances[j], c.peak[j] = variance, max(c.peak[j], variance)
+        variances[j], c.largest_variance[j] = variance, max(c.largest_variance[j], variance)
 
 
-@inline
+@llvm_inline
 def correct(
-    N: Size, M: Size, W: Size, model: Phase, s: State, c: Spread, d: Deferred, Z: Array, metric: Array,
+    N: Size, M: Size, W: Size, model: PhaseRow, s: MeanState, c: CovarianceState, d: DeferredMean,
+    Z: Array, metric: Array,
     z: Array, u: Array, own: Array, gate: float, found: Correction, array: Array, turn: Rotation, work: Array,
 ) -> int:  # fmt: skip
     """Fill `array`, of W columns, and condition it on a sample. Return a fault, or 0."""
     n, m, columns, total = count(N), count(M), count(W), 1 + count(N) + len(Z)
     moved, variances, before, column = scratch(N), scratch(N), scratch(N), scratch(2 * n + 1)
     finite, carried, seen_by = 1 + n, len(turn.shift), scratch(N)
-    deferring = (d.head[WARY] != 0 or len(Z) > 0) and columns == n + carried  # never with N
-    if deferring and not d.head[ACTIVE]:
+    deferring = (d.head[ILL_CONDITIONED_STEPS] != 0 or len(Z) > 0) and columns == n + carried  # never with N
+    if deferring and not d.head[MEAN_DEFERRED]:
         copy(d.base, s.x)
-    base, d.head[ACTIVE] = d.base if deferring else s.x, deferring
+    base, d.head[MEAN_DEFERRED] = d.base if deferring else s.x, deferring
     copy(before, view(d.means, 1, (n,)))
     fault = innovate(M, model, s, base, z, u)
     if fault:
@@ -198,7 +199,7 @@ def correct(
         surprise = rest = seen.e[i] - dot(reads, moved)  # `rest` is what the means do not take up
         zero(top)
         if noise == 0:
-            c.head[EXACT] = 1.0
+            c.head[NOISE_FREE] = 1.0
         elif len(noise_part):
             scale(noise_part, 1 / np.sqrt(noise), row(seen.St, i))
             subtract_outer(n, remaining, noise_part, noise_part)
@@ -214,7 +215,11 @@ def correct(
         if not spent:
             hide(diffuse, reads)
             if noise == 0:
-                floor = 0.0 if is_noisy(model, s, own, i) else (n + m) * ROUND_OFF**2 * summed(reads, c.peak)
+                floor = (
+                    0.0
+                    if is_noisy(model, s, own, i)
+                    else (n + m) * ROUND_OFF**2 * summed(reads, c.largest_variance)
+                )
                 if not dot(known, known) > floor:
                     if contradicts(model, s, c, own, i, z[i], moved, surprise):
                         return i * FAULTS + CONTRADICTION
@@ -231,7 +236,7 @@ def correct(
             accumulate(top, -deviation * weight, fixed)
             copy(row(diffuse, 0), top)
             copy(top, fixed)
-            s.status[i], d.means[finite], finite = SPENT, d.means[0], finite + 1
+            s.status[i], d.means[finite], finite = USED_FOR_DIFFUSE, d.means[0], finite + 1
             _note_variances(c, view(array, columns, (finite - 1, columns)), variances)
             strain = max(strain, 0.0)
         else:
@@ -245,16 +250,16 @@ def correct(
             copy(row(found.V, i), noise_part)
         if carried:
             accumulate(turn.shift, weight * rest, view(top, columns - carried, (carried,)))
-    c.head[ABSORBED] = finite - 1 - n
-    for i in range(m if d.head[WARY] else 0):  # an absent channel will come back
+    c.head[DIFFUSE_RESOLVED] = finite - 1 - n
+    for i in range(m if d.head[ILL_CONDITIONED_STEPS] else 0):  # an absent channel will come back
         weights(seen_by, c.P, row(model.C, i))
         shared = dot(seen_by, seen_by) + model.variances[i]
         if s.status[i] == ABSENT and summed(row(model.C, i), variances) > CANCELLING * shared:
             strain = math.inf
     if strain > CANCELLING:
-        d.head[WARY] = n + 1
+        d.head[ILL_CONDITIONED_STEPS] = n + 1
     elif strain >= 0:
-        d.head[WARY] = n if finite > 1 + n else max(d.head[WARY] - 1, 0)
+        d.head[ILL_CONDITIONED_STEPS] = n if finite > 1 + n else max(d.head[ILL_CONDITIONED_STEPS] - 1, 0)
     copy(found.x, base)
     accumulate(found.x, 1.0, moved)
     if deferring:
@@ -269,14 +274,15 @@ def correct(
     return 0
 
 
-@inline
+@llvm_inline
 def predict(
-    N: Size, W: Size, model: Phase, root: Array, c: Spread, d: Deferred, Z: Array, array: Array,
+    N: Size, W: Size, model: PhaseRow, root: Array, c: CovarianceState, d: DeferredMean, Z: Array,
+    array: Array,
     turn: Rotation, work: Array,
 ) -> bool:  # fmt: skip
     """Move the array on: F' F becomes the covariance of A x + G w. Return whether it is finite."""
     n, columns, carried = count(N), count(W), len(turn.J)
-    finite = n + position(c.head[ABSORBED], len(Z) + 1)
+    finite = n + position(c.head[DIFFUSE_RESOLVED], len(Z) + 1)
     left, sources = n + len(Z) - finite, finite + n
     rows, column = view(work, 0, (sources, columns)), scratch(3 * n)
     copy(view(rows, 0, (finite, columns)), view(array, columns, (finite, columns)))
@@ -292,14 +298,14 @@ def predict(
         lower = view(column, 0, (sources - j,))
         for i in range(j, sources):
             column[i - j] = rows[i, j]
-        if d.head[ACTIVE]:
+        if d.head[MEAN_DEFERRED]:
             reflect_means(d.means, 1 + j, lower, view(work, sources * columns, (sources,)))
         norm = reflect(W, view(rows, j * columns, (sources - j, columns)), lower)
         for i in range(j, sources):
             rows[i, j] = 0.0
         rows[j, j], sound = norm, sound and norm < math.inf
         if norm == 0 and model.flags[CROSS]:  # samples can give away the process noise
-            c.head[EXACT] = 1.0
+            c.head[NOISE_FREE] = 1.0
     paste(c.P, 0, rows, 0, n)
     diffuse = view(array, (1 + finite) * columns, (left, columns))
     if len(Z):
@@ -311,15 +317,17 @@ def predict(
         paste(view(turn.J, 0, (n, carried)), 0, rows, columns - carried, carried)
         paste(view(turn.J, n * carried, (left, carried)), 0, diffuse, columns - carried, carried)
         gram(turn.V, view(rows, n * columns, (finite, columns)), columns - carried)
-    for i in range(n, sources if d.head[ACTIVE] else 0):  # these sources no longer reach the state
+    for i in range(n, sources if d.head[MEAN_DEFERRED] else 0):  # these sources no longer reach the state
         accumulate(turn.shift, d.means[1 + i], view(rows, (i + 1) * columns - carried, (carried,)))
         d.means[1 + i] = 0.0
-    c.head[DIFFUSE], c.head[ABSORBED] = left, 0.0
+    c.head[DIFFUSE_ROWS], c.head[DIFFUSE_RESOLVED] = left, 0.0
     return sound
 
 
-@inline
-def _move_base(N: Size, model: Phase, s: State, c: Spread, d: Deferred, u: Array, turn: Rotation) -> None:
+@llvm_inline
+def _move_base(
+    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, d: DeferredMean, u: Array, turn: Rotation
+) -> None:
     """Predict a deferred mean, and add it up for good once that loses nothing."""
     n, moved, means = count(N), scratch(N), view(d.means, 1, (count(N),))
     add(N, moved, None, d.base, model.At)
@@ -328,12 +336,12 @@ def _move_base(N: Size, model: Phase, s: State, c: Spread, d: Deferred, u: Array
     copy(d.base, moved)
     add(N, s.x, moved, means, c.P)
     for j in range(n):  # no sample holds the base back, so an unstable A can carry it away
-        if abs(moved[j]) > CANCELLING * (abs(s.x[j]) + np.sqrt(c.peak[j])):
-            d.head[ACTIVE] = 0.0
-    if not (d.head[WARY] and d.head[ACTIVE]):
+        if abs(moved[j]) > CANCELLING * (abs(s.x[j]) + np.sqrt(c.largest_variance[j])):
+            d.head[MEAN_DEFERRED] = 0.0
+    if not (d.head[ILL_CONDITIONED_STEPS] and d.head[MEAN_DEFERRED]):
         for i in range(n if len(turn.J) else 0):
             accumulate(turn.shift, means[i], row(turn.J, i))
-        d.head[ACTIVE] = 0.0
+        d.head[MEAN_DEFERRED] = 0.0
         zero(d.base)
         zero(means)
 
@@ -347,41 +355,41 @@ def square_root(
 
     It pauses once nothing is diffuse any more, and when the factor need no longer be kept.
     """
-    n, m, columns, given = count(N), count(M), count(W), tables(table)
+    n, m, columns, given = count(N), count(M), count(W), unpack_tables(table)
     r, period, stride = given.r, len(given.phases), len(out) // steps
-    s = filter_state(state, n, m, r)
-    c = spread_state(state, s.end, n)
+    s = mean_state(state, n, m, r)
+    c = covariance_state(state, s.end, n)
     halves, known, fault = begin(s, r, u, out, steps, mode)
     if fault or not halves:
         return fault
-    if not c.head[ROOTED] or (known.shape[1] > r and not s.head[STARTED]):
+    if not c.head[SQRT_FORM] or (known.shape[1] > r and not s.head[STARTED]):
         return PAUSE
     extra, size = known.shape[1] - r, correction_row(work, 0, n, m).end
     kept, at = take(work, 0, (size,))
     array, at = take(work, at, (2 * n + 1, columns))
     d = deferred_state(state, c.end + size, n)
-    stored = sources_state(state, d.end, n, 0 if halves == WHOLE else columns)
+    stored = factor_state(state, d.end, n, 0 if halves == WHOLE else columns)
     room, unknown, metric = view(work, at, (len(work) - at,)), view(stored.Z, 0, (n * n,)), stored.metric
     if halves != WHOLE:
         kept, array = view(state, c.end, (size,)), stored.array
     if halves == CORRECT:
-        copy(d.earlier, d.whole)
-        copy(stored.earlier, metric)
-    sources, k = 2 * n if c.head[DIFFUSE] else n, position(s.head[PHASE], period)
+        copy(d.before_correction, d.whole)
+        copy(stored.metric_before, metric)
+    sources, k = 2 * n if c.head[DIFFUSE_ROWS] else n, position(s.head[PHASE], period)
     for t in range(steps):
-        if halves & CORRECT and not (dot(unknown, unknown) if sources > n else c.head[ROOT_STEPS]) > 0:
+        if halves & CORRECT and not (dot(unknown, unknown) if sources > n else c.head[SQRT_STEPS_LEFT]) > 0:
             s.head[PHASE] = k
             return t * m * FAULTS + PAUSE
         k = own_phase(s, row(known, t), r, k, period)
         model, result = phase_row(row(given.phases, k), n, m, r), view(out, t * stride, (stride,))
         inputs, Z = (
             view(known, t * (r + extra), (r,)),
-            view(unknown, 0, (position(c.head[DIFFUSE], n + 1), n)),
+            view(unknown, 0, (position(c.head[DIFFUSE_ROWS], n + 1), n)),
         )
         found = correction_row(result if stride > n else kept, 0, n, m)
         nothing, none = view(work, 0, (0, 0)), view(work, 0, (0,))
         turn = Rotation(nothing, nothing, nothing, nothing, none, none, nothing, nothing, 0)
-        if mode & ROTATE:
+        if mode & TRACE_ROTATION:
             turn = rotation_row(result, n, m, sources)
         if halves & CORRECT:
             own, sample = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),)), view(z, t * m, (m,))
@@ -397,7 +405,7 @@ def square_root(
             if stride == n:
                 copy(view(result, 0, (n,)), found.x)
         if halves & PREDICT:
-            finite = n + position(c.head[ABSORBED], len(Z) + 1)
+            finite = n + position(c.head[DIFFUSE_RESOLVED], len(Z) + 1)
             if stride > n:
                 trace, factors = trace_row(result, n, m), rotation_row(result, n, m, sources)
                 note(trace, s, k)
@@ -405,28 +413,28 @@ def square_root(
                 copy(view(factors.F, 0, (n, n)), c.P)
                 copy(view(factors.F, n * n, (sources - n, n)), unknown)
                 diffuse = view(array, (1 + finite) * columns, (n + len(Z) - finite, columns))
-                zero(factors.left)
-                paste(view(factors.left, 0, (len(diffuse), n)), 0, diffuse, 0, n)
-                copy(factors.left_metric, metric)
-            root = found.P if model.flags[CROSS] else view(row(given.roots, k), 0, (n, n))
+                zero(factors.Z_filtered)
+                paste(view(factors.Z_filtered, 0, (len(diffuse), n)), 0, diffuse, 0, n)
+                copy(factors.metric_filtered, metric)
+            root = found.P if model.flags[CROSS] else view(row(given.noise_factors, k), 0, (n, n))
             sound = predict(N, W, model, root, c, d, Z, array, turn, room)
             if stride > n:
                 gram(found.P, view(array, columns, (finite, columns)), 0)
             fault = predict_mean(N, model, s, c, found, inputs) if sound else OVERFLOW
             if fault:
                 return t * m * FAULTS + fault
-            if 0 < d.head[WARY] <= n and not is_ill_conditioned(c.P):
-                d.head[WARY] = 0.0
-            if d.head[ACTIVE]:
+            if 0 < d.head[ILL_CONDITIONED_STEPS] <= n and not is_ill_conditioned(c.P):
+                d.head[ILL_CONDITIONED_STEPS] = 0.0
+            if d.head[MEAN_DEFERRED]:
                 _move_base(N, model, s, c, d, inputs, turn)
-            if d.head[WARY] and not dot(unknown, unknown) > 0:
-                c.head[ROOT_STEPS] = max(c.head[ROOT_STEPS], 1)
-            elif sources == n and c.head[ROOT_STEPS] < 2**52 and dot(s.status, s.status) > 0:
-                c.head[ROOT_STEPS] -= 1
+            if d.head[ILL_CONDITIONED_STEPS] and not dot(unknown, unknown) > 0:
+                c.head[SQRT_STEPS_LEFT] = max(c.head[SQRT_STEPS_LEFT], 1)
+            elif sources == n and c.head[SQRT_STEPS_LEFT] < 2**52 and dot(s.status, s.status) > 0:
+                c.head[SQRT_STEPS_LEFT] -= 1
             if halves == PREDICT:
                 zero(kept)
                 zero(array)
-                zero(d.earlier)
-                zero(stored.earlier)
+                zero(d.before_correction)
+                zero(stored.metric_before)
             k, s.head[STARTED] = k + 1 if k + 1 < period else 0, 1.0
     return finish(s, r, k, z, known, out, mode)

@@ -4,7 +4,7 @@ A search needs these at every trial point, so they are summed by doubling, witho
 `systems.stationary_covariance`.
 """
 
-from systems._support.jit import Matrix, Stack, compiled_as, inline
+from systems._support.jit import Matrix, Stack, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -31,7 +31,7 @@ def add_product(out: Array, X: Array, Y: Array) -> None:
     out += X.dot(Y)
 
 
-@inline
+@llvm_inline
 def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
     """out += A X A', for a symmetric X. AX and XA are left holding A X and X A'."""
     zero(AX)
@@ -40,7 +40,7 @@ def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
     add_product(out, A, XA)
 
 
-@inline
+@llvm_inline
 def _summed(X: Array, M: Array, one: Array, two: Array) -> bool:
     """Replace X by the sum of M^j X M'^j, and say whether it converged. M is destroyed."""
     for _ in range(_SQUARINGS):

@@ -8,7 +8,7 @@ from typing import Any
 
 from numba.extending import overload
 
-from systems._support.jit import OPTIONS, Fixed, Size, Stack, Vector, inline
+from systems._support.jit import OPTIONS, Fixed, Size, Stack, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -19,47 +19,48 @@ from .layout import (
     LOGLIK,
     PHASE,
     USED,
-    State,
+    MeanState,
     Tables,
-    filter_state,
     gain_row,
+    lifted_row,
+    mean_state,
     position,
-    stride_row,
-    tables,
+    unpack_tables,
 )
 from .primitives import all_finite, copy, count, dot, fourfold, row, scratch, view
 from .product import add, subtract
 
-LARGEST_STRIDING = 8  # states; with more, one step already keeps the processor busy
+LARGEST_LIFTED = 8  # states; with more, one step already keeps the processor busy
 
 
 def _in_fours(
     N: Any, M: Any, given: Tables, k: int, x: Array, z: Array, u: Array, out: Array, t: int
 ) -> tuple[int, int]:
     """Four samples at a time, in lifted form. With few states a step mostly waits for the one before,
-    and this waits a quarter as often. It leaves the last sample, and any four with a gap, to `follow`.
+    and this waits a quarter as often. It leaves the last sample, and any four with a gap, to
+    `run_fixed_gains`.
     """
     n, m, r, gains = count(N), count(M), given.r, given.gains
-    if len(z) - t < 100 or gains.shape[1] < stride_row(row(gains, 0), n, m, r).end:
+    if len(z) - t < 100 or gains.shape[1] < lifted_row(row(gains, 0), n, m, r).end:
         return t, k
     wide = fourfold(N)
     d, estimates, following = scratch(fourfold(M)), scratch(wide), scratch(N)
     while t + 4 < len(z):
-        g, samples = stride_row(row(gains, k), n, m, r), view(z, t * m, (4 * m,))
+        g, samples = lifted_row(row(gains, k), n, m, r), view(z, t * m, (4 * m,))
         if not g.plain[0]:
             for i in range(4 * m):
                 d[i] = samples[i] - g.offset[i] if g.sampled[i] else 0.0
             samples = d
-        add(N, following, None, samples, view(g.onward, n * n, (4 * m, n)))
-        add(wide, estimates, None, samples, view(g.outputs, n * 4 * n, (4 * m, 4 * n)))
+        add(N, following, None, samples, view(g.to_prediction, n * n, (4 * m, n)))
+        add(wide, estimates, None, samples, view(g.to_estimates, n * 4 * n, (4 * m, 4 * n)))
         if r:
             inputs, before = view(u, t * r, (4 * r,)), n + 4 * m
-            add(N, following, following, inputs, view(g.onward, before * n, (4 * r, n)))
-            add(wide, estimates, estimates, inputs, view(g.outputs, before * 4 * n, (4 * r, 4 * n)))
-        add(N, following, following, x, view(g.onward, 0, (n, n)))
+            add(N, following, following, inputs, view(g.to_prediction, before * n, (4 * r, n)))
+            add(wide, estimates, estimates, inputs, view(g.to_estimates, before * 4 * n, (4 * r, 4 * n)))
+        add(N, following, following, x, view(g.to_prediction, 0, (n, n)))
         if not abs(following[0]) < math.inf:  # any NaN or infinity reaches every entry, even through a zero
             break
-        add(wide, view(out, t * n, (4 * n,)), estimates, x, view(g.outputs, 0, (n, 4 * n)))
+        add(wide, view(out, t * n, (4 * n,)), estimates, x, view(g.to_estimates, 0, (n, 4 * n)))
         copy(x, following)
         t, k = t + 4, k + 4
         while k >= len(gains):
@@ -76,12 +77,21 @@ def _stride(
 
 @overload(_stride, strict=False, jit_options=OPTIONS | {"forceinline": True})
 def _choose(N, M, given, k, x, z, u, out, t):  # type: ignore[no-untyped-def]
-    return _in_fours if isinstance(N, Fixed) and N.value <= LARGEST_STRIDING else _stride
+    return _in_fours if isinstance(N, Fixed) and N.value <= LARGEST_LIFTED else _stride
 
 
-@inline
-def follow(
-    N: Size, M: Size, given: Tables, k: int, s: State, z: Array, known: Array, out: Array, t: int, mode: int
+@llvm_inline
+def run_fixed_gains(
+    N: Size,
+    M: Size,
+    given: Tables,
+    k: int,
+    s: MeanState,
+    z: Array,
+    known: Array,
+    out: Array,
+    t: int,
+    mode: int,
 ) -> tuple[int, int]:
     """Go from sample t and row k of the gains, and return the t and k reached.
 
@@ -110,7 +120,7 @@ def follow(
             for i in range(m):
                 usual &= abs(e[i]) <= g.limit[i]  # one test catches gaps, infinities and outliers
             if not usual:
-                usual = given.skip
+                usual = given.skips_gaps
                 for i in range(m):
                     e[i] = e[i] if sample[i] == sample[i] else 0.0
                     usual &= abs(e[i]) <= g.limit[i]
@@ -143,25 +153,25 @@ def steady(
     steps: int, mode: int,
 ) -> int:  # fmt: skip
     """A stage."""
-    n, m, given = count(N), count(M), tables(table)
-    s = filter_state(state, n, m, given.r)
+    n, m, given = count(N), count(M), unpack_tables(table)
+    s = mean_state(state, n, m, given.r)
     halves, known, fault = begin(s, given.r, u, out, steps, mode)
     if fault or not halves:
         return fault
     k = position(s.head[PHASE], len(given.gains))
-    t, k = follow(N, M, given, k, s, view(z, 0, (steps, m)), known, out, 0, halves)
+    t, k = run_fixed_gains(N, M, given, k, s, view(z, 0, (steps, m)), known, out, 0, halves)
     return t * m * FAULTS + GAP if t < steps else finish(s, given.r, k, z, known, out, mode)
 
 
 @kernel(seconds=2.0, pace=lambda z: 2e-5 * z.shape[0] * z.shape[1])
-def bank(
+def run_fixed_gains_batch(
     N: Size, M: Size, table: Vector, k: int, start: Vector, state: Vector, z: Stack, u: Stack, out: Stack,
     reached: Vector,
 ) -> None:  # fmt: skip
     """Many series through the same gains, from row k. `reached` gets the number of samples that each took."""
-    n, given = count(N), tables(table)
-    s = filter_state(state, n, count(M), given.r)
+    n, given = count(N), unpack_tables(table)
+    s = mean_state(state, n, count(M), given.r)
     for i in range(len(z)):
         copy(s.x, start)
-        taken = follow(N, M, given, k, s, z[i], u[i], out[i], 0, WHOLE)[0]
+        taken = run_fixed_gains(N, M, given, k, s, z[i], u[i], out[i], 0, WHOLE)[0]
         reached[i] = taken if all_finite(s.x) else 0

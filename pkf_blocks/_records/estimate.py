@@ -68,7 +68,9 @@ def estimate(
             found, step = piece.found, piece.step
             x_filt[rows], x_pred[rows], rejected[rows] = found.x, step.x, step.status == layout.REJECTED
             e[rows] = np.where(step.status == layout.ABSENT, np.nan, step.e)
-            white[rows] = np.where((found.weight > 0) & (step.status != layout.SPENT), found.white, np.nan)
+            white[rows] = np.where(
+                (found.weight > 0) & (step.status != layout.USED_FOR_DIFFUSE), found.white, np.nan
+            )
             if covariances:
                 P_filt[rows] = with_unknown(found.P, piece.still_unknown)
                 P_pred[rows], S[rows] = (

@@ -19,7 +19,7 @@ from .._filters.late import LateMeasurementFilter
 from .._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from .._filters.steady import SteadyStateFilter
 from .._kernels import backward, increments, layout
-from .._kernels.layout import HELD, OWN, PHASE, STEADY
+from .._kernels.layout import CORRECTED, HAS_OVERRIDE, PHASE, STEADY
 from . import states
 from .kinds import Fields, Kind
 
@@ -38,10 +38,10 @@ def _recursive(
     def describe(block: Any) -> Meaning:
         whole = state = block.state
         held: Meaning | None = None
-        if whole[HELD]:
+        if whole[CORRECTED]:
             z, u, state = block._held(whole)
-            held = {"z": z[0], "u": u[0] if whole[HELD] == 2 else None}
-            held["found"] = states.read_correction(block, whole) if whole[OWN] else None
+            held = {"z": z[0], "u": u[0] if whole[CORRECTED] == 2 else None}
+            held["found"] = states.read_correction(block, whole) if whole[HAS_OVERRIDE] else None
         return {"model": block.model} | arguments(block) | {"state": read(block, state), "held": held}
 
     def built(fields: Fields) -> RecursiveFilter:
@@ -64,7 +64,7 @@ def _hold(block: RecursiveFilter, held: Fields) -> None:
         return
     state = block.state
     states.write_correction(block, state, held.part("found"))
-    state[HELD] = 1 if u is None else 2
+    state[CORRECTED] = 1 if u is None else 2
     state[block._held_part] = stowed(z[None], np.zeros((1, block.ncontrols)) if u is None else u[None])
     block.state = state
 
@@ -111,14 +111,21 @@ def _write_late(block: LateMeasurementFilter, state: Array, fields: Fields) -> N
     block._keep(state, z[:kept], u[:kept])
 
 
-def _links(link: backward.Link) -> dict[str, Array]:
+def _links(link: backward.SmootherRow) -> dict[str, Array]:
     """What the backward pass needs of each step. `_kernels.backward` has its equations."""
-    return {"filtered": link.x, "P_pred": link.P, "F": link.F, "FP": link.FP, "H": link.H, "news": link.news}
+    return {
+        "filtered": link.x,
+        "P_pred": link.P,
+        "F": link.F,
+        "FP": link.FP,
+        "H": link.H,
+        "news": link.weighted_innovation,
+    }
 
 
 def _read_lag(block: FixedLagSmoother, state: Array) -> Meaning:
     own, last, (slot, filled), ring = block._pieces(state)
-    link = backward.link_row(np.roll(ring, int(filled - slot), axis=0), *block._sizes[:2])
+    link = backward.smoother_row(np.roll(ring, int(filled - slot), axis=0), *block._sizes[:2])
     window = _links(link) | {"present": link.status == layout.USED}
     return states.read_exact(block._filter, own) | {"output": last, "kept": int(filled), "window": window}
 
@@ -138,7 +145,7 @@ def _write_lag(block: FixedLagSmoother, state: Array, fields: Fields) -> None:
     states.write_exact(block._filter, own, fields)
     fields.fill({"output": last})
     link, window, kept = (
-        backward.link_row(ring, *block._sizes[:2]),
+        backward.smoother_row(ring, *block._sizes[:2]),
         fields.part("window"),
         fields.count("kept", len(ring)),
     )
@@ -189,7 +196,7 @@ def _chandrasekhar_arguments(block: ChandrasekharFilter) -> Meaning:
 def _increments(block: ChandrasekharFilter, state: Array) -> tuple[dict[str, Array], dict[str, Array]]:
     """The paper's quantities, and the largest values that they have had, by which round-off is judged."""
     d = block._increments(state)
-    g = increments.gain_row(d.gains, *block._sizes[:2])
+    g = increments.chandrasekhar_gains(d.gains, *block._sizes[:2])
     values = {"Y": d.Yt.T, "M": d.M, "S": g.S, "CP": g.U, "K": g.K.mT, "whitener": g.T}
     values |= {"white_CP": g.Uw, "white_K": g.Kw.mT, "variances": d.variances}
     largest = {"variances": d.highest, "floor": d.floor, "M": d.weights}
@@ -198,12 +205,12 @@ def _increments(block: ChandrasekharFilter, state: Array) -> tuple[dict[str, Arr
 
 def _read_chandrasekhar(block: ChandrasekharFilter, state: Array) -> Meaning:
     head, (values, largest) = block._increments(state).head, _increments(block, state)
-    flags = {"spoiled": bool(head[increments.SPOILED]), "moving": bool(head[increments.MOVING])}
+    flags = {"spoiled": bool(head[increments.NEEDS_RESTART]), "moving": bool(head[increments.GAINS_CHANGING])}
     return (
         states.read_mean(block, state)
         | values
         | {"steady": bool(state[STEADY]), "periods": int(head[increments.PERIODS])}
-        | {"round_off": largest | flags | {"age": int(head[increments.AGE])}}
+        | {"round_off": largest | flags | {"age": int(head[increments.PERIODS_SINCE_RESTART])}}
     )
 
 
@@ -213,11 +220,11 @@ def _write_chandrasekhar(block: ChandrasekharFilter, state: Array, fields: Field
     rank = len(fields.array("M", None, None))
     fits = rank <= block._room  # another machine may leave less room; the next period then starts afresh
     head[increments.RANK], head[increments.PERIODS] = rank * fits, fields.count("periods", 2**48)
-    head[increments.AGE], head[increments.MOVING] = (
+    head[increments.PERIODS_SINCE_RESTART], head[increments.GAINS_CHANGING] = (
         round_off.count("age", 2**48),
         round_off.of("moving", bool),
     )
-    head[increments.SPOILED], state[STEADY] = (
+    head[increments.NEEDS_RESTART], state[STEADY] = (
         round_off.of("spoiled", bool) or not fits,
         fields.of("steady", bool),
     )

@@ -13,19 +13,19 @@ from .._filters.base import RecursiveFilter
 from .._filters.exact import ExactFilter
 from .._filters.unknown import Unknown
 from .._kernels import layout
-from .._kernels.deferred import ACTIVE, WARY
+from .._kernels.deferred import ILL_CONDITIONED_STEPS, MEAN_DEFERRED
 from .._kernels.layout import (
-    ABSORBED,
-    AGE,
-    DIFFUSE,
-    EXACT,
-    OWN,
+    CANCELLATION,
+    DIFFUSE_RESOLVED,
+    DIFFUSE_ROWS,
+    HAS_OVERRIDE,
+    NOISE_FREE,
+    NOISE_STEPS,
     PHASE,
-    ROOT_STEPS,
-    ROOTED,
+    SQRT_FORM,
+    SQRT_STEPS_LEFT,
     STARTED,
     STEADY,
-    STRAIN,
 )
 from .archive import Damaged
 from .kinds import Fields
@@ -52,8 +52,12 @@ def read_exact(block: ExactFilter, state: Array) -> dict[str, Any]:
     """The prediction x, with its covariance as P, or as F' F + infinity Z' metric Z."""
     s, c = block._common(state), block._spread(state)
     unknown = block._unknown(state)._asdict()
-    spread = {"F": c.P} | unknown if c.head[ROOTED] else {"P": block._covariance(state)}
-    counts = {"age": int(state[AGE]), "strain": state[STRAIN], "noise_free": bool(c.head[EXACT])}
+    spread = {"F": c.P} | unknown if c.head[SQRT_FORM] else {"P": block._covariance(state)}
+    counts = {
+        "age": int(state[NOISE_STEPS]),
+        "strain": state[CANCELLATION],
+        "noise_free": bool(c.head[NOISE_FREE]),
+    }
     return (
         read_mean(block, state)
         | spread
@@ -74,11 +78,11 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     state[block._correction_at :] = 0.0
     c.P[:] = fields.array("F", n, n) if rooted else covariance(fields, "P", n)
     Z = fields.array("Z", None, n) if rooted else np.zeros((0, n))
-    c.head[ROOTED], c.head[EXACT] = rooted, round_off.of("noise_free", bool)
+    c.head[SQRT_FORM], c.head[NOISE_FREE] = rooted, round_off.of("noise_free", bool)
     block._set_unknown(state, Unknown(Z, _metric(fields, len(Z))))
     state[STARTED] = state[STARTED] or 0.5 * fields.of("assigned", bool)
     state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
-    state[AGE], state[STRAIN] = round_off.count("age", n), round_off.of("strain", float)
+    state[NOISE_STEPS], state[CANCELLATION] = round_off.count("age", n), round_off.of("strain", float)
     round_off.fill(_largest(c))
     _write_deferral(block, state, round_off)
     s.status[fields.array("rejected", m, dtype=np.bool_)] = layout.REJECTED
@@ -92,23 +96,30 @@ def _metric(fields: Fields, count: int) -> Array:
 
 def _deferral(block: ExactFilter, state: Array) -> dict[str, Any]:
     """While P is ill conditioned: how long its factor is kept, and the mean as base + F' means."""
-    d, steps = block._deferred(state), block._spread(state).head[ROOT_STEPS]
+    d, steps = block._deferred(state), block._spread(state).head[SQRT_STEPS_LEFT]
     if not (d.head.any() or steps == 1):
         return {}
-    counts = {"wary": int(d.head[WARY]), "deferred": bool(d.head[ACTIVE]), "keeps_factor": bool(steps)}
+    counts = {
+        "wary": int(d.head[ILL_CONDITIONED_STEPS]),
+        "deferred": bool(d.head[MEAN_DEFERRED]),
+        "keeps_factor": bool(steps),
+    }
     return counts | {"base": d.base, "means": d.means}
 
 
 def _write_deferral(block: ExactFilter, state: Array, fields: Fields) -> None:
     if "wary" in fields:
         d, head = block._deferred(state), block._spread(state).head
-        d.head[WARY], d.head[ACTIVE] = fields.count("wary", block.noutputs + 1), fields.of("deferred", bool)
-        head[ROOT_STEPS] = max(head[ROOT_STEPS], fields.of("keeps_factor", bool))
+        d.head[ILL_CONDITIONED_STEPS], d.head[MEAN_DEFERRED] = (
+            fields.count("wary", block.noutputs + 1),
+            fields.of("deferred", bool),
+        )
+        head[SQRT_STEPS_LEFT] = max(head[SQRT_STEPS_LEFT], fields.of("keeps_factor", bool))
         fields.fill({"base": d.base, "means": d.means})
 
 
-def _largest(c: layout.Spread) -> dict[str, Array]:
-    return {"largest_variance": c.peak, "largest_mean": c.largest, "drift": c.drift}
+def _largest(c: layout.CovarianceState) -> dict[str, Array]:
+    return {"largest_variance": c.largest_variance, "largest_mean": c.largest_mean, "drift": c.drift}
 
 
 def covariance(fields: Fields, key: str, n: int) -> Array:
@@ -124,25 +135,28 @@ def covariance(fields: Fields, key: str, n: int) -> Array:
 
 
 def read_correction(block: ExactFilter, state: Array) -> dict[str, Any]:
-    rooted = state[block._spread_at + ROOTED]
-    absorbed = {"determined": int(block._spread(state).head[ABSORBED])} if rooted else {}
+    rooted = state[block._spread_at + SQRT_FORM]
+    absorbed = {"determined": int(block._spread(state).head[DIFFUSE_RESOLVED])} if rooted else {}
     metric = {"metric": block._factors(state)[1].metric} if rooted else {}
     return _correction(block, state) | metric | absorbed | _deferral(block, state)
 
 
 def write_correction(block: ExactFilter, state: Array, fields: Fields) -> None:
     (n, m, _), s, head = block._sizes, block._common(state), block._spread(state).head
-    if head[ROOTED]:
-        head[ABSORBED] = fields.count("determined", int(head[DIFFUSE]))
-        stored, left = block._sources(state), int(head[DIFFUSE] - head[ABSORBED])
-        stored.earlier[:], stored.metric[:] = stored.metric, np.pad(_metric(fields, left), (0, n - left))
+    if head[SQRT_FORM]:
+        head[DIFFUSE_RESOLVED] = fields.count("determined", int(head[DIFFUSE_ROWS]))
+        stored, left = block._sources(state), int(head[DIFFUSE_ROWS] - head[DIFFUSE_RESOLVED])
+        stored.metric_before[:], stored.metric[:] = (
+            stored.metric,
+            np.pad(_metric(fields, left), (0, n - left)),
+        )
     else:
         covariance(fields, "P", n)
     fields.fill(_correction(block, state))
     _write_deferral(block, state, fields)
     layout.correction_row(state, block._correction_at, n, m).x[:] = s.filtered
     s.rejections[:] += s.status == layout.REJECTED
-    state[OWN] = 1.0
+    state[HAS_OVERRIDE] = 1.0
 
 
 def _correction(block: ExactFilter, state: Array) -> dict[str, Array]:
@@ -152,9 +166,9 @@ def _correction(block: ExactFilter, state: Array) -> dict[str, Array]:
     places = {"x": block._common(state).filtered}
     if block._cross:
         places |= {"white": found.white, "with_state": found.U, "with_noise": found.V}
-    if not c.head[ROOTED]:
+    if not c.head[SQRT_FORM]:
         return places | {"P": found.P}
     sources = block._sources(state).array[1:]
-    finite = n + int(c.head[ABSORBED])
-    places |= {"F": sources[:finite], "Z": sources[finite : n + int(c.head[DIFFUSE])]}
+    finite = n + int(c.head[DIFFUSE_RESOLVED])
+    places |= {"F": sources[:finite], "Z": sources[finite : n + int(c.head[DIFFUSE_ROWS])]}
     return places | ({"other_noise": found.P} if block._cross else {})

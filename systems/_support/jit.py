@@ -58,7 +58,7 @@ def _unbox(kind: Fixed, value: Any, context: Any) -> Any:
     return NativeValue(ir.IntType(64)(kind.value))
 
 
-def inline(function: F) -> F:
+def llvm_inline(function: F) -> F:
     """Compile a helper into the kernels that call it.
 
     LLVM does the inlining: an overload with inline="always" makes Numba delete stores through views.
@@ -67,7 +67,7 @@ def inline(function: F) -> F:
     return function
 
 
-def pasted(function: F) -> F:
+def numba_inline(function: F) -> F:
     """Paste a helper of a few lines into its callers, which is quicker than compiling it apart."""
     return compiled_as(function)(function)
 
