@@ -63,7 +63,9 @@ class PeriodicACF:
             interpolation="nearest",
             extent=(-0.5, p - 0.5, 0.5, lags + 0.5),
         )
-        ax.figure.colorbar(image, ax=ax, label="partial " * (kind == "pacf") + "autocorrelation")
+        ax.figure.colorbar(
+            image, ax=ax, label="partial autocorrelation" if kind == "pacf" else "autocorrelation"
+        )
         ax.set(xlabel="phase (pale: within the 95% bounds)", ylabel="lag")
         display.name_phases(ax.xaxis, self._names)
         display.name_phases(ax.yaxis, None)

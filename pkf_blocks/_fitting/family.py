@@ -9,14 +9,14 @@ from systems import PeriodicSystem
 from systems._support.arguments import check_model
 from systems._support.linalg import Array, deviations, diagonal, nonzero, preceding
 
-from .climb import Variances
+from .bfgs import VarianceParameters
 from .gradient import Matrices
-from .surface import moved, remembered
+from .objective import memoized, shifted
 
 Build = Callable[[Array], PeriodicSystem]
 
 
-class Reshaped(Exception):
+class StructureChanged(Exception):
     """The sizes of the model, or the channels that it samples, depend on the parameters."""
 
 
@@ -24,27 +24,27 @@ def _variances(model: PeriodicSystem) -> Array:
     return np.concatenate([diagonal(model.Q), diagonal(model.R)], axis=None)
 
 
-class Family:
-    """`first` is build(start). Each method gives None, or -inf, for parameters that are out of bounds."""
+class ModelFamily:
+    """The models build(x), of which `first` is build(start). Out of bounds, methods give None or -inf."""
 
     def __init__(self, build: Build, start: Array, first: PeriodicSystem, own_R: bool) -> None:
         self._build, self._start, self._own_R, self._variances = build, start, own_R, _variances(first)
-        self._unsigned = np.flatnonzero(start >= 0).tolist()
-        self.at = remembered(self._at)
-        self._form = first.B.shape, first.sampled.tobytes()
+        self._nonnegative = np.flatnonzero(start >= 0).tolist()
+        self.at = memoized(self._at)
+        self._structure = first.B.shape, first.sampled.tobytes()
 
     def _at(self, x: Array) -> PeriodicSystem | None:
         try:
             model = self._build(x.copy())
         except (ValueError, ArithmeticError):
             return None
-        return None if self._clipped(check_model(model, "build(params)"), x) else model
+        return None if self._has_clipped_variance(check_model(model, "build(params)"), x) else model
 
     def matrices(self, x: Array) -> Matrices | None:
         if (model := self.at(x)) is None:
             return None
-        if (model.B.shape, model.sampled.tobytes()) != self._form:
-            raise Reshaped
+        if (model.B.shape, model.sampled.tobytes()) != self._structure:
+            raise StructureChanged
         return Matrices.of(model, self._own_R)
 
     def value(self, x: Array, likelihood: Callable[[PeriodicSystem], float]) -> float:
@@ -53,43 +53,43 @@ class Family:
                 return found
         return -np.inf
 
-    def _clipped(self, model: PeriodicSystem, x: Array) -> bool:
+    def _has_clipped_variance(self, model: PeriodicSystem, x: Array) -> bool:
         """Whether a variance has turned negative and been read as zero, as a model does with round-off."""
-        for i in [i for i in self._unsigned if x[i] < 0]:
+        for i in [i for i in self._nonnegative if x[i] < 0]:
             with suppress(ValueError, ArithmeticError):
-                same = Matrices.of(model).flat == Matrices.of(self._build(moved(x, (i, -x[i])))).flat
+                same = Matrices.of(model).flat == Matrices.of(self._build(shifted(x, (i, -x[i])))).flat
                 if same.all() and not _variances(model).all():
                     return True
-            self._unsigned.remove(i)  # it has a meaning below zero
+            self._nonnegative.remove(i)  # it has a meaning below zero
         return False
 
     @np.errstate(all="ignore")
-    def variances(self) -> Variances:
+    def variances(self) -> VarianceParameters:
         """Which parameters are variances, standard deviations or their logarithms, at the start."""
         x, noisy = self._start, self._variances > 0
-        rates, powered = np.zeros((len(x), int(noisy.sum()))), np.zeros(len(x), bool)
+        rates, is_power = np.zeros((len(x), int(noisy.sum()))), np.zeros(len(x), bool)
         for i, step in enumerate(np.where(x, x / 2, 0.5)):
-            other = self.at(moved(x, (i, step)))
+            other = self.at(shifted(x, (i, step)))
             if other is None or len(found := _variances(other)) != len(noisy):
                 continue
             logs = np.log(found[noisy] / self._variances[noisy])
             if np.isfinite(logs).all():
                 power = np.abs(logs).max(initial=0) / np.log(1.5)
-                powered[i] = x[i] and min(abs(power - 1), abs(power - 2)) < 1e-9
-                rates[i] = logs / (np.log(1.5) * x[i] if powered[i] else step)
+                is_power[i] = x[i] and min(abs(power - 1), abs(power - 2)) < 1e-9
+                rates[i] = logs / (np.log(1.5) * x[i] if is_power[i] else step)
         size = np.abs(rates).max(axis=1, initial=0)
         scaled = rates.T / nonzero(size)
-        together = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=1e-9)[0] / nonzero(size)
-        return Variances(powered, size, together)
+        common_factor = np.linalg.lstsq(scaled, np.ones(len(scaled)), rcond=1e-9)[0] / nonzero(size)
+        return VarianceParameters(is_power, size, common_factor)
 
-    def shaping(self, x: Array, cov: Array, model: PeriodicSystem) -> float:
+    def count_correlation_parameters(self, x: Array, cov: Array, model: PeriodicSystem) -> float:
         """How many parameters shape the autocorrelations of one channel's innovations.
 
         Those of the mean do not, nor do the combinations that only set the variances of phases and channels.
         """
         here, m, count, variances = Matrices.of(model), model.noutputs, 0, []
         for i, error in enumerate(deviations(cov)):
-            other = self.at(moved(x, (i, 1e-3 * error))) if error > 0 else None
+            other = self.at(shifted(x, (i, 1e-3 * error))) if error > 0 else None
             if other is None or len((there := Matrices.of(other)).flat) != len(here.flat):
                 continue
             change = there.J - here.J

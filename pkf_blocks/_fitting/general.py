@@ -20,17 +20,18 @@ from .._records.estimate import estimate
 from .._records.likelihood import loglikelihood
 from .._running.reading import read_record
 from .._running.samples import Signal
-from .chain import ChainedSurface
-from .climb import Progress, climb, expecting, with_scaled_variances
+from .bfgs import bfgs, with_scaled_variances
+from .chain_rule import ChainRuleObjective
 from .data import Data
-from .family import Build, Family, Reshaped
+from .family import Build, ModelFamily, StructureChanged
 from .fit_result import Fit
 from .gradient import Likelihood, Matrices, SplitPrior
-from .search import ROUND_ITERATIONS, Summit, first_guess, maximise
-from .surface import Surface
+from .maximise import ROUND_ITERATIONS, Optimum, initial_inverse_hessian, maximise
+from .objective import Objective
+from .progress import Progress, planned_search
 
 _MAX_PARAMETERS = 500  # without the exact gradient, the curvature takes the square of this in likelihoods
-_FAR = 4.0  # standard deviations
+_PRIOR_DISTANCE = 4.0  # standard deviations
 
 
 def fit(
@@ -47,7 +48,7 @@ def fit(
     max_iterations: int = 2000,
     progress: bool = False,
 ) -> Fit:
-    """Maximise ``loglikelihood(build(params), z, u, x0, P0)`` over params, climbing from `start`.
+    """Maximise ``loglikelihood(build(params), z, u, x0, P0)`` over params, searching from `start`.
 
     Only `build` is differenced, with steps that follow each parameter's own scale. Parameters that the
     model refuses, such as a negative variance, are out of bounds. A maximum at such a limit is returned
@@ -86,40 +87,52 @@ def fit(
     data, seen, phases = _read_data(model, z, u, x0, P0, phase, R)
     if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
-    family, scale = Family(build, first, model, R is None), nonzero(np.abs(first)) / np.sqrt(nobs)
+    family, scale = ModelFamily(build, first, model, R is None), nonzero(np.abs(first)) / np.sqrt(nobs)
     variances = family.variances()
     arguments: dict[str, Any] = data.arguments() | {"z": data.z, "phase": phases}
 
     def filtered(model: PeriodicSystem) -> float:
         return loglikelihood(model, **arguments, method="kalman", steady=False)
 
-    def search(surface: Surface) -> tuple[Summit, PeriodicSystem]:
-        x, opening = with_scaled_variances(surface, first, variances, nobs)
-        shown, free, iterations = Progress(progress), np.arange(len(x)), min(max_iterations, ROUND_ITERATIONS)
+    def search(objective: Objective) -> tuple[Optimum, PeriodicSystem]:
+        x, scaled = with_scaled_variances(objective, first, variances, nobs)
+        reporter, free, iterations = (
+            Progress(progress),
+            np.arange(len(x)),
+            min(max_iterations, ROUND_ITERATIONS),
+        )
         with np.errstate(all="ignore"):
-            x = climb(surface, x, free, first_guess(surface, x), iterations, shown, variances=opening)
-        top = maximise(surface, x, labels, max_iterations - shown.iterations, shown)
-        return top, family.at(top.x) or build(top.x.copy())
+            x = bfgs(
+                objective,
+                x,
+                free,
+                initial_inverse_hessian(objective, x),
+                iterations,
+                reporter,
+                variances=scaled,
+            )
+        optimum = maximise(objective, x, labels, max_iterations - reporter.iterations, reporter)
+        return optimum, family.at(optimum.x) or build(optimum.x.copy())
 
-    def confirmed(top: Summit, model: PeriodicSystem) -> bool:
+    def confirmed(optimum: Optimum, model: PeriodicSystem) -> bool:
         """Without noise in each channel, round-off can pass for the variance of an exact prediction."""
-        if top.converged and R is None and diagonal(model.R).all():
+        if optimum.converged and R is None and diagonal(model.R).all():
             return True
-        return abs(top.value - filtered(model)) <= 1e-6 * (abs(top.value) + nobs)
+        return abs(optimum.value - filtered(model)) <= 1e-6 * (abs(optimum.value) + nobs)
 
     if R is not None or np.isinf(data.z).any() or not (data.u is None or np.isfinite(data.u).all()):
         filtered(model)  # it names the row of a bad value
     found = None
-    with expecting(20 + 6 * len(first)):
-        with suppress(Reshaped):
-            if surface := _exact(family, first, scale, model, data, seen, phases):
-                found = search(surface)
+    with planned_search(20 + 6 * len(first)):
+        with suppress(StructureChanged):
+            if objective := _exact_objective(family, first, scale, model, data, seen, phases):
+                found = search(objective)
         if found is None or not confirmed(*found):  # the filter takes any model, and can be differenced
             if not np.isfinite(filtered(model)):
                 raise ModelError("The record is impossible under build(start). Start with larger variances.")
-            found = search(Surface(lambda x: family.value(x, filtered), scale))
+            found = search(Objective(lambda x: family.value(x, filtered), scale))
     (x, value, cov, converged, message), model = found
-    fitted = family.shaping(x, cov, model)
+    fitted = family.count_correlation_parameters(x, cov, model)
     result = Fit(model, x, labels, cov, value, nobs, converged, message, _data=data, _fitted=fitted)
     result._warn()
     _check_prior(model, arguments, seen)
@@ -149,9 +162,9 @@ def _read_data(
     return data, np.where(model.sampled[phases], values, np.nan), phases
 
 
-def _exact(
-    family: Family, x: Array, scale: Array, model: PeriodicSystem, data: Data, z: Array, phases: Any
-) -> Surface | None:
+def _exact_objective(
+    family: ModelFamily, x: Array, scale: Array, model: PeriodicSystem, data: Data, z: Array, phases: Any
+) -> Objective | None:
     """The likelihood with its exact gradient, unless `Likelihood` cannot take this model or this start."""
     matrices, (steps, m), n, P0, R = (
         Matrices.of(model, data.R is None),
@@ -168,8 +181,8 @@ def _exact(
         R = diagonal_matrix(np.nan_to_num(R.reshape(steps, m)))
     u = np.zeros((steps, model.ninputs)) if data.u is None else data.u
     start = SplitPrior.split(np.zeros(n) if data.x0 is None else data.x0, P0, model, z)
-    surface = ChainedSurface(family.matrices, Likelihood(z, u, phases, R, start), x, scale)
-    return surface if np.isfinite(surface.slope(x, np.arange(0))[0]) else None
+    objective = ChainRuleObjective(family.matrices, Likelihood(z, u, phases, R, start), x, scale)
+    return objective if np.isfinite(objective.value_and_gradient(x, np.arange(0))[0]) else None
 
 
 def _check_prior(model: PeriodicSystem, arguments: dict[str, Any], z: Array) -> None:
@@ -182,7 +195,7 @@ def _check_prior(model: PeriodicSystem, arguments: dict[str, Any], z: Array) -> 
         for key, value in arguments.items()
     }
     distance = np.abs(np.nan_to_num(estimate(model, **head, covariances=False).standardized)).max()
-    if distance > _FAR:
+    if distance > _PRIOR_DISTANCE:
         cure = (
             'give x0, or P0="diffuse"' if P0 is not None else "give the model an offset for the mean, or x0"
         )

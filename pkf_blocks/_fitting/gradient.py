@@ -13,8 +13,9 @@ from systems._support.linalg import Array, diagonal, factor
 from .._kernels import gradient as kernels
 from .._kernels import stationary
 
-_TRACE = 2**22  # values; a longer record is filtered twice, a stretch at a time
-_WIDE = 1e3  # a prior with so many times the variance that the data suggest is kept out of P
+# The most values stored for the backward pass. A longer record is filtered twice, from checkpoints.
+_TRACE = 2**22
+_WIDE_PRIOR = 1e3  # a prior with so many times the variance that the data suggest is kept out of P
 _UNDETERMINED = 1e-20  # of a diffuse state's information, the share that the others do not explain
 
 
@@ -46,7 +47,11 @@ class Matrices(NamedTuple):
 
 
 class SplitPrior(NamedTuple):
-    """The first state is x (b, 1), plus noise of covariance P. b has mean 0, and precisions of 1 or 0."""
+    """The prior in the augmented form of de Jong, "The diffuse Kalman filter" (1991).
+
+    The first state is ``x @ [b, 1]`` plus noise of covariance P. The entries of b are independent, with mean
+    0 and a `precision` of 1 (a wide prior) or 0 (a diffuse one). Keeping them out of P preserves its digits.
+    """
 
     x: Array
     P: Array | None  # None for the stationary covariance
@@ -54,13 +59,13 @@ class SplitPrior(NamedTuple):
 
     @classmethod
     def split(cls, x0: Array, P0: Array | None, model: PeriodicSystem, z: Array) -> "SplitPrior":
-        """Leave in P about as much as one sample would. How much changes nothing but the round-off."""
+        """Leave in P about the variance that one sample would leave. The split affects only round-off."""
         if P0 is None:
             return cls(x0[:, None], None, np.zeros(0))
         diffuse, information = np.isinf(diagonal(P0)), _information(model, z)
         P = np.where(diffuse | diffuse[:, None], 0.0, P0)
         root = np.zeros((len(P), 0))
-        if (width := (diagonal(P) * information).max()) > _WIDE:
+        if (width := (diagonal(P) * information).max()) > _WIDE_PRIOR:
             root, P = factor(P) * math.sqrt(1 - 1 / width), P / width
             root = root[:, root.any(axis=0)]
         P += np.diag(np.divide(diffuse, information, np.zeros(len(P)), where=information > 0))
@@ -72,16 +77,20 @@ def _information(model: PeriodicSystem, z: Array) -> Array:
     """Roughly, the inverse variance (n,) that one of the first samples leaves in each state."""
     noise = np.full(z.shape[1], np.inf)
     for i, channel in enumerate(z.T):
-        bends = np.abs(np.diff(channel[~np.isnan(channel)][:1000], 2))
-        if len(bends := np.sort(bends[bends > 0])):
-            noise[i] = bends[len(bends) // 2]
-    reach, moved = np.abs(model.C / noise[:, None]).max(axis=(0, 1)), np.eye(model.nstates)
+        differences = np.abs(np.diff(channel[~np.isnan(channel)][:1000], 2))
+        if len(differences := np.sort(differences[differences > 0])):
+            noise[i] = differences[len(differences) // 2]
+    sensitivity, transition = np.abs(model.C / noise[:, None]).max(axis=(0, 1)), np.eye(model.nstates)
     for k in range(1, model.nstates):
-        if reach.all():
+        if sensitivity.all():
             break
-        moved = model.A[(k - 1) % model.period] @ moved
-        reach = np.where(reach > 0, reach, np.abs(model.C[k % model.period] @ moved / noise[:, None]).max(0))
-    return reach**2
+        transition = model.A[(k - 1) % model.period] @ transition
+        sensitivity = np.where(
+            sensitivity > 0,
+            sensitivity,
+            np.abs(model.C[k % model.period] @ transition / noise[:, None]).max(0),
+        )
+    return sensitivity**2
 
 
 class Likelihood:
@@ -134,7 +143,7 @@ class Likelihood:
             total += self._forward(model, stretch, state, moving)
         U, mix = state[2], None
         total += U[-1, -1]
-        if w > 1:
+        if w > 1:  # integrate b out: add the log determinant of its information
             pivots = U.diagonal()[:-1]
             if not (pivots > _UNDETERMINED * (pivots @ (U * self._above)[:-1, :-1] ** 2)).all():
                 return -np.inf, None

@@ -74,9 +74,10 @@ class Layout:
                     name = key if key != "variance" else "log variance" if len(set(entry)) == 1 else "loading"
                     names += [f"{name}[:{index}] {f'{wave}{h}' if h else 'const'}" for wave, h in terms]
         for channel in range(m):
-            own = f"{channel}, " * (m > 1)
+            own = f"{channel}, " if m > 1 else ""
             names += [f"beta[{own}{name}]" for name in regressors[: self.r - trend]]
-            names += ["slope" + f"[{channel}]" * (m > 1)] * trend
+            if trend:
+                names.append(f"slope[{channel}]" if m > 1 else "slope")
         return names
 
     def expand(self, x: Array) -> Parts:

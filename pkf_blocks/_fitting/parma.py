@@ -11,16 +11,16 @@ from systems._support import arguments as read
 from systems._support.errors import warn
 from systems._support.linalg import Array, diagonal
 
-from .climb import Progress, expecting
 from .data import Data, PhasedSeries, elapsed, read_regressors, read_series
 from .harmonics import Harmonics, Layout
+from .maximise import Optimum
 from .parma_result import ParmaFit
-from .score import Parts, covariance, radius
-from .search import Summit
+from .parma_search import ParmaLikelihood
+from .progress import Progress, planned_search
+from .score import Parts, covariance, spectral_radius
 from .selection import Candidate, Selection, shortest
 from .series import Regression, Standard, check_enough, standardised
 from .starts import starts
-from .summit import Problem
 
 _TREND_GAIN = 6.0  # in log-likelihood; a line seldom gains so much even on a random walk
 
@@ -93,13 +93,13 @@ def fit_parma(
     candidates: tuple[Candidate, ...] = ()
     if orders is None:
         selection = Selection(series, record.period, mean, harmonics, max_iterations, shown)
-        with expecting(1000):
+        with planned_search(1000):
             problem, best, candidates = selection.choose()
     else:
         layout = Layout(record.period, *orders, mean, harmonics, m, len(series.regressors))
         check_enough(series, layout)
-        problem = Problem(standardised(series, layout), layout)
-        with expecting(50 + 3 * layout.size):
+        problem = ParmaLikelihood(standardised(series, layout), layout)
+        with planned_search(50 + 3 * layout.size):
             best = problem.search(max_iterations, shown, layout.names(series.regressors, series.trend))
     data = Data.of(record.table, record.y, u=series.X, phase=None if phase is None else record.phase)
     result = _result(problem, best, record, series, data, candidates)
@@ -140,11 +140,12 @@ def _with_regressors(record: PhasedSeries, regressors: ArrayLike | None, trend: 
         if "trend" in labels:
             raise ModelError("A regressor is named 'trend'. Rename it, or leave out trend=True.")
         X = np.column_stack([X, elapsed(table, steps, table, record.calendar)])
-    return Regression(record.y, X, record.phase, (*labels, *["trend"] * bool(trend)), bool(trend))
+        labels.append("trend")
+    return Regression(record.y, X, record.phase, tuple(labels), bool(trend))
 
 
 @np.errstate(all="ignore")
-def _shows_trend(series: Regression, problem: Problem, loglik: float) -> bool:
+def _shows_trend(series: Regression, problem: ParmaLikelihood, loglik: float) -> bool:
     """Whether a line in time would explain a good part of some channel, beyond any doubt."""
     old, d, time = problem.layout, np.nan_to_num(problem.series.d), np.arange(len(series.y))
     line = (time - time.mean()) / np.linalg.norm(time - time.mean())
@@ -153,8 +154,8 @@ def _shows_trend(series: Regression, problem: Problem, loglik: float) -> bool:
     with suppress(ModelError):
         series = series._replace(X=np.column_stack([series.X, time]), regressors=(*series.regressors, ""))
         layout = Layout(old.period, *old.order, True, old.harmonics, old.m, old.r + 1)
-        problem = Problem(standardised(series, layout), layout)
-        value = problem.approach(next(starts(problem.series, layout)), 30, Progress(False), 0.1)[0]
+        problem = ParmaLikelihood(standardised(series, layout), layout)
+        value = problem.short_search(next(starts(problem.series, layout)), 30, Progress(False), 0.1)[0]
         return value + problem.series.offset - loglik > _TREND_GAIN + old.m
     return False
 
@@ -179,15 +180,15 @@ def _in_units(layout: Layout, series: Standard, x: Array) -> tuple[Array, Array]
     return gain @ x + layout.project(shift, series.beta), gain
 
 
-def _carried(cov: Array, gain: Array) -> Array:
+def _transformed_covariance(cov: Array, gain: Array) -> Array:
     """The covariance of gain x. What depends on a parameter without a standard error has none."""
     unknown = (gain[:, np.isnan(cov.diagonal())] != 0).any(axis=1)
     return np.where(unknown | unknown[:, None], np.nan, gain @ np.where(np.isnan(cov), 0.0, cov) @ gain.T)
 
 
 def _result(
-    problem: Problem,
-    best: Summit,
+    problem: ParmaLikelihood,
+    best: Optimum,
     record: PhasedSeries,
     series: Regression,
     data: Data,
@@ -195,7 +196,11 @@ def _result(
 ) -> ParmaFit:
     layout, p, m = problem.layout, record.period, problem.layout.m
     params, gain = _in_units(layout, problem.series, best.x)
-    cov, parts, beta = _carried(best.cov, gain), layout.expand(params), params[layout.beta].reshape(m, -1)
+    cov, parts, beta = (
+        _transformed_covariance(best.cov, gain),
+        layout.expand(params),
+        params[layout.beta].reshape(m, -1),
+    )
     errors, (variance, slopes), (a, b) = layout.errors(cov), covariance(parts.variance, m), np.tril_indices(m)
     if m > 1:  # the errors of the log variances, not of their factors
         own = cov[layout.places[2], layout.places[2]]
@@ -204,7 +209,7 @@ def _result(
     if layout.by_phase_variance:  # reported as covariances, though searched for as their factors
         places, gain = np.arange(layout.size)[layout.places[2]].reshape(-1, p).T, np.eye(layout.size)
         params[places], gain[places[:, None, :], places[:, :, None]] = variance[:, a, b], slopes[:, :, a, b]
-        cov = _carried(cov, gain)
+        cov = _transformed_covariance(cov, gain)
 
     ar, mean = parts.ar.reshape(p, layout.order[0], m, m), parts.mean if parts.mean.size else np.zeros((p, m))
     coefficients = ar, parts.ma[:, :, None, None] if m == 1 else None, variance, mean
@@ -226,7 +231,7 @@ def _result(
         loglik=best.value + problem.series.offset,
         nobs=int(np.count_nonzero(~np.isnan(record.y))),
         converged=best.converged,
-        message=best.message + (_remark(parts.ma) if best.converged else ""),
+        message=best.message + (_invertibility_remark(parts.ma) if best.converged else ""),
         arma=arma,
         _errors=errors,
         beta=effects[..., :given].copy(),
@@ -239,9 +244,9 @@ def _result(
     )
 
 
-def _remark(ma: Array) -> str:
+def _invertibility_remark(ma: Array) -> str:
     """What a user should know about an MA part that is not strictly invertible."""
-    if (largest := radius(-ma)) > 1 + 1e-4:
+    if (largest := spectral_radius(-ma)) > 1 + 1e-4:
         return " The MA part is not invertible: these harmonics cannot express its invertible twin."
     if largest > 1 - 1e-4:
         return " The MA part has a unit root, so its standard errors are only a rough guide."

@@ -16,14 +16,14 @@ from systems._support.linalg import Array, diagonal
 from systems._support.tables import Table, following, read_table, record_phases
 
 from .._records.results import half_width
-from .climb import Progress
 from .data import elapsed, read_regressors
 from .fit_result import Fit
 from .harmonics import Layout
+from .parma_search import ParmaLikelihood
+from .progress import Progress
 from .score import Parts
 from .selection import Candidate, Choice
 from .series import Regression, check_enough, standardised
-from .summit import Problem
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,11 +104,11 @@ class ParmaFit(Fit):
         m, r = self.model.D.shape[1:]
         layout = Layout(self.model.period, *self.order, self._errors.mean.size > 0, harmonics, m, r)
         check_enough(series, layout)
-        problem = Problem(standardised(series, layout), layout)
-        top = problem.search(2000, Progress(False), [""] * layout.size)
-        if not (top.converged and self.converged):
+        problem = ParmaLikelihood(standardised(series, layout), layout)
+        optimum = problem.search(2000, Progress(False), [""] * layout.size)
+        if not (optimum.converged and self.converged):
             warn(f"A fit in the test of the {name} did not converge, so its p-value is only a rough guide.")
-        return top.value + problem.series.offset, layout.size
+        return optimum.value + problem.series.offset, layout.size
 
     def plot(self, ax: Axes | None = None, kind: str | None = None) -> Axes:
         """Draw estimates by phase, in bands of 1.96 standard errors, on `ax` or new axes. Return the axes.
@@ -155,7 +155,9 @@ class ParmaFit(Fit):
                 for key, each in used
             ]
             lines.append(f"Parts: {'; '.join(said)}")
-        return lines + [f"The least BIC of {len(self.candidates)} candidates"] * bool(self.candidates)
+        if self.candidates:
+            lines.append(f"The least BIC of {len(self.candidates)} candidates")
+        return lines
 
     def _remarks(self) -> list[str]:
         names = display.phase_names(self.model)
@@ -198,7 +200,7 @@ class ParmaFit(Fit):
         if X is None and names and steps:
             raise ModelError(
                 f"The fit has the regressors {list(names)}, and needs their "
-                f"{'future ' * (name != 'u')}values. Pass {name} with {steps} rows."
+                f"{'values' if name == 'u' else 'future values'}. Pass {name} with {steps} rows."
             )
         if X is None or (np.isscalar(X) and X == 0):
             return np.zeros((steps, len(names)))

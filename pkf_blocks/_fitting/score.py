@@ -24,7 +24,7 @@ class Parts(NamedTuple):
     mean: Array  # no columns where it is not estimated
 
 
-def radius(ar: Array, m: int = 1) -> float:
+def spectral_radius(ar: Array, m: int = 1) -> float:
     """The largest multiplier of an autoregression (p, order m m) over its whole period."""
     if not ar.size:
         return 0.0

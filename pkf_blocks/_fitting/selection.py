@@ -11,18 +11,18 @@ import numpy as np
 from systems import ModelError
 from systems._support.linalg import Array
 
-from .climb import Progress
 from .harmonics import Harmonics, Layout, read_harmonics
+from .maximise import ROUND_ITERATIONS, Optimum
+from .parma_search import ParmaLikelihood
+from .progress import Progress
 from .score import Parts
-from .search import ROUND_ITERATIONS, Summit
 from .series import Regression, Standard, check_enough, standardised
-from .starts import SMALL, damped, starts
-from .summit import Problem
+from .starts import SMALL_MODEL, stabilised, starts
 
 MAX_AR, MAX_MA = 12, 3
-_PATIENCE = 3  # steps along a ladder of harmonics that may bring nothing
-_CLOSE = 20.0  # in BIC: another order within this of the best has its harmonics searched too
-_SHORT_CLIMB = 20  # iterations
+_PATIENCE = 3  # further sets of harmonics to try after the last one that lowered the BIC
+_BIC_MARGIN = 20.0  # in BIC: another order within this of the best has its harmonics searched too
+_SHORT_SEARCH = 20  # iterations
 _SHORT_RECORD = 5000  # values, up to which a grid of candidates costs little
 _TRIES = 4  # leading candidates whose search may fail before a failure is returned
 
@@ -32,7 +32,7 @@ Choice = int | tuple[int, ...] | None
 class Candidate(NamedTuple):
     """A model that order="auto" tried.
 
-    The BIC is infinite if no maximum was found. The climb is cut short where it is far behind the best.
+    The BIC is infinite if no maximum was found. The search is cut short where it is far behind the best.
     """
 
     order: tuple[int, int]
@@ -42,7 +42,7 @@ class Candidate(NamedTuple):
     bic: float
 
 
-class _Form(NamedTuple):
+class _Specification(NamedTuple):
     order: tuple[int, int]
     ar: Choice
     ma: Choice
@@ -61,8 +61,8 @@ def shortest(numbers: list[int] | None) -> Choice:
     return len(numbers) if numbers == list(range(1, len(numbers) + 1)) else tuple(numbers)
 
 
-def _ladders(period: int) -> list[list[Choice]]:
-    """Ever richer harmonics. A period of several days also gets those of one day alone."""
+def _harmonic_sequences(period: int) -> list[list[Choice]]:
+    """Sequences of growing sets of harmonics. A period of several days also gets the daily ones alone."""
     counts = sorted({*range(7), *(size << k for size in (2, 3) for k in range(2, 9))})
     ladders: list[list[Choice]] = [[*(count for count in counts if count < period // 2), None]]
     if period % 24 == 0 and (days := period // 24) > 1:
@@ -75,10 +75,10 @@ def _highest(choice: Choice) -> float:
 
 
 class Selection:
-    """A descent from the constant AR(1), which changes the order or one part's harmonics at a time.
+    """A local search from the constant AR(1), which changes the order or one part's harmonics at a time.
     A short record also gets a grid.
 
-    Each candidate gets a short climb on the exact likelihood, and the leader the whole search.
+    Each candidate gets a few iterations on the exact likelihood, and the best one the whole search.
     """
 
     def __init__(
@@ -96,25 +96,31 @@ class Selection:
                 "from a trend. Give more than one period, or state the order and a few harmonics."
             )
         self._series, self._period, self._mean = series, period, mean
-        self._iterations, self._progress, self._ladders = iterations, progress, _ladders(period)
+        self._iterations, self._progress, self._harmonic_sequences = (
+            iterations,
+            progress,
+            _harmonic_sequences(period),
+        )
         given = {key: shortest(each) for key, each in read_harmonics(harmonics, period).items()}
         named = harmonics if isinstance(harmonics, Mapping) else () if harmonics is None else given
-        self._open = [key for key in given if key not in named]
-        self._first = _Form((1, 0), **given | dict.fromkeys(self._open, self._ladders[0][0]))
-        self._tried: dict[_Form, tuple[Candidate, Parts] | None] = {}
+        self._searched_parts = [key for key in given if key not in named]
+        self._first = _Specification(
+            (1, 0), **given | dict.fromkeys(self._searched_parts, self._harmonic_sequences[0][0])
+        )
+        self._tried: dict[_Specification, tuple[Candidate, Parts] | None] = {}
         self._standard: dict[tuple[Choice, bool], Standard] = {}
         self._problem(self._first)  # what is wrong with the data is reported as itself
 
-    def _problem(self, form: _Form) -> Problem:
+    def _problem(self, form: _Specification) -> ParmaLikelihood:
         (_, m), r = self._series.y.shape, len(self._series.regressors)
         layout = Layout(self._period, *form.order, self._mean, form.harmonics, m, r)
         self._count = check_enough(self._series, layout)
         if (key := (form.mean, form.variance is None)) not in self._standard:
             unit = next((series.unit for series in self._standard.values()), None)
             self._standard[key] = standardised(self._series, layout, unit)
-        return Problem(self._standard[key], layout)
+        return ParmaLikelihood(self._standard[key], layout)
 
-    def _record(self, form: _Form, problem: Problem, value: float, x: Array) -> None:
+    def _record(self, form: _Specification, problem: ParmaLikelihood, value: float, x: Array) -> None:
         loglik = float(value + problem.series.offset)
         found = Candidate(
             form.order, form.harmonics, len(x), loglik, len(x) * math.log(self._count) - 2 * loglik
@@ -126,18 +132,21 @@ class Selection:
             value, f"{len(self._tried)} candidates; order {form.order}, BIC {found.bic:.1f}"
         )
 
-    def _reject(self, form: _Form) -> None:
+    def _reject(self, form: _Specification) -> None:
         if found := self._tried[form]:
             self._tried[form] = found[0]._replace(bic=math.inf), found[1]
 
-    def _used(self, form: _Form) -> list[str]:
+    def _used(self, form: _Specification) -> list[str]:
         used = {"mean": self._mean, "variance": True, "ar": form.order[0], "ma": form.order[1]}
-        return [key for key in used if used[key] and key in self._open]
+        return [key for key in used if used[key] and key in self._searched_parts]
 
-    def _try(self, form: _Form, near: _Form | None = None) -> _Form:
-        """Fit a form, if that is new, from the coefficients of one `near` it. Returns its usual spelling."""
+    def _try(self, form: _Specification, near: _Specification | None = None) -> _Specification:
+        """Fit a form, if that is new, from the coefficients of one `near` it.
+
+        Returns the form with the harmonics of its absent parts reset, so that equal models compare equal.
+        """
         form = form._replace(
-            **{key: getattr(self._first, key) for key in {*self._open} - {*self._used(form)}}
+            **{key: getattr(self._first, key) for key in {*self._searched_parts} - {*self._used(form)}}
         )
         if form in self._tried:
             return form
@@ -149,64 +158,68 @@ class Selection:
                 return form  # a likelihood can then grow without bound, and BIC means little
             if known:
                 start = layout.expand(layout.project(known[1]))
-                start = start._replace(ar=damped(start.ar, layout.m))
+                start = start._replace(ar=stabilised(start.ar, layout.m))
             else:
                 start = next(starts(problem.series, layout))
-            bar = min(map(self._bic, self._tried)) + _CLOSE
-            wanted = (layout.size * math.log(self._count) - bar) / 2 - problem.series.offset
-            limit = min(self._iterations, _SHORT_CLIMB * (2 if layout.size <= SMALL else 1))
+            bic_to_beat = min(map(self._bic, self._tried)) + _BIC_MARGIN
+            needed_value = (layout.size * math.log(self._count) - bic_to_beat) / 2 - problem.series.offset
+            limit = min(self._iterations, _SHORT_SEARCH * (2 if layout.size <= SMALL_MODEL else 1))
             quiet = Progress(False)
-            self._record(form, problem, *problem.approach(start, limit, quiet, 1e-2, wanted=wanted))
+            self._record(
+                form, problem, *problem.short_search(start, limit, quiet, 1e-2, needed_value=needed_value)
+            )
             self._progress.iterations += quiet.iterations
-            if quiet.iterations == limit and layout.size > SMALL and min(form.order):
-                self._reject(form)  # its AR and MA parts nearly cancel, and it would creep along a ridge
+            if quiet.iterations == limit and layout.size > SMALL_MODEL and min(form.order):
+                self._reject(
+                    form
+                )  # its AR and MA parts nearly cancel, and the search would converge very slowly
         return form
 
-    def _bic(self, form: _Form) -> float:
+    def _bic(self, form: _Specification) -> float:
         found = self._tried[form]
         return math.inf if found is None else found[0].bic
 
-    def _scan(self, form: _Form, key: str, patience: int = _PATIENCE) -> _Form:
-        """The best harmonics for one part, going up and down each ladder from where it is."""
+    def _scan(self, form: _Specification, key: str, patience: int = _PATIENCE) -> _Specification:
+        """The best harmonics for one part, going up and down each sequence from where it is."""
         best = form
 
-        def walk(choices: Iterable[Choice], hopeless: float = math.inf) -> None:
+        def walk(choices: Iterable[Choice], margin: float = math.inf) -> None:
             nonlocal best
             misses = 0
             for choice in choices:
                 other = self._try(form._replace(**{key: choice}), best)  # type: ignore[arg-type]
                 best, misses = (other, 0) if self._bic(other) <= self._bic(best) else (best, misses + 1)
-                if misses == patience or self._bic(other) > self._bic(best) + hopeless:
+                if misses == patience or self._bic(other) > self._bic(best) + margin:
                     return
 
-        for ladder in self._ladders:
-            place = sum(_highest(choice) < _highest(getattr(form, key)) for choice in ladder)
-            walk(ladder[place:])
-            walk(ladder[:place][::-1], 5 * _CLOSE)
+        for sequence in self._harmonic_sequences:
+            place = sum(_highest(choice) < _highest(getattr(form, key)) for choice in sequence)
+            walk(sequence[place:])
+            walk(sequence[:place][::-1], 5 * _BIC_MARGIN)
         walk([None] if self._period <= 31 else [])
         return best
 
-    def _orders(self, form: _Form) -> None:
-        (ar, ma), most = form.order, MAX_MA * (self._series.y.shape[1] == 1)
+    def _orders(self, form: _Specification) -> None:
+        (ar, ma), most = form.order, MAX_MA if self._series.y.shape[1] == 1 else 0
         near = [*product((ar - 1, ar, ar + 1), (ma - 1, ma, ma + 1)), (ar + 2, ma), (ar + ma + 2, 0), (0, 0)]
         for order in near:
             if 0 <= order[0] <= MAX_AR and 0 <= order[1] <= most:
                 self._try(form._replace(order=order))
-                if {"ar", "ma"} <= {*self._open}:  # a part that is new may vary as the other does
+                if {"ar", "ma"} <= {*self._searched_parts}:  # a part that is new may vary as the other does
                     shared = form.ar if ar else form.ma
                     self._try(form._replace(order=order, ar=shared, ma=form.ma if ma else shared))
 
-    def _grid(self, form: _Form) -> None:
-        """Every low order with every few harmonics. A descent misses where AR and MA trade roles."""
+    def _grid(self, form: _Specification) -> None:
+        """Every low order with every few harmonics. A local search misses where AR and MA trade roles."""
         choices = [
-            self._ladders[0][:count] if key in self._open else [getattr(form, key)]
+            self._harmonic_sequences[0][:count] if key in self._searched_parts else [getattr(form, key)]
             for key, count in (("ar", 5), ("ma", 3))
         ]
         for order in product(range(4), range(3 if self._series.y.shape[1] == 1 else 1)):
             for ar, ma in product(*choices) if sum(order) <= 3 else ():
                 self._try(form._replace(order=order, ar=ar, ma=ma))
 
-    def _descend(self) -> _Form:
+    def _local_search(self) -> _Specification:
         count = 0
         while count < (count := len(self._tried)):
             best = min(self._tried, key=self._bic)
@@ -215,28 +228,28 @@ class Selection:
             self._orders(best)
             leaders = {form.order: form for form in sorted(self._tried, key=self._bic, reverse=True)}
             for form in sorted(leaders.values(), key=self._bic)[1:4]:
-                for key in self._used(form) if self._bic(form) < self._bic(best) + _CLOSE else ():
+                for key in self._used(form) if self._bic(form) < self._bic(best) + _BIC_MARGIN else ():
                     form = self._scan(form, key, 1) if key in ("ar", "ma") else form
         return min(self._tried, key=self._bic)
 
     @np.errstate(all="ignore")
-    def choose(self) -> tuple[Problem, Summit, tuple[Candidate, ...]]:
+    def choose(self) -> tuple[ParmaLikelihood, Optimum, tuple[Candidate, ...]]:
         """The best model, and all that were tried, from the least BIC."""
         form = self._try(self._first)
         if "mean" in self._used(form):
-            self._scan(form, "mean", len(self._ladders[0]))
+            self._scan(form, "mean", len(self._harmonic_sequences[0]))
         if self._series.y.size <= _SHORT_RECORD:
-            self._grid(self._descend())
-        searched: dict[_Form, tuple[Problem, Summit]] = {}
-        while (form := self._descend()) not in searched:
+            self._grid(self._local_search())
+        searched: dict[_Specification, tuple[ParmaLikelihood, Optimum]] = {}
+        while (form := self._local_search()) not in searched:
             problem, known = self._problem(form), self._tried[form]
             names = problem.layout.names(*self._series[3:])
-            top = problem.search(
+            optimum = problem.search(
                 min(self._iterations, ROUND_ITERATIONS), self._progress, names, *(known[1:] if known else ())
             )
-            searched[form] = problem, top
-            self._record(form, problem, top.value, top.x)
-            if not top.converged and len(searched) < _TRIES:
+            searched[form] = problem, optimum
+            self._record(form, problem, optimum.value, optimum.x)
+            if not optimum.converged and len(searched) < _TRIES:
                 self._reject(form)
         candidates = sorted((found[0] for found in self._tried.values() if found), key=lambda each: each.bic)
         return *searched[form], tuple(candidates)

@@ -49,7 +49,7 @@ class Standard(NamedTuple):
         return -float((~np.isnan(self.d)).sum(axis=0) @ np.log(self.unit))
 
 
-def smoothed(values: Array, weights: Array, basis: Array) -> Array:
+def project_on_basis(values: Array, weights: Array, basis: Array) -> Array:
     """The curve (p,) in the span of `basis` nearest to some values by phase, in weighted least squares."""
     if basis.shape[1] == len(basis):
         return values
@@ -108,7 +108,7 @@ def _regressed(series: Regression, layout: Layout, channel: int) -> tuple[Array,
     for mean, values in zip(means.T, table[seen].T, strict=True):
         for _ in range(2 * bool(layout.columns[3])):  # the second pass removes the round-off of the first
             averages = np.bincount(phases, values - mean[phases], p) / nonzero(counts)
-            mean += smoothed(averages, counts, layout.bases.mean)
+            mean += project_on_basis(averages, counts, layout.bases.mean)
     table = table - means[phase]
     unmix = _unmixing(table[seen, :-1], X[seen], series.regressors)
     Z = table[:, :-1] @ unmix

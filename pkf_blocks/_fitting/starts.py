@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 from systems._support.linalg import Array, diagonal, nonzero, outer
 
 from .harmonics import Layout
-from .score import Parts, covariance, radius
-from .series import Standard, smoothed
-from .surface import Indices
+from .objective import Indices
+from .score import Parts, covariance, spectral_radius
+from .series import Standard, project_on_basis
 
-_FILLED = 0.05  # the weight of a sample whose regressors include a gap, which is read as the mean
-SMALL = 40  # parameters, up to which extra starting points cost little
+_IMPUTED_WEIGHT = 0.05  # the weight of a sample whose regressors include a gap, which is read as the mean
+SMALL_MODEL = 40  # parameters, up to which extra starting points cost little
 
 
 def _solve(gram: Array, right: Array, ridge: float = 1e-9) -> Array:
@@ -53,7 +53,7 @@ def _regress(
     """
     p, table = layout.period, np.column_stack([*columns, target])
     gaps = np.isnan(table)
-    table[gaps], weights = 0, np.where(gaps.any(axis=1), _FILLED, 1.0) * ~gaps[:, -1]
+    table[gaps], weights = 0, np.where(gaps.any(axis=1), _IMPUTED_WEIGHT, 1.0) * ~gaps[:, -1]
     gram = _gram(table, weights, phase, p)
     if all(basis.shape[1] == p for basis in bases):
         coefficients = _solve(gram[:, :-1, :-1], gram[:, :-1, -1:])[:, :, 0]
@@ -65,14 +65,16 @@ def _regress(
     squares, total = (np.bincount(phase, weights * each, p).astype(float) for each in (residuals**2, 1))
     # A regression that happens to be exact must not start the search at a variance of zero.
     squares = np.maximum(squares, 1e-8 * gram[:, -1, -1])
-    level = smoothed(np.log(nonzero(squares) / nonzero(total)), total * (squares > 0), layout.bases.variance)
-    level = level + np.log((squares / np.exp(level)).sum() / total.sum())
-    return coefficients, np.where(gaps[:, -1], np.nan, residuals), level[:, None]
+    log_variance = project_on_basis(
+        np.log(nonzero(squares) / nonzero(total)), total * (squares > 0), layout.bases.variance
+    )
+    log_variance = log_variance + np.log((squares / np.exp(log_variance)).sum() / total.sum())
+    return coefficients, np.where(gaps[:, -1], np.nan, residuals), log_variance[:, None]
 
 
-def damped(ar: Array, m: int = 1) -> Array:
+def stabilised(ar: Array, m: int = 1) -> Array:
     """An autoregression with its multipliers drawn inside the unit circle, if they are not there."""
-    while (largest := radius(ar, m)) > 0.9999:
+    while (largest := spectral_radius(ar, m)) > 0.9999:
         factor = (0.98 / largest) ** (1 / len(ar))
         ar = ar * factor ** (1 + np.arange(ar.shape[1]) // m**2)
     return ar
@@ -83,17 +85,17 @@ def _autoregression(series: Standard, layout: Layout, lags: int) -> tuple[Array,
     m, past, ar, variance = layout.m, _lagged(series.d, lags), [], []
     noises: list[Array] = []
     for channel in series.d.T:
-        coefficients, noise, level = _regress(
+        coefficients, noise, log_variance = _regress(
             channel, past, [layout.bases.ar] * len(past), series.phase, layout
         )
         if noises:
             bases = [layout.bases.variance] * len(noises)
-            loadings, noise, level = _regress(noise, noises, bases, series.phase, layout)
+            loadings, noise, log_variance = _regress(noise, noises, bases, series.phase, layout)
             variance.append(loadings)
         ar.append(coefficients.reshape(layout.period, lags, 1, m))
-        variance.append(level)
+        variance.append(log_variance)
         noises.append(noise)
-    return damped(np.concatenate(ar, axis=2).reshape(layout.period, lags * m * m), m), np.hstack(variance)
+    return stabilised(np.concatenate(ar, axis=2).reshape(layout.period, lags * m * m), m), np.hstack(variance)
 
 
 def starts(series: Standard, layout: Layout) -> Iterator[Parts]:
@@ -108,29 +110,29 @@ def starts(series: Standard, layout: Layout) -> Iterator[Parts]:
         both, _, variance = _regress(
             d[:, 0], columns, [bases.ar] * ar + [bases.ma] * ma, series.phase, layout
         )
-        yield Parts(damped(both[:, :ar]), -damped(-both[:, ar:]), variance, zero)
-    coefficients, level = _autoregression(series, layout, ar)
-    yield Parts(coefficients, np.zeros((p, ma)), level, zero)
+        yield Parts(stabilised(both[:, :ar]), -stabilised(-both[:, ar:]), variance, zero)
+    coefficients, log_variance = _autoregression(series, layout, ar)
+    yield Parts(coefficients, np.zeros((p, ma)), log_variance, zero)
     if ar and (seen[1:] & seen[:-1]).sum() < seen.sum() / 4:
         # With few neighbours the regression gives zero, where the likelihood is flat but need not be highest.
         own = np.tile(np.eye(ar * m, m).ravel(), (p, 1))
         for root in (0.8, -0.8):
-            shrunk = np.where(np.equal(*np.tril_indices(m)), level + np.log(1 - root**2), level)
+            shrunk = np.where(np.equal(*np.tril_indices(m)), log_variance + np.log(1 - root**2), log_variance)
             yield Parts(root * own, np.zeros((p, ma)), shrunk, zero)
 
 
-def long_shots(series: Standard, layout: Layout) -> Iterator[Parts]:
+def cancelling_starts(series: Standard, layout: Layout) -> Iterator[Parts]:
     """Models in which an AR and an MA root cancel. Near them is often a maximum that regression misses."""
     (ar, ma), p = layout.order, layout.period
-    if not ar or not ma or layout.size > SMALL:
+    if not ar or not ma or layout.size > SMALL_MODEL:
         return
-    (shorter, level), zero = _autoregression(series, layout, ar - 1), np.zeros((p, layout.columns[3]))
+    (shorter, log_variance), zero = _autoregression(series, layout, ar - 1), np.zeros((p, layout.columns[3]))
     for root in (0.9, -0.9):
         product = np.c_[shorter, np.zeros(p)] + root * np.c_[np.ones(p), -np.roll(shorter, 1, axis=0)]
-        yield Parts(product, np.tile(-root * np.eye(1, ma), (p, 1)), level, zero)
+        yield Parts(product, np.tile(-root * np.eye(1, ma), (p, 1)), log_variance, zero)
 
 
-def rough_covariance(series: Standard, layout: Layout, parts: Parts, noise: Array) -> Array:
+def approximate_covariance(series: Standard, layout: Layout, parts: Parts, noise: Array) -> Array:
     """That of the parameters, if the fit were a regression on the past of the series and of its noise."""
     (ar, ma), p, m, bases, phase = layout.order, layout.period, layout.m, layout.bases, series.phase
     present = np.isfinite(series.d).mean(axis=1)
@@ -154,5 +156,7 @@ def rough_covariance(series: Standard, layout: Layout, parts: Parts, noise: Arra
     for channel, Z in enumerate(series.Z if layout.r else ()):
         left = Z - sum(own[channel, phase, i, None] * np.roll(Z, i + 1, axis=0) for i in range(ar))
         blocks.append(left.T @ (left * (present * precision[phase, channel, channel])[:, None]))
-    ridge = 1e-2 if ma or present.mean() < 0.8 else 1e-6  # where this picture is poor, its weak axes mislead
+    ridge = (
+        1e-2 if ma or present.mean() < 0.8 else 1e-6
+    )  # with an MA part or many gaps, small eigenvalues are unreliable
     return block_diag(*(_solve(block, np.eye(len(block)), ridge) for block in blocks))

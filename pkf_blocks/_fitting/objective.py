@@ -1,4 +1,4 @@
-"""Slope and curvature of a log-likelihood, by differences whose steps follow each parameter's own scale."""
+"""A log-likelihood to maximise, with finite differences whose steps follow each parameter's scale."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -13,8 +13,8 @@ Indices = NDArray[np.intp]
 T = TypeVar("T")
 
 
-def remembered(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """`function`, which does not work again on the last few points."""
+def memoized(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """`function`, with its results at the last eight points cached."""
     known: dict[bytes, T] = {}
 
     def answer(x: Array) -> T:
@@ -27,7 +27,7 @@ def remembered(function: Callable[[Array], T]) -> Callable[[Array], T]:
     return answer
 
 
-def settle(change: Callable[[float], float], step: float, target: float) -> float:
+def tune_step(change: Callable[[float], float], step: float, target: float) -> float:
     """A step at which `change`, which grows about as its square, is near `target`. NaN means too long.
 
     The last call of `change` is at the step returned.
@@ -48,7 +48,7 @@ def settle(change: Callable[[float], float], step: float, target: float) -> floa
     return step
 
 
-def moved(x: Array, *steps: tuple[int, float]) -> Array:
+def shifted(x: Array, *steps: tuple[int, float]) -> Array:
     """A copy of x with each (index, step) added."""
     x = x.copy()
     for i, step in steps:
@@ -56,90 +56,98 @@ def moved(x: Array, *steps: tuple[int, float]) -> Array:
     return x
 
 
-class Surface:
-    """A log-likelihood known by its values alone. It is -inf at a point that is not allowed.
+class Objective:
+    """A log-likelihood known by its values alone. It is -inf at a point that is out of bounds.
 
-    `scale[i]` is about how far parameter i must move, alone, to cost one unit. `survey` keeps it current.
+    `scale[i]` is about how far parameter i must move, alone, to lower the log-likelihood by 1. It is
+    updated by `gradient_and_information`.
     """
 
-    flat = 1e-7  # a scaled curvature below this is lost in the error of the differences
-    _reach = 1e-2  # the step of a difference, in units of `scale`
+    min_curvature = 1e-7  # a scaled curvature below this is lost in the error of the differences
+    _relative_step = 1e-2  # the step of a difference, in units of `scale`
 
     def __init__(self, value: Callable[[Array], float], scale: Array) -> None:
-        self.value, self.scale = remembered(value), scale.copy()
+        self.value, self.scale = memoized(value), scale.copy()
 
-    def allows(self, x: Array) -> bool:
+    def is_feasible(self, x: Array) -> bool:
         return bool(np.isfinite(self.value(x)))
 
-    def _along(self, x: Array, here: float, i: int, step: float) -> tuple[float, float, int]:
+    def _differences(self, x: Array, centre: float, i: int, step: float) -> tuple[float, float, int]:
         """First and second differences, and the side (0 for both) on which they could be taken."""
-        up, down = (self.value(moved(x, (i, sign * step))) - here for sign in (1, -1))
+        up, down = (self.value(shifted(x, (i, sign * step))) - centre for sign in (1, -1))
         if np.isfinite(up + down):
             return (up - down) / 2, up + down, 0
         side, near = (1, up) if np.isfinite(up) else (-1, down)
-        far = self.value(moved(x, (i, 2 * side * step))) - here
+        far = self.value(shifted(x, (i, 2 * side * step))) - centre
         return (
             (side * (2 * near - far / 2), far - 2 * near, side) if np.isfinite(far) else (np.nan, np.nan, 0)
         )
 
-    def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
+    def value_and_gradient(self, x: Array, free: Indices) -> tuple[float, Array]:
         """The value, and the gradient with respect to the parameters listed in `free`."""
-        here = self.value(x)
-        if not np.isfinite(here):
-            return here, np.zeros(len(free))
-        steps = self._reach / 10 * self.scale[free]
-        return here, np.array([self._along(x, here, i, h)[0] / h for i, h in zip(free, steps, strict=True)])
+        centre = self.value(x)
+        if not np.isfinite(centre):
+            return centre, np.zeros(len(free))
+        steps = self._relative_step / 10 * self.scale[free]
+        return centre, np.array(
+            [self._differences(x, centre, i, h)[0] / h for i, h in zip(free, steps, strict=True)]
+        )
 
-    def sketch(self, x: Array) -> Array:
-        """The information, well enough to steer by."""
-        return self.survey(x)[1]
+    def approximate_information(self, x: Array) -> Array:
+        """The information, accurate enough to choose a search direction."""
+        return self.gradient_and_information(x)[1]
 
-    def survey(self, x: Array) -> tuple[Array, Array]:
+    def gradient_and_information(self, x: Array) -> tuple[Array, Array]:
         """The gradient and the observed information (minus the Hessian), with NaN where they are unknown."""
-        here, size = self.value(x), len(x)
-        target = max(self._reach**2, 1e-9 * abs(here))  # far from the top, round-off is larger
+        centre, size = self.value(x), len(x)
+        target = max(self._relative_step**2, 1e-9 * abs(centre))  # far from the maximum, round-off is larger
         second, first, sides = np.empty((size, size)), np.empty(size), np.zeros(size, int)
         for i in range(size):
 
             def change(step: float, i: int = i) -> float:
-                first[i], second[i, i], sides[i] = self._along(x, here, i, step)
+                first[i], second[i, i], sides[i] = self._differences(x, centre, i, step)
                 return float(abs(second[i, i]))
 
-            self.scale[i] = settle(change, self._reach * self.scale[i], target) / self._reach
-        steps = self._reach * self.scale
+            self.scale[i] = (
+                tune_step(change, self._relative_step * self.scale[i], target) / self._relative_step
+            )
+        steps = self._relative_step * self.scale
         for i, j in combinations(range(size), 2):
             estimates = []
             for sign in (1, -1):
                 a, b = sides[i] or sign, sides[j] or sign
                 apart = a * first[i] + b * first[j] + (second[i, i] + second[j, j]) / 2
-                together = self.value(moved(x, (i, a * steps[i]), (j, b * steps[j]))) - here
+                together = self.value(shifted(x, (i, a * steps[i]), (j, b * steps[j]))) - centre
                 estimates += [a * b * (together - apart)] if np.isfinite(together) else []
             second[i, j] = second[j, i] = np.mean(estimates) if estimates else np.nan
-        return self.slope(x, np.arange(size))[1], -second / steps / steps[:, None]
+        return self.value_and_gradient(x, np.arange(size))[1], -second / steps / steps[:, None]
 
 
-class ScoredSurface(Surface):
+class GradientObjective(Objective):
     """A log-likelihood that comes with its gradient."""
 
-    flat = 1e-9
-    _reach = 1e-4
+    min_curvature = 1e-9
+    _relative_step = 1e-4
 
     def __init__(self, score: Callable[[Array], tuple[float, Array]], scale: Array) -> None:
-        self._score = remembered(score)
+        self._score = memoized(score)
         super().__init__(lambda x: self._score(x)[0], scale)
 
-    def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
+    def value_and_gradient(self, x: Array, free: Indices) -> tuple[float, Array]:
         value, gradient = self._score(x)
         return value, gradient[free]
 
-    def survey(self, x: Array) -> tuple[Array, Array]:
+    def gradient_and_information(self, x: Array) -> tuple[Array, Array]:
         gradient, information = self._score(x)[1], np.empty((len(x), len(x)))
         for i in range(len(x)):
 
             def change(step: float, i: int = i) -> float:
-                up, down = moved(x, (i, step)), moved(x, (i, -step))
+                up, down = shifted(x, (i, step)), shifted(x, (i, -step))
                 information[i] = (self._score(down)[1] - self._score(up)[1]) / (up[i] - down[i])
                 return float(abs(information[i, i]) * step**2) if up[i] > down[i] else 0.0
 
-            self.scale[i] = settle(change, self._reach * self.scale[i], self._reach**2) / self._reach
+            self.scale[i] = (
+                tune_step(change, self._relative_step * self.scale[i], self._relative_step**2)
+                / self._relative_step
+            )
         return gradient, symmetric(information)

@@ -10,42 +10,42 @@ from numpy.typing import NDArray
 from systems._support.linalg import EPS, Array, symmetric
 
 from .gradient import Likelihood, Matrices
-from .surface import Indices, Surface, moved, remembered, settle
+from .objective import Indices, Objective, memoized, shifted, tune_step
 
 
-class ChainedSurface(Surface):
+class ChainRuleObjective(Objective):
     """The log-likelihood of `matrices(x)`, which is None out of bounds.
 
     `tangents[i]` is the derivative of the matrices by parameter i. It is kept for as long as it predicts
     them, so a `build` that is linear or exponential in its parameters is called once at each point.
     """
 
-    _reach = 1e-3
+    _relative_step = 1e-3
 
     def __init__(
         self, matrices: Callable[[Array], Matrices | None], likelihood: Likelihood, x: Array, scale: Array
     ) -> None:
         super().__init__(self._value, scale)
-        self._matrices, self._likelihood = remembered(matrices), likelihood
+        self._matrices, self._likelihood = memoized(matrices), likelihood
         first = self._matrices(x)
         assert first is not None
-        self._first, self._moving = first, False
+        self._first, self._F_varies = first, False
         self._x, self._flat, self.tangents = x, first.flat, np.zeros((len(x), len(first.flat)))
         self._last: tuple[bytes, bool, float, Array | None] = (b"", False, np.nan, None)
         self._difference(x, first.flat, np.arange(len(x)))
 
-    def _at(self, x: Array) -> Array | None:
-        """The matrices, flat. The gradient with respect to A and C is costly, and waits until they move."""
+    def _flat_matrices(self, x: Array) -> Array | None:
+        """The matrices as one vector. Notes whether F = [C; A] varies, since its gradient is costly."""
         if (model := self._matrices(x)) is None:
             return None
-        self._moving = self._moving or bool((model.F != self._first.F).any())
+        self._F_varies = self._F_varies or bool((model.F != self._first.F).any())
         return model.flat
 
     def _score(self, x: Array) -> tuple[float, Array | None]:
         if (model := self._matrices(x)) is None:
             return -np.inf, None
-        if self._last[:2] != (key := (x.tobytes(), self._moving)):
-            self._last = *key, *self._likelihood(model, moving=self._moving)
+        if self._last[:2] != (key := (x.tobytes(), self._F_varies)):
+            self._last = *key, *self._likelihood(model, moving=self._F_varies)
         return self._last[2:]
 
     def _value(self, x: Array) -> float:
@@ -57,63 +57,63 @@ class ChainedSurface(Surface):
     def _difference(self, x: Array, flat: Array, chosen: Indices) -> None:
         for i in chosen.tolist():
             step = 1e-7 * max(abs(x[i]), self.scale[i])
-            for trial in (moved(x, (i, step)), moved(x, (i, -step))):
-                if (there := self._at(trial)) is not None:
+            for trial in (shifted(x, (i, step)), shifted(x, (i, -step))):
+                if (there := self._flat_matrices(trial)) is not None:
                     self.tangents[i] = (there - flat) / (trial[i] - x[i])
                     break
 
-    def _follow(self, x: Array, flat: Array) -> None:
-        """Renew the tangents that have a part in an entry which they did not predict."""
+    def _update_tangents(self, x: Array, flat: Array) -> None:
+        """Predict the matrices at x from the tangents, and recompute those behind any wrong entry."""
         step, size = x - self._x, np.abs(self.tangents)
         linear, allowed = step @ self.tangents, 1e-6 * (np.abs(step) @ size)
         wrong = np.flatnonzero(np.abs(flat - self._flat - linear) > allowed + 8 * EPS * np.abs(flat))
-        if len(wrong):  # the next likeliest is an exponential, which is its own tangent
+        if len(wrong):  # try an exponential next: its tangent grows by the same factor as its value
             factors = flat[wrong] / self._flat[wrong]
-            grown = np.abs(np.log(factors) * self._flat[wrong] - linear[wrong]) < allowed[wrong]
-            self.tangents[:, wrong[grown]] *= factors[grown]
-            wrong = wrong[~grown]
+            exponential = np.abs(np.log(factors) * self._flat[wrong] - linear[wrong]) < allowed[wrong]
+            self.tangents[:, wrong[exponential]] *= factors[exponential]
+            wrong = wrong[~exponential]
         if len(wrong):
             parts = size[:, wrong] > 0
             unexplained = not parts.any(axis=0).all()
             self._difference(x, flat, np.flatnonzero(parts.any(axis=1) | ~size.any(axis=1) | unexplained))
         self._x, self._flat = x, flat
 
-    def slope(self, x: Array, free: Indices) -> tuple[float, Array]:
-        if (flat := self._at(x)) is not None:
-            self._follow(x, flat)
+    def value_and_gradient(self, x: Array, free: Indices) -> tuple[float, Array]:
+        if (flat := self._flat_matrices(x)) is not None:
+            self._update_tangents(x, flat)
         value, gradient = self._score(x)
         return value, np.zeros(len(free)) if gradient is None else (self.tangents @ gradient)[free]
 
-    def sketch(self, x: Array) -> Array:
-        """As if `build` were linear, and from one side."""
-        self.slope(x, np.arange(0))
-        (value, gradient), turns = self._score(x), np.zeros(self.tangents.shape)
+    def approximate_information(self, x: Array) -> Array:
+        """The information by one-sided differences of the gradient, as if `build` were linear."""
+        self.value_and_gradient(x, np.arange(0))
+        (value, gradient), gradient_tangents = self._score(x), np.zeros(self.tangents.shape)
         (p, q, n), r = self._first.F.shape, self._first.H.shape[2] - 1
 
         def change(i: int, step: float) -> float:
             near = Matrices.over(self._flat + step * self.tangents[i], p, n, q - n, r)
-            slope = self._likelihood(near, moving=self._moving)[1]
-            turns[i] = np.nan if slope is None or gradient is None else (slope - gradient) / step
-            return float(abs(self.tangents[i] @ turns[i])) * step**2
+            slope = self._likelihood(near, moving=self._F_varies)[1]
+            gradient_tangents[i] = np.nan if slope is None or gradient is None else (slope - gradient) / step
+            return float(abs(self.tangents[i] @ gradient_tangents[i])) * step**2
 
         for i in np.flatnonzero(self.tangents.any(axis=1)).tolist():
-            self._settle(partial(change, i), i, value)
-        return -symmetric(self.tangents @ turns.T)
+            self._tune_scale(partial(change, i), i, value)
+        return -symmetric(self.tangents @ gradient_tangents.T)
 
-    def _settle(self, change: Callable[[float], float], i: int, value: float) -> None:
-        target = max(self._reach**2, 1e-12 * abs(value))  # far from the top, round-off is larger
-        self.scale[i] = settle(change, self._reach * self.scale[i], target) / self._reach
+    def _tune_scale(self, change: Callable[[float], float], i: int, value: float) -> None:
+        target = max(self._relative_step**2, 1e-12 * abs(value))  # far from the maximum, round-off is larger
+        self.scale[i] = tune_step(change, self._relative_step * self.scale[i], target) / self._relative_step
 
-    def survey(self, x: Array) -> tuple[Array, Array]:
+    def gradient_and_information(self, x: Array) -> tuple[Array, Array]:
         """With v the matrices and g the gradient by them, the Hessian is dv' dg + g' ddv."""
-        size, moving, flat, (value, gradient) = len(x), self._moving, self._at(x), self._score(x)
+        size, moving, flat, (value, gradient) = len(x), self._F_varies, self._flat_matrices(x), self._score(x)
         assert flat is not None and gradient is not None
-        tangents, turns, moves = np.empty((3, size, len(flat)))
-        steps, bends = np.empty(size), np.zeros((size, size))
+        tangents, gradient_tangents, increments = np.empty((3, size, len(flat)))
+        steps, second_order = np.empty(size), np.zeros((size, size))
 
         def probe(i: int, step: float) -> Array | None:
             """The changes in the matrices and in the gradient."""
-            there, slope = self._at(trial := moved(x, (i, step))), self._score(trial)[1]
+            there, slope = self._flat_matrices(trial := shifted(x, (i, step))), self._score(trial)[1]
             return None if there is None or slope is None else np.array([there - flat, slope - gradient])
 
         def change(i: int, step: float) -> float:
@@ -124,35 +124,35 @@ class ChainedSurface(Surface):
             else:
                 step, near = (-step, far) if near is None else (step, near)
                 if near is None or (far := probe(i, 2 * step)) is None:
-                    tangents[i] = turns[i] = moves[i] = steps[i] = np.nan
+                    tangents[i] = gradient_tangents[i] = increments[i] = steps[i] = np.nan
                     return np.nan
                 first, second = 2 * near - far / 2, far[0] - 2 * near[0]
-            (tangents[i], turns[i]), moves[i], steps[i] = first / step, near[0], step
+            (tangents[i], gradient_tangents[i]), increments[i], steps[i] = first / step, near[0], step
             second[np.abs(second) <= 16 * EPS * (np.abs(flat) + np.abs(x[i] * tangents[i]))] = 0
-            bends[i, i] = gradient @ second / step**2
+            second_order[i, i] = gradient @ second / step**2
             return float(abs(first[0] @ first[1] + gradient @ second))
 
         for i in range(size):
-            self._settle(partial(change, i), i, value)
-        if self._moving != moving:
-            return self.survey(x)
+            self._tune_scale(partial(change, i), i, value)
+        if self._F_varies != moving:
+            return self.gradient_and_information(x)
         known = np.isfinite(steps)
-        for i, j in combinations(self._entangled(x, flat, steps, moves, known).tolist(), 2):
-            both = self._at(moved(x, (i, steps[i]), (j, steps[j])))
-            mixed = np.nan if both is None else gradient @ (both - flat - moves[i] - moves[j])
-            bends[i, j] = bends[j, i] = mixed / (steps[i] * steps[j])
+        for i, j in combinations(self._interacting(x, flat, steps, increments, known).tolist(), 2):
+            both = self._flat_matrices(shifted(x, (i, steps[i]), (j, steps[j])))
+            mixed = np.nan if both is None else gradient @ (both - flat - increments[i] - increments[j])
+            second_order[i, j] = second_order[j, i] = mixed / (steps[i] * steps[j])
         self._x, self._flat, self.tangents[known] = x, flat, tangents[known]
         self._last = x.tobytes(), moving, value, gradient
-        return tangents @ gradient, -symmetric(tangents @ turns.T) - bends
+        return tangents @ gradient, -symmetric(tangents @ gradient_tangents.T) - second_order
 
-    def _entangled(
-        self, x: Array, flat: Array, steps: Array, moves: Array, known: NDArray[np.bool_]
+    def _interacting(
+        self, x: Array, flat: Array, steps: Array, increments: Array, known: NDArray[np.bool_]
     ) -> Indices:
         """The parameters whose effects on the matrices may not simply add, as in a product of two."""
-        together = self._at(x + np.where(known, steps, 0.0))
+        together = self._flat_matrices(x + np.where(known, steps, 0.0))
         if together is None:
             return np.flatnonzero(known)
-        error = np.abs(together - flat - moves[known].sum(axis=0))
-        wrong = error > 16 * EPS * (np.abs(flat) + np.abs(x / steps)[known] @ np.abs(moves[known]))
-        parts = moves[:, wrong] != 0
+        error = np.abs(together - flat - increments[known].sum(axis=0))
+        wrong = error > 16 * EPS * (np.abs(flat) + np.abs(x / steps)[known] @ np.abs(increments[known]))
+        parts = increments[:, wrong] != 0
         return np.flatnonzero(known & (parts.any(axis=1) | (parts.sum(axis=0) < 2).any()))
