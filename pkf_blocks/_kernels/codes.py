@@ -5,17 +5,24 @@ takes `steps` rows of z and u, fills those of `out`, and moves `state` on. A row
 may go on with the sample's own phase (or -1), and then its own noise: m variances, or a matrix.
 """
 
-# The bits of a mode. With neither half, a filter only writes its prediction.
+# The bits of a mode. With neither CORRECT nor PREDICT, a filter only writes its prediction to `out`.
 CORRECT, PREDICT = 1, 2
 WHOLE = CORRECT | PREDICT
-HAS_INPUT = 4  # a half step has its own u
+HAS_INPUT = 4  # this half step was given u; without it, predict takes the u that correct was given
 SCORE = 8  # add the log-likelihood to the state
-TRACE_ROTATION = 16  # trace what the square-root smoother needs
-REPORT_ONLY = 32  # no half at all
-STRICT = 64  # stop at a warning
+TRACE_ROTATION = 16  # also trace the orthogonal transformations, which the square-root smoother needs
+REPORT_ONLY = 32  # neither half, as a mode that is not zero
+STRICT = 64  # stop at INACCURATE, instead of running on
 
-# A fault is (row * m + channel) * FAULTS + kind.
+# A kernel returns 0, or the fault (row * m + channel) * FAULTS + kind, where the kind is one of these.
 FAULTS = 16
-NOT_FINITE, OVERFLOW, INDEFINITE, CONTRADICTION, GAP, BAD_NOISE, UNSTABLE, ORDER = range(1, 9)
-INACCURATE = 9  # a warning: the kernel ran on
+NOT_FINITE = 1  # a sample, an input or an innovation is infinite
+OVERFLOW = 2  # x or P has overflowed
+INDEFINITE = 3  # round-off has made an innovation variance negative
+CONTRADICTION = 4  # a noise-free channel differs from the value that the past determines
+GAP = 5  # a value is missing, and this block cannot do without it
+BAD_NOISE = 6  # a sample's own R is not a covariance
+UNSTABLE = 7  # round-off grows in a state that the filter takes to be known exactly
+ORDER = 8  # a correction was asked for while another is pending
+INACCURATE = 9  # a warning that cancellation has cost many digits; the kernel ran on
 PAUSE = 10  # no error: the rows before this one are done, and Python must prepare the state for the rest

@@ -1,4 +1,8 @@
-"""How matrices are packed into flat rows. Python fills them, and kernels read them, by the same functions.
+"""How matrices are packed into flat vectors: the model's tables, a filter's state, and its trace.
+
+Each layout is a named tuple of views, with a function that cuts them from a vector. Python fills the vectors
+and kernels read them through the same functions. In Python a function also takes a stack of vectors, and
+then returns stacks. The field `end` is the index after the last view.
 
 Kernels multiply row vectors from the left, so most matrices are stored transposed: At is A'.
 """
@@ -14,39 +18,43 @@ from systems._support.linalg import Array
 
 from .primitives import take
 
-# The head of a filter's state.
-PHASE = 0
+# The slots of MeanState.head, with which every recursive filter's state begins.
+PHASE = 0  # the phase of the next sample, or of the pending one
 STEADY = 1  # 1 while the steady gains are in use
 CORRECTED = 2  # between correct and predict, 1; or 2 if correct was given u
-LOGLIK = 3  # summed only when a kernel is asked to score
-CANCELLATION = 4  # the largest ratio so far of the variances that were summed to the variance that was left
-NOISE_STEPS = 5  # steps of the model's own process noise that P is known to hold, up to n
+LOGLIK = 3  # the log-likelihood, summed only in the mode SCORE
+# Worst cancellation so far in S = c P c' + r: the size of its terms over S. At 1e10, ten digits are lost.
+CANCELLATION = 4
+# For how many steps, up to n, P is known to have received the model's own process noise. A channel that
+# this noise must have reached cannot be determined exactly, however small its variance comes out.
+NOISE_STEPS = 5
 STARTED = 6  # 1 once a sample has been taken, or the start assigned
-HAS_OVERRIDE = 7  # 1 if the sample that is held brought its own R or C
+HAS_OVERRIDE = 7  # 1 if the pending sample brought its own R or C
 
-# The head of the exact filter's part.
-SQRT_FORM = 0  # 1 while a factor is stored in place of P
+# The slots of CovarianceState.head, which only the exact filter has.
+SQRT_FORM = 0  # 1 while a factor F, with F' F = P, is stored in place of P
 SQRT_STEPS_LEFT = 1  # samples for which the factor must still be kept, once nothing is diffuse
-DIFFUSE_ROWS = 2  # the number of rows of Z
+DIFFUSE_ROWS = 2  # the number of directions of infinite variance, which are the rows of Z
 NOISE_FREE = 3  # 1 once a channel without noise has been used, or N has left a state without any
-CANCELLATION_LIMIT = 4  # the strain above which a warning is due
-DIFFUSE_RESOLVED = 5  # rows of Z that the held sample has determined
+CANCELLATION_LIMIT = 4  # the CANCELLATION above which the kernel reports INACCURATE
+DIFFUSE_RESOLVED = 5  # how many rows of Z the pending sample has determined
 
-# What became of a channel. The last is one that determined a diffuse direction.
+# The status of a channel in a sample: missing, used, rejected by the gate, or used to determine a diffuse
+# direction, in which case its innovation has infinite variance.
 ABSENT, USED, REJECTED, USED_FOR_DIFFUSE = 0.0, 1.0, 2.0, 3.0
 
 
 class Tables(NamedTuple):
-    """All that a filter's kernel knows of the model. A part that it does not need has no rows."""
+    """All that a filter's kernel knows of the model. A table that the kernel does not need has no rows."""
 
-    r: int
-    gate: float
-    skips_gaps: bool  # whether fixed gains let a gap pass
+    r: int  # the number of inputs
+    gate: float  # in standard deviations of the innovation
+    skips_gaps: bool  # whether fixed gains treat a gap as a zero innovation, instead of stopping
     restart: int  # the row of `gains` that follows the last
-    phases: Array
-    gains: Array
-    steady_P: Array  # the steady P, above one row with the round-off of each standard deviation
-    noise_factors: Array  # F with F' F = G Q G'
+    phases: Array  # a PhaseRow for each phase
+    gains: Array  # a GainRow for each phase, or for each step of a schedule
+    steady_P: Array  # by phase, the steady P above one row with the round-off of each standard deviation
+    noise_factors: Array  # by phase, a square F with F' F = G Q G'
 
 
 @llvm_inline
@@ -64,10 +72,10 @@ def pack_tables(
     r: int, gate: float = np.inf, skips_gaps: bool = False, restart: int = 0, **parts: Array
 ) -> Array:
     """The vector that `unpack_tables` reads."""
-    given = [parts.get(name, _NOTHING) for name in Tables._fields[4:]]
-    table, at = rows(1, 16 + sum(part.size for part in given))[0], 16
-    table[:12] = r, gate, skips_gaps, restart, *(size for part in given for size in part.shape)
-    for part in given:
+    tables = [parts.get(name, _NOTHING) for name in Tables._fields[4:]]
+    table, at = rows(1, 16 + sum(part.size for part in tables))[0], 16
+    table[:12] = r, gate, skips_gaps, restart, *(size for part in tables for size in part.shape)
+    for part in tables:
         place, at = take(table, at, part.shape)
         place[...] = part
     return table
@@ -77,27 +85,26 @@ _NOTHING = np.zeros((0, 0))
 
 
 class PhaseRow(NamedTuple):
-    """One phase of the model."""
+    """One phase of the model ``x[k+1] = A x + B u + G w``, ``z = C x + D u + offset + v``."""
 
     At: Array
     W: Array  # G Q G'
     C: Array
-    St: Array  # (G N)'
+    St: Array  # (G N)', the covariance of v with G w
     Bt: Array
     Ct: Array
     Dt: Array
     R: Array
     variances: Array  # the diagonal of R
     offset: Array
-    sampled: Array
-    noisy_from: (
-        Array  # from which sample on fresh noise keeps this channel from being determined; 0 for never
-    )
-    flags: Array
+    sampled: Array  # 1 for a channel that is read in this phase
+    # By channel: counting from an exactly known state, the first sample that holds new noise; 0 for never.
+    noisy_from: Array
+    flags: Array  # indexed by CROSS and CORRELATED
     end: int
 
 
-CROSS, CORRELATED = 0, 1  # the flags: N is not zero; R is not diagonal
+CROSS, CORRELATED = 0, 1  # the slots of PhaseRow.flags: N is not zero; R is not diagonal
 
 
 @llvm_inline
@@ -127,10 +134,10 @@ class GainRow(NamedTuple):
     Bt: Array
     Ct: Array
     Dt: Array
-    Tt: Array  # T e is white
+    Tt: Array  # T whitens the innovation: T e has unit covariance
     offset: Array
     sampled: Array
-    limit: Array  # the largest innovation that is taken
+    limit: Array  # by channel, the largest innovation that passes the gate
     constant: Array  # the step's log-likelihood at zero innovation
     end: int
 
@@ -152,13 +159,16 @@ def gain_row(row: Array, n: int, m: int, r: int) -> GainRow:
 
 
 class LiftedRow(NamedTuple):
-    """May follow a row of gains: four steps as one, from x, four rows of z - offset, and four of u."""
+    """Four steps of fixed gains as one linear map, which may follow a GainRow in its table.
 
-    to_estimates: Array  # to the four estimates
-    to_prediction: Array  # to the prediction after them
+    The map takes x[k|k-1], then four rows of z - offset, then four rows of u.
+    """
+
+    to_estimates: Array  # to x[k|k], ..., x[k+3|k+3]
+    to_prediction: Array  # to x[k+4|k+3]
     offset: Array
     sampled: Array
-    plain: Array  # 1 if the model has no offset and no mask
+    plain: Array  # 1 if the model has no offset, and samples every channel in every phase
     end: int
 
 
@@ -173,18 +183,20 @@ def lifted_row(row: Array, n: int, m: int, r: int) -> LiftedRow:
 
 
 class Correction(NamedTuple):
-    """What a correction leaves for the prediction. Channels are taken one after another, each with what
-    it shares with the noise of the earlier ones removed. A row is zero for a channel that was not used.
+    """What a correction leaves for the prediction and the smoother.
+
+    Channels are decorrelated and then taken one after another, so each has a scalar innovation, which is
+    white once it is divided by its standard deviation. The rows of a channel that was not used are zero.
     """
 
     x: Array  # x[k|k] = x[k|k-1] + white U
-    P: Array  # its covariance
-    U: Array  # the covariance of each white innovation with the state,
-    V: Array  # and with the process noise
-    H: Array  # white[i] = weight[i] e[i] - H[i] (what the earlier channels added to x)
-    white: Array
-    weight: Array
-    by_channel: Array  # the last five, as one vector
+    P: Array  # P[k|k]
+    U: Array  # row i: the covariance of white[i] with the state
+    V: Array  # row i: the covariance of white[i] with the process noise G w; zero without N
+    H: Array  # row i: weight[i] times the channel's row of C
+    white: Array  # weight[i] e[i] - H[i] (what the earlier channels added to x)
+    weight: Array  # 1 / the standard deviation of the channel's innovation, given the earlier channels
+    by_channel: Array  # the last five as one vector, to clear them at once
     end: int
 
 
@@ -202,11 +214,11 @@ def correction_row(row: Array, start: int, n: int, m: int) -> Correction:
 
 
 class Trace(NamedTuple):
-    """Follows a correction, in a row of `out` that has room for it."""
+    """What the filter knew before a correction. It follows the Correction in a wide row of `out`."""
 
     x: Array  # x[k|k-1]
-    P: Array  # its covariance
-    e: Array
+    P: Array  # P[k|k-1]
+    e: Array  # the innovation, zero where absent
     status: Array
     phase: Array
     end: int
@@ -228,10 +240,10 @@ class MeanState(NamedTuple):
     head: Array
     x: Array  # x[k|k-1]
     e: Array  # the last innovation
-    status: Array
-    rejections: Array
-    filtered: Array  # x[k|k] between the halves, and else zero
-    pending: Array  # what correct was given: the sample, 1 for its channels that are present, and u
+    status: Array  # of each channel of the last sample
+    rejections: Array  # by channel, how many values the gate has rejected
+    filtered: Array  # x[k|k] between correct and predict, and else zero
+    pending: Array  # what correct was given: the sample, a 1 for each channel that is present, and u
     end: int
 
 
@@ -248,13 +260,13 @@ def mean_state(state: Array, n: int, m: int, r: int) -> MeanState:
 
 
 class CovarianceState(NamedTuple):
-    """How the exact filter's state goes on. Room for a correction follows, and then the square roots' own."""
+    """Follows the MeanState in the exact filter. A Correction, a DeferredMean and a FactorState follow it."""
 
     head: Array
-    P: Array  # or its factor; out of date while the steady gains are in use
+    P: Array  # P[k|k-1], or its factor; out of date while the steady gains are in use
     largest_variance: Array  # each state's largest variance so far: round-off of that size may still be in P
     largest_mean: Array  # each state's largest magnitude, since a channel without noise was first used
-    drift: Array  # a sample of the round-off that x has gathered since then
+    drift: Array  # a simulated round-off error in x since then, to detect that such errors grow
     end: int
 
 
@@ -276,6 +288,7 @@ def position(value: float, length: int) -> int:
 
 @functools.lru_cache(maxsize=1024)
 def width(layout: Callable[..., Any], *sizes: int) -> int:
+    """The number of values in a layout of these sizes."""
     return int(layout(np.empty((0, 2**40)), *sizes).end)
 
 
