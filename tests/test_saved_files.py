@@ -38,7 +38,7 @@ def path(tmp_path):
 
 def test_numpy_alone_can_read_the_file(path):
     header, arrays = contents(path)
-    assert (header["format"], header["version"]) == ("pkf-blocks", 1)
+    assert (header["format"], header["version"]) == ("pkf-blocks", 2)
     assert np.array_equal(arrays[header["objects"][-1]["A"]["array"]], MODEL.A)
     rewrite(
         path,
@@ -112,8 +112,8 @@ def test_a_file_of_someone_else(path, write):
 
 
 def test_a_newer_version(path):
-    rewrite(path, {"format": "pkf-blocks", "version": 2}, {})
-    with pytest.raises(ModelError, match="version 2, from a newer pkf-blocks"):
+    rewrite(path, {"format": "pkf-blocks", "version": 3}, {})
+    with pytest.raises(ModelError, match="version 3, from a newer pkf-blocks"):
         pkf.load(path)
 
 

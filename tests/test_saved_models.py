@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 
+import control
 import numpy as np
 import pandas as pd
 import pytest
@@ -58,6 +59,13 @@ MODELS = {
         np.eye(2), C=[1, 0], Q=np.outer(*[np.float32([0.005, 0.1])] * 2)
     ),
     "uneven": lambda: changed(random_model(3), intervals=[0.1, 0.1, 0.7], dt=0.3),
+    "continuous": lambda: systems.discretize(
+        control.ss([[0, 1], [0, -0.5]], [[0], [1]], np.eye(2), 0),
+        [0.1, 0.3],
+        G=[0, 1],
+        noise_density=0.2,
+        R=0.01,
+    ),
     "season": lambda: changed(random_model(4, p=12), calendar="month").shift(5),
     "zone": lambda: changed(
         random_model(5), calendar=(pd.Timestamp("2021-03-27 02:30", tz="Europe/Berlin"), "D")

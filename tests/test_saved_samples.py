@@ -1,4 +1,4 @@
-"""Files of format version 1, which every later release must read.
+"""Files of format versions 1 and 2, which every later release must read.
 
 Run this module to write the samples of new cases. It never replaces one, and nor should you.
 """
@@ -28,7 +28,9 @@ BLOCKS = {key: lambda key=key: running(key) for key in CASES} | {
     f"halfway {key} {form}": lambda key=key, form=form: halfway(key, form)
     for key, form in [("phase", "covariance"), ("C and N", "covariance"), ("C and N", "sqrt")]
 }
-SOME_MODELS = {key: MODELS[key] for key in ("labelled", "no states", "season", "zone", "holidays", "arma")}
+SOME_MODELS = {
+    key: MODELS[key] for key in ("labelled", "no states", "season", "zone", "holidays", "arma", "continuous")
+}
 
 
 def path(group, key):

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from systems import ModelError
 from systems._support.errors import check_limit
 
-FORMAT, VERSION = "pkf-blocks", 1
+FORMAT, VERSION = "pkf-blocks", 2
 DTYPES = "biufMmU"  # kinds of arrays; none can hold a Python object
 
 _LONGEST_HEADER = 2**24  # characters

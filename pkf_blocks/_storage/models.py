@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from systems import PeriodicARMA, PeriodicSystem
+from systems._equations.constant_plant import ConstantPlant
+from systems._support import arguments as read
 from systems._support.dates import calendars
 
 from .archive import Damaged
@@ -26,7 +28,26 @@ def _timing(fields: Fields, period: int) -> dict[str, Any]:
 
 
 def _system_fields(model: PeriodicSystem) -> dict[str, Any]:
-    return model._arguments() | {"name": model.name} | _timing_fields(model)
+    plant, fastest = model._origin
+    continuous = plant and {"A": plant.A, "B": plant.B, "W": plant.W}
+    origin = {"continuous_plant": continuous, "fastest_oscillation": fastest}
+    return model._arguments() | {"name": model.name} | _timing_fields(model) | origin
+
+
+def _continuous_plant(fields: Fields, model: PeriodicSystem) -> ConstantPlant:
+    n, r = model.nstates, model.ninputs
+    A, B = read.finite(fields.array("A", n, n), "A"), read.finite(fields.array("B", n, r), "B")
+    read.covariances(W := fields.array("W", n, n), "W", n)
+    if model.intervals is None or model.N.any():
+        raise Damaged("it has a continuous plant, but was not sampled from one")
+    plant = ConstantPlant(A, B, W, float(model.intervals.mean()))
+    for sampled, stored in zip(
+        plant.sample(model.intervals), (model.A, model.B, model._noise()[0]), strict=True
+    ):
+        # Loosely: another machine rounds differently, and a stiff plant magnifies that.
+        if not np.abs(sampled - stored).max(initial=0) <= 1e-4 * np.abs(stored).max(initial=0) + 1e-280:
+            raise Damaged("its matrices are not those of its continuous plant")
+    return plant
 
 
 def _system(fields: Fields) -> PeriodicSystem:
@@ -37,7 +58,7 @@ def _system(fields: Fields) -> PeriodicSystem:
     arrays: dict[str, Any] = {
         key: fields.array(key, p, *shape) for key, shape in zip(_MATRICES, shapes, strict=True)
     }
-    return PeriodicSystem(
+    model = PeriodicSystem(
         **arrays,
         offset=fields.array("offset", p, m),
         sampled=fields.array("sampled", p, m, dtype=np.bool_),
@@ -48,6 +69,15 @@ def _system(fields: Fields) -> PeriodicSystem:
         outputs=fields.texts("outputs", m),
         states=fields.texts("states", n),
     )
+    if "continuous_plant" not in fields:  # version 1
+        return model
+    plant = (
+        None
+        if fields["continuous_plant"] is None
+        else _continuous_plant(fields.part("continuous_plant"), model)
+    )
+    fastest = read.number(fields["fastest_oscillation"], "fastest_oscillation", -1)
+    return model._sampled_from(model._origin._replace(plant=plant, fastest=fastest))
 
 
 def _arma_fields(arma: PeriodicARMA) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from .._support.linalg import apply, deviations, following, nonzero, outer, symm
 
 Plants: TypeAlias = control.LTI | Sequence[control.LTI]  # one, or one for each phase
 _OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"
+_REQUIRED: Any = ...  # for a plant, and left out for a model, which has its own noise
 
 
 def as_state_space(plant: Any) -> Any:
@@ -77,11 +78,11 @@ def from_control(
 
 
 def multirate(
-    plant: Plants,
+    plant: Plants | PeriodicSystem,
     every: Sequence[int],
     *,
-    Q: ArrayLike | None,
-    R: ArrayLike | None,
+    Q: ArrayLike | None = _REQUIRED,
+    R: ArrayLike | None = _REQUIRED,
     first: Sequence[int] | None = None,
     hold: Sequence[int] | None = None,
     **options: Any,
@@ -90,8 +91,9 @@ def multirate(
 
     Parameters
     ----------
-    plant : discrete `control.StateSpace`, or a list with one per phase
-        At the base rate.
+    plant : discrete `control.StateSpace`, a list with one per phase, or a `PeriodicSystem`
+        At the base rate. A `PeriodicSystem` brings its own noise, so give no Q, R or options with it.
+        One from `discretize` still remembers its plant afterwards, unless inputs are held.
     every, first : (m,) integers
         ``0 <= first[i] < every[i]``; first defaults to zeros. The period is the least common multiple.
     hold : (r,) integers, optional
@@ -105,7 +107,18 @@ def multirate(
     PeriodicSystem
     """
     calendar = options.pop("calendar", None)
-    base = from_control(plant, Q=Q, R=R, **options)
+    noise = {key: value for key, value in {"Q": Q, "R": R}.items() if value is not _REQUIRED}
+    if not isinstance(plant, PeriodicSystem):
+        if len(noise) < 2:
+            raise TypeError("multirate needs Q and R, the covariances of the plant's noise.")
+        base = from_control(plant, Q=Q, R=R, **options)
+    elif given := [key for key in noise | options if key != "name"]:
+        raise ModelError(
+            f"The plant is already a PeriodicSystem, with its own {given[0]}. Leave {given[0]} out, or pass "
+            "list(model) for its phases."
+        )
+    else:
+        base = plant
     strides = _counts(every, "every", base.output_labels, 1)
     starts = _counts(0 if first is None else first, "first", base.output_labels, 0)
     holds = _counts(1 if hold is None else hold, "hold", base.input_labels, 1)
@@ -121,9 +134,12 @@ def multirate(
         for key, value in base._arguments().items()
     }
     arguments["sampled"] = arguments["sampled"] & (np.arange(period)[:, None] % strides == starts)
+    origin = base._origin
     if n > base.nstates:
         arguments |= _with_holds(arguments, np.array(holds))
-    return PeriodicSystem(**arguments | {"calendar": calendar}, name=options.get("name"))
+        origin = origin._replace(plant=None)
+    arguments["calendar"] = base._timing(period)["calendar"] if calendar is None else calendar
+    return PeriodicSystem(**arguments, name=options.get("name"))._sampled_from(origin)
 
 
 def _counts(values: Any, name: str, labels: list[str], least: int) -> list[int]:

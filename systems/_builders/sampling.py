@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._equations import transition
+from .._equations.constant_plant import ConstantPlant, sample_each
 from .._model.arguments import read_intervals
+from .._model.origin import Origin
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.errors import ModelError, check_size, warn
 from .._support.labels import aligned
-from .._support.linalg import Array
+from .._support.linalg import Array, factor
 from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
 from .interpolation import FourierPlant
 from .noise import Noise, Varying
@@ -39,6 +41,8 @@ def discretize(
         Q[k] = integral of Phi(t[k+1], t) G(t) noise_density(t) G(t)' Phi(t[k+1], t)' dt
 
     A constant plant is sampled exactly, and a function to a relative 1e-9 or better, stiff or not.
+    The model of one constant plant remembers that plant and its noise density, so a filter on it can
+    take samples at their own times.
 
     Parameters
     ----------
@@ -81,18 +85,22 @@ def discretize(
     check_size(period, n * n)
     steps = read.repeated(steps, period)
     if function is None and not noise.varies:
-        W = noise.at(np.arange(period), np.zeros(period))
-        A, B, Q = _piecewise(read.repeated(matrices[0], period), read.repeated(matrices[1], period), W, steps)
+        phases = np.arange(read.common_period(noise.first))
+        (A, B, Q), origin = _piecewise(
+            matrices[0], matrices[1], noise.at(phases, np.zeros(len(phases))), steps
+        )
     else:
-        (A, B, Q), matrices = _varying(function, plants[0], matrices, noise, steps)
-    check_finite(A, B, Q)
+        (A, B, Q), matrices, origin = _varying(function, plants[0], matrices, noise, steps)
+        check_finite(A, B, Q)
 
     C = matrices[2] if C is None else C
     if read.matrices(aligned(C, "C"), "C", None, n).shape[1] != plants[0].noutputs:
         del labels["outputs"]
     if D is None and matrices[3].any():
         D = matrices[3]
-    return PeriodicSystem(A, B, C, D, Q=Q, R=R, intervals=steps, **labels | options)
+    model = PeriodicSystem(A, B, C, D, Q=Q, R=R, intervals=steps, **labels | options)
+    # N is a covariance with the noise of the model's own interval, and says nothing of any other.
+    return model._sampled_from(origin._replace(plant=None) if model.N.any() else origin)
 
 
 def _names(given: object, own: list[str]) -> list[str]:
@@ -109,18 +117,35 @@ def sample_times(steps: Array) -> Array:
     return np.append(0.0, np.cumsum(steps[:-1], dtype=np.longdouble)).astype(float)
 
 
+def fastest_oscillation(F: Array, weights: Array) -> float:
+    """The highest frequency among the eigenvalues of each F, in a mean with these weights."""
+    frequencies = np.abs(np.linalg.eigvals(F).imag).max(axis=1, initial=0)
+    return float(frequencies @ weights / weights.sum())
+
+
 @np.errstate(all="ignore")
-def _piecewise(F: Array, B: Array, W: Array, steps: Array) -> Matrices:
-    """Each distinct interval is sampled once."""
-    keys = np.hstack([M.reshape(len(steps), -1) for M in (steps, F, B, W)])
-    _, distinct, each = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    sampled = [transition.constant(F[k], B[k], W[k], steps[k]) for k in distinct]
-    return tuple(np.array(M)[each.ravel()] for M in zip(*sampled, strict=True))
+def _piecewise(F: Array, B: Array, W: Array, steps: Array) -> tuple[Matrices, Origin]:
+    """The sampled A, B and Q of a plant that is constant, or constant in each interval."""
+    if all((M[0] == M).all() for M in (F, B, W)):
+        plant = ConstantPlant(F[0], B[0], W[0], float(steps.mean()))
+        distinct, each = np.unique(steps, return_inverse=True)
+        sampled, origin = plant.sample(distinct), Origin(plant, fastest_oscillation(F[:1], np.ones(1)))
+    else:
+        pieces = [read.repeated(M, len(steps)) for M in (F, B, W, steps)]
+        keys = np.hstack([M.reshape(len(steps), -1) for M in pieces])
+        _, first, each = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        F, B, W, lengths = (M[first] for M in pieces)
+        each = each.ravel()
+        sampled = sample_each(F, B, W, lengths)
+        origin = Origin(fastest=fastest_oscillation(F, np.bincount(each, steps).astype(float)))
+    root = factor(sampled[2])  # a variance that cancels to zero may have been rounded below it
+    check_finite(*sampled)
+    return (sampled[0][each], sampled[1][each], (root @ root.mT)[each]), origin
 
 
 def _varying(
     function: PlantFunction | None, first: control.StateSpace, fixed: Matrices, noise: Noise, steps: Array
-) -> tuple[Matrices, Matrices]:
+) -> tuple[Matrices, Matrices, Origin]:
     """The sampled A, B and Q, and the plant's matrices at the samples: `fixed`, without a function."""
     starts = sample_times(steps)
 
@@ -149,7 +174,10 @@ def _varying(
     tolerance = 1e-6 if any(_single_precision(M[p:]) for M in at[:2]) else 1e-10
     typical = after[0], after[1], noise.at(phases, inside)
     read_out = (np.where(alike(M, N, 1e-7)[:, None, None], M, N)[:p] for M, N in zip(at, after, strict=True))
-    return transition.varying(coefficients, starts, steps, typical, tolerance), tuple(read_out)
+    origin = Origin(
+        fastest=fastest_oscillation(after[0], np.append(steps, np.full(len(others), steps.mean())))
+    )
+    return transition.varying(coefficients, starts, steps, typical, tolerance), tuple(read_out), origin
 
 
 @np.errstate(over="ignore")

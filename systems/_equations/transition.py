@@ -1,15 +1,13 @@
-"""What dx/dt = F x + B u + w does over an interval, with u held and w white of density W::
+"""What dx/dt = F(t) x + B(t) u + w does over an interval, with u held and w white of density W(t)::
 
 A = Phi(h, 0)      B = integral of Phi(h, t) B(t) dt      Q = integral of Phi(h, t) W(t) Phi(h, t)' dt
 """
 
-import math
 from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from .._support.errors import MAX_DENSE_ORDER, ModelError, check_limit
 from .._support.linalg import EPS, Array, factor, nonzero, outer, symmetric
@@ -44,35 +42,6 @@ def _state_scale(F: Array, W: Array) -> Array:
 def _in_own_units(A: Array, B: Array, Q: Array, scale: Array) -> Matrices:
     root = factor(symmetric(Q)) * scale[:, None]
     return rescaled(A, 1 / scale, 1 / scale), B * scale[:, None], root @ root.mT
-
-
-def constant(F: Array, B: Array, W: Array, h: float) -> Matrices:
-    """Van Loan's block exponential over a short step, then doubled: exp(-F h) overflows if F is stiff."""
-    n, r = B.shape
-    scale = _state_scale((F * h)[None], (W * h)[None])
-    F, B, W = rescaled(F * h, scale, scale), B * h / scale[:, None], W * h / outer(scale)
-    effort = nonzero(np.abs(B).max(axis=0, initial=0))
-    halvings = max(0, math.frexp(np.abs(F).sum(axis=1).max(initial=0))[1])
-    block = np.zeros((2 * n + r, 2 * n + r))
-    block[:n], block[n : 2 * n, n : 2 * n] = np.hstack([F, W, B / effort]), -F.T
-    top = expm(block / 2**halvings)[:n]
-    A, B, Q = top[:, :n], top[:, 2 * n :], top[:, n : 2 * n] @ top[:, :n].T
-    # A slow state's diagonal entry is 1 plus a little, and each doubling would double its rounding.
-    little = _expm1(F / 2**halvings).diagonal() if halvings else np.zeros(n)
-    for _ in range(halvings):
-        little = little * (2 + little) + (A * A.T * (1 - np.eye(n))).sum(axis=1)
-        A, B, Q = A @ A, B + A @ B, Q + A @ Q @ A.T
-        little = np.where(slow := np.abs(little) < 0.5, little, A.diagonal() - 1)
-        A[slow, slow] = 1 + little[slow]
-    return _in_own_units(A, B * effort, Q, scale)
-
-
-def _expm1(F: Array) -> Array:
-    """exp(F) - I, for F of norm 1 at most."""
-    total = F / 19
-    for k in range(18, 0, -1):
-        total = (F + F @ total) / k
-    return total
 
 
 def inset(steps: Array) -> Array:

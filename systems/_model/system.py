@@ -10,6 +10,7 @@ import control
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._equations.constant_plant import sample_rows
 from .._equations.riccati import Problem
 from .._equations.scaling import natural_scales
 from .._support import arguments as read
@@ -23,6 +24,7 @@ from .arguments import in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
 from .hooks import ConstantHooks
+from .origin import Origin
 from .simulation import Simulation, simulate, warm_up
 
 T = TypeVar("T")
@@ -87,6 +89,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     sampled: NDArray[np.bool_]
     calendar: Calendar | None
     intervals: Array | None
+    _origin = Origin()
 
     def __init__(
         self,
@@ -149,7 +152,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         super().__setattr__(key, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self._arguments() | {"name": self.name})
+        return _rebuild, (type(self), self._arguments() | {"name": self.name}, self._origin)
 
     def __getitem__(self, k: int) -> control.StateSpace:
         """The `control.StateSpace` of phase k mod p."""
@@ -182,7 +185,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
             "calendar": self.calendar and self.calendar.shift(j),
             "intervals": None if self.intervals is None else np.roll(self.intervals, -j),
         }
-        return PeriodicSystem(**self._arguments() | rolled | moved)
+        return PeriodicSystem(**self._arguments() | rolled | moved)._sampled_from(self._origin)
 
     def phase_of(self, stamps: object) -> int | NDArray[np.int64]:
         """The phase of each date in the model's calendar.
@@ -292,6 +295,11 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         k = self._phase_at(t)
         return self.C[k] @ x[: self.nstates] + self.D[k] @ u[: self.ninputs] + self.offset[k]
 
+    def _sampled_from(self, origin: Origin) -> PeriodicSystem:
+        """This model, which is being built, with a record of the continuous plant behind its A, B and Q."""
+        self._origin = origin
+        return self
+
     def _labels(self) -> dict[str, Any]:
         return {"inputs": self.input_labels, "outputs": self.output_labels, "states": self.state_labels}
 
@@ -311,6 +319,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
 
     def _warm_up(self) -> None:
         warm_up()
+        sample_rows.at().warm_up()
 
     def _once(self, compute: Callable[[PeriodicSystem], T]) -> T:
         """Compute something from this model and keep it, which immutability makes safe."""
@@ -385,7 +394,7 @@ def _operand(value: Any, scalar: Array) -> PeriodicSystem:
     return PeriodicSystem(np.zeros((0, 0)), np.zeros((0, r)), np.zeros((m, 0)), D, dt=True)
 
 
-def _rebuild(kind: type, arguments: dict[str, Any]) -> PeriodicSystem:
+def _rebuild(kind: type, arguments: dict[str, Any], origin: Origin | None = None) -> PeriodicSystem:
     model: PeriodicSystem = object.__new__(kind)
     PeriodicSystem.__init__(model, **arguments)
-    return model
+    return model._sampled_from(origin or Origin())
