@@ -17,7 +17,7 @@ from systems._support.tables import read_sample, stamp_of
 
 from .._kernels.chain import chain
 from .._kernels.codes import WHOLE
-from .._running import dates, known, run, samples, stages
+from .._running import dates, row_inputs, run, samples, stages
 from .._running.samples import Sample, Signal
 from .settings import Guarded
 from .signals import Signals
@@ -283,13 +283,13 @@ class BlockBase(Signals, Guarded):
         """u, followed by the sample's own phase and noise."""
         if phase is not None and not self._takes_phase:
             raise self._refusal("phase")
-        k = known.COUNTED if phase is None else (known.one_phase(phase, self._period),)
+        k = row_inputs.COUNTED if phase is None else (row_inputs.one_phase(phase, self._period),)
         if R is None:
             return np.concatenate((u, k))
         if not (m := self._noise_width):
             raise self._refusal("R")
         if not (type(R) is _ARRAY and R.dtype is _FLOAT and R.shape in ((m,), (m, m))):
-            R = known.one_noise(R, self._noise_labels())
+            R = row_inputs.one_noise(R, self._noise_labels())
         return np.concatenate((u, k, R if R.ndim == 1 else R.ravel()))
 
     @contextmanager

@@ -16,7 +16,7 @@ from systems._support.linalg import Array
 from systems._support.tables import carries, read_table
 
 from .._running import samples
-from .._running.known import Known
+from .._running.row_inputs import RowInputs
 from .base import BlockBase
 from .binding import Flexible
 
@@ -218,7 +218,7 @@ class Composite(Flexible):
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
         # Each member takes many short series at once, since a filter can share its gains among them.
         values = z.shape[1] * (self.ninputs + self.ncontrols + self._inner)
-        if values > _LONG_SERIES or isinstance(u, Known):
+        if values > _LONG_SERIES or isinstance(u, RowInputs):
             return super()._sweep_many(state, z, u, out, first)
         for some in samples.spans(len(z), values // 16, 0, least=1):
             self._through(state, z[some], u[some], out[some], first + some.start)

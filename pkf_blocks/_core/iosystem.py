@@ -11,8 +11,8 @@ from systems._support.labels import Labels
 from systems._support.linalg import Array
 
 from .base import BlockBase
+from .ports import Ports
 from .schedule import warn_if_uneven
-from .wires import Wires
 
 
 def to_iosystem(
@@ -51,41 +51,41 @@ def to_iosystem(
         The sample time, for a block that has none.
     name : str, optional
     """
-    wires = Wires(block, dt, inputs, outputs, validity, output_validity, predictor)
+    ports = Ports(block, dt, inputs, outputs, validity, output_validity, predictor)
     warn_if_uneven(block, "python-control")
-    return BlockSystem(wires, name)
+    return BlockSystem(ports, name)
 
 
 class BlockSystem(control.NonlinearIOSystem):
     """The result of `to_iosystem`."""
 
-    def __init__(self, wires: Wires, name: str | None) -> None:
-        self._wires, self._guest = wires, wires.guest
+    def __init__(self, ports: Ports, name: str | None) -> None:
+        self._ports, self._hosted = ports, ports.hosted
         # Process noise keeps the exact filter's P from zero, so zeros give the default X0 away at any t.
         self._never_zero = any(
             part._recursive and part._takes_phase and part.model._noise()[0][-1].any()
-            for part in self._guest.block._parts()
+            for part in self._hosted.block._parts()
         )
-        inputs, outputs = wires.labels()
+        inputs, outputs = ports.labels()
         super().__init__(
             self._next_state,
             self._probe,
             inputs=inputs,
             outputs=outputs,
-            states=len(self._guest.start),
+            states=len(self._hosted.start),
             state_prefix="state",
-            dt=self._guest.dt or True,
+            dt=self._hosted.dt or True,
             name=name,
         )
 
     def output(self, t: float, x: Any, u: Any, params: Any = None) -> Array:
         """The output at time `t`, from the state `x` and the inputs `u`."""
-        return self._sent(self._guest.peek(*self._arguments(t, x, u)))
+        return self._sent(self._hosted.peek(*self._arguments(t, x, u)))
 
     def _next_state(self, t: float, x: Any, u: Any, params: Any) -> Array:
         arguments = self._arguments(t, x, u)
         try:
-            state, out = self._guest.advance(*arguments)
+            state, out = self._hosted.advance(*arguments)
         except ModelError as error:
             raise ModelError(f"{self.name} at t = {t:g}: {error}") from None
         self._sent(out)
@@ -101,7 +101,7 @@ class BlockSystem(control.NonlinearIOSystem):
             return self.output(t, x, u)
         arguments = self._arguments(t, x, u)
         with suppress(Exception), np.errstate(all="ignore"):
-            return self._sent(self._guest.peek(*arguments))
+            return self._sent(self._hosted.peek(*arguments))
         return np.zeros(self.noutputs)
 
     def _arguments(self, t: float, x: Any, u: Any) -> tuple[Array, Array, Array]:
@@ -113,15 +113,15 @@ class BlockSystem(control.NonlinearIOSystem):
                 "also pass validity=True and set its flag to 0."
             )
         if not self.nstates or (not state.any() and (t == 0 or self._never_zero)):
-            return self._guest.start, *self._wires.split(values)
+            return self._hosted.start, *self._ports.split(values)
         try:
-            state = self._guest.block._checked(state)
+            state = self._hosted.block._checked(state)
         except ModelError as error:
             raise ModelError(f"{self.name} at t = {t:g}: {error} Simulate from X0=block.state.") from None
-        return state, *self._wires.split(values)
+        return state, *self._ports.split(values)
 
     def _sent(self, out: Array) -> Array:
-        values = self._wires.join(out)
+        values = self._ports.join(out)
         if not np.isfinite(values).all():
             raise ModelError(
                 f"{self.name} outputs a NaN or infinite value, which python-control cannot carry. For gaps, "

@@ -29,9 +29,9 @@ from .._running import samples
 from .._running.stages import Stage
 from . import forgetting, tables
 from .base import silence
+from .diffuse import DiffusePart, with_diffuse
 from .halves import HalvedFilter
 from .start import Prior, prior
-from .unknown import Unknown, with_unknown
 
 FOREVER = 2.0**53  # steps for which to keep square roots
 _FEW = 64  # rows that are given at a time to a form that may soon be left
@@ -51,14 +51,14 @@ class Traced(NamedTuple):
         return self.step.phase[:, 0].astype(np.intp)
 
     @property
-    def unknown(self) -> Unknown | None:
+    def unknown(self) -> DiffusePart | None:
         """What is diffuse in each x[k|k-1], if anything."""
-        return self.turn and Unknown(self.turn.F[:, self.turn.F.shape[2] :], self.turn.metric)
+        return self.turn and DiffusePart(self.turn.F[:, self.turn.F.shape[2] :], self.turn.metric)
 
     @property
-    def still_unknown(self) -> Unknown | None:
+    def still_unknown(self) -> DiffusePart | None:
         """The same for x[k|k]."""
-        return self.turn and Unknown(self.turn.Z_filtered, self.turn.metric_filtered)
+        return self.turn and DiffusePart(self.turn.Z_filtered, self.turn.metric_filtered)
 
     def seen(self, C: Array) -> Array:
         """The finite part of C P C', for one C to a row."""
@@ -127,14 +127,14 @@ class ExactFilter(HalvedFilter):
     def _sources(self, state: Array) -> sqrt.FactorState:
         return sqrt.factor_state(state, self._sources_at, self.noutputs, self.noutputs * (1 + self._cross))
 
-    def _unknown(self, state: Array) -> Unknown:
+    def _unknown(self, state: Array) -> DiffusePart:
         """What is diffuse in x[k|k-1], as views."""
         stored, count = self._sources(state), int(state[self._spread_at + DIFFUSE_ROWS])
-        return Unknown(
+        return DiffusePart(
             stored.Z[:count], (stored.metric_before if state[CORRECTED] else stored.metric)[:count, :count]
         )
 
-    def _set_unknown(self, state: Array, unknown: Unknown) -> None:
+    def _set_unknown(self, state: Array, unknown: DiffusePart) -> None:
         """In a state that is zero from the correction on."""
         stored, count = self._sources(state), len(unknown.Z)
         state[self._spread_at + DIFFUSE_ROWS], stored.Z[:count], stored.metric[:count, :count] = (
@@ -149,7 +149,7 @@ class ExactFilter(HalvedFilter):
         c.P[:] = factor(P).T if rooted and P.any() else P
         c.head[SQRT_FORM], c.largest_variance[:], c.drift[:] = rooted, 0.0, 0.0
         state[self._correction_at :] = 0.0
-        self._set_unknown(state, Unknown(np.eye(self.noutputs)[unknown], np.eye(len(unknown))))
+        self._set_unknown(state, DiffusePart(np.eye(self.noutputs)[unknown], np.eye(len(unknown))))
         state[STEADY], state[CANCELLATION], state[NOISE_STEPS] = 0.0, 0.0, self.noutputs * start.definite
 
     def _enter(self, state: Array, phase: int) -> None:
@@ -175,9 +175,9 @@ class ExactFilter(HalvedFilter):
         if state[STEADY] and self._targets is not None:
             return self._targets[int(state[PHASE]), :-1]
         c = self._spread(state)
-        return with_unknown(c.P.T @ c.P, self._unknown(state)) if c.head[SQRT_FORM] else c.P
+        return with_diffuse(c.P.T @ c.P, self._unknown(state)) if c.head[SQRT_FORM] else c.P
 
-    def _factors(self, state: Array) -> tuple[Array, Unknown]:
+    def _factors(self, state: Array) -> tuple[Array, DiffusePart]:
         """The covariance of `x`: F, whose F' F is its finite part, and the rest."""
         n, c = self.noutputs, self._spread(state)
         if not c.head[SQRT_FORM]:
@@ -187,7 +187,7 @@ class ExactFilter(HalvedFilter):
             return c.P, self._unknown(state)
         stored, finite = self._sources(state), n + int(c.head[DIFFUSE_RESOLVED])
         rows, left = stored.array[1:, :n], n + int(c.head[DIFFUSE_ROWS]) - finite
-        return rows[:finite], Unknown(rows[finite : finite + left], stored.metric[:left, :left])
+        return rows[:finite], DiffusePart(rows[finite : finite + left], stored.metric[:left, :left])
 
     def _filtered_covariance(self, state: Array) -> Array:
         """Between the halves."""
@@ -195,7 +195,7 @@ class ExactFilter(HalvedFilter):
             return tables.design(tables.equivalent(self.model)).P_filt[int(state[PHASE])]
         if state[self._spread_at + SQRT_FORM]:
             F, unknown = self._factors(state)
-            return with_unknown(F.T @ F, unknown)
+            return with_diffuse(F.T @ F, unknown)
         return layout.correction_row(state, self._correction_at, *self._sizes[:2]).P
 
     def _held_covariance(self, state: Array) -> Array:

@@ -15,7 +15,7 @@ from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, WHOLE
 from .._kernels.layout import CORRECTED
 from .._kernels.steady import run_fixed_gains_batch
 from .._running import samples
-from .._running.known import Known
+from .._running.row_inputs import RowInputs
 from .._running.samples import Sample
 from .base import RecursiveFilter
 
@@ -122,7 +122,7 @@ class HalvedFilter(RecursiveFilter):
         short = len(list(samples.spans(steps, values, values**2))) == 1  # a long series gains nothing
         shared = (
             short
-            and not (state[CORRECTED] or isinstance(u, Known))
+            and not (state[CORRECTED] or isinstance(u, RowInputs))
             and self._shared_gains(state, count, steps)
         )
         rest = list(self._through_gains(*shared, state, z, u, out)) if shared else range(count)

@@ -27,7 +27,7 @@ from .._kernels.layout import (
     STARTED,
     STEADY,
 )
-from .._running import known
+from .._running import row_inputs
 from . import tables
 from .exact import FOREVER, ExactFilter
 from .start import Prior, prior
@@ -131,7 +131,7 @@ class KalmanFilter(ExactFilter):
     @phase.setter
     def phase(self, value: int) -> None:
         state = self.state
-        self._enter(state, known.one_phase(value, self._period))
+        self._enter(state, row_inputs.one_phase(value, self._period))
         self._commit(state)
 
     @property
@@ -221,7 +221,7 @@ class KalmanFilter(ExactFilter):
 
     def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
         if phase is not None:
-            self._enter(state, known.one_phase(phase, self._period))
+            self._enter(state, row_inputs.one_phase(phase, self._period))
         held, (n, m, _) = state[CORRECTED], self._sizes
         if held and R is None and C is None and not state[HAS_OVERRIDE]:
             return super()._correct(state, z, u, out, None, None, None)
@@ -231,7 +231,7 @@ class KalmanFilter(ExactFilter):
             before, earlier = self._common(self._state), self._held(state)[0][0]
             if C is None:
                 self._check_new(z, earlier)
-            noise = self.model.R[self.phase] if R is None else known.one_noise(R, self.input_labels)
+            noise = self.model.R[self.phase] if R is None else row_inputs.one_noise(R, self.input_labels)
             shared = (
                 noise.size > m
                 and noise.reshape(m, m)[~np.isnan(earlier)][:, ~np.isnan(z) & np.isnan(earlier)]

@@ -19,9 +19,9 @@ from .._kernels.layout import DIFFUSE_ROWS, LOGLIK, SQRT_STEPS_LEFT
 from .._running import samples
 from .._running.reading import Record
 from .._running.stages import Stage
+from .diffuse import DiffusePart
 from .exact import FOREVER, ExactFilter, Traced
 from .start import is_huge
-from .unknown import Unknown
 
 T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
@@ -160,7 +160,7 @@ def traced(block: Pass, state: Array, record: Record, keep: Callable[[slice, Tra
 class Smoothing(NamedTuple):
     x: Array
     P: Array  # its finite part; without rows if it was not asked for
-    unknown: Unknown | None  # in the first rows, if the record leaves anything undetermined
+    unknown: DiffusePart | None  # in the first rows, if the record leaves anything undetermined
 
 
 class _Backward:
@@ -174,7 +174,7 @@ class _Backward:
         self.block, self.x, self.P = block, np.empty((steps, n)), np.empty((steps * covariances, n, n))
         self.carried, self.work = layout.rows(2, 4 * n * n + layout.width(backward.smoother_row, n, m))
         self.V, self.mean, self.unknown = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0))
-        self.left: Unknown | None = None
+        self.left: DiffusePart | None = None
 
     def through(self, rows: slice, piece: Traced, after: Array) -> None:
         """`after` is the filter's state at the end of the piece."""
@@ -196,7 +196,9 @@ class _Backward:
             self.V, self.mean = np.pad(self.V, (0, n)), np.pad(self.mean, (0, n))
             self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE_ROWS])]
             if len(self.unknown) and len(self.P):
-                self.left = Unknown(np.empty((rows.stop, len(self.unknown), n)), block._unknown(after).metric)
+                self.left = DiffusePart(
+                    np.empty((rows.stop, len(self.unknown), n)), block._unknown(after).metric
+                )
         Z = self.P[:0] if self.left is None else self.left.Z[rows]
         backward.backward_sqrt(n, m, piece.rows, self.V, self.mean, self.unknown, self.work, x, P, Z)
 

@@ -14,7 +14,7 @@ from systems._support.errors import MAX_PERIOD, check_limit
 from systems._support.linalg import Array
 from systems._support.tables import Table, check_same, fit_calendar, read_table, time_columns
 
-from .._running import known, samples
+from .._running import row_inputs, samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Pha
     if len(values) and (empty := np.isnan(values).all(axis=0)).any():
         label = (table.names or range(values.shape[1]))[int(empty.argmax())]
         raise ModelError(f"Channel {label!r} of y has 0 observations. Drop that column, or fill it.")
-    each = phases.array(len(values), p) if phase is None else known.phases(phase, len(values), p).copy()
+    each = phases.array(len(values), p) if phase is None else row_inputs.phases(phase, len(values), p).copy()
     return PhasedSeries(table, values, p, calendar, each)
 
 

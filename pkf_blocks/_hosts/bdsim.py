@@ -10,8 +10,8 @@ from systems._support.extras import require
 from systems._support.linalg import Array
 
 from .._core.block import Block
+from .._core.ports import Ports
 from .._core.schedule import warn_if_uneven
-from .._core.wires import Wires
 from .ticks import Ticks
 
 
@@ -53,7 +53,7 @@ def to_bdsim(
         raise ModelError(f"clock must come from diagram.clock(dt), not be {clock!r}.")
     if clock.time(1) <= 0:
         raise ModelError("clock would tick first at t <= 0, so bdsim never starts it. Raise its offset.")
-    ticks = Ticks(Wires(block, clock.T, inputs, None, validity, output_validity, predictor), u)
+    ticks = Ticks(Ports(block, clock.T, inputs, None, validity, output_validity, predictor), u)
     warn_if_uneven(block, "bdsim")
     return _block_class(require("bdsim.block").SampledBlock)(ticks, clock, name)
 
@@ -64,10 +64,10 @@ def _block_class(base: Any) -> type:
         """The result of `pkf_blocks.to_bdsim`."""
 
         def __init__(self, ticks: Ticks, clock: Any, name: str | None) -> None:
-            wires, block = ticks.wires, ticks.wires.guest.block
-            widths = {"z": block.ninputs, "u": block.ncontrols, "validity": block.ninputs * wires.validity}
+            ports, block = ticks.ports, ticks.ports.hosted.block
+            widths = {"z": block.ninputs, "u": block.ncontrols, "validity": block.ninputs * ports.validity}
             self._ticks, self._widths = ticks, {port: width for port, width in widths.items() if width}
-            nin, nout = len(self._widths), 1 + wires.output_validity
+            nin, nout = len(self._widths), 1 + ports.output_validity
             super().__init__(clock, x0=ticks.start, nin=nin, nout=nout, name=name, bd=clock.bd)
 
         def output(self, t: float, inputs: list[Any], x: Array) -> list[Any]:

@@ -12,7 +12,7 @@ from systems._support import arguments as read
 from systems._support.errors import check_limit
 
 from .._core.block import Block
-from .._core.guest import Guest
+from .._core.hosted import HostedBlock
 from .._core.schedule import warn_if_uneven
 from .._running.samples import SampleError
 
@@ -69,7 +69,7 @@ def to_gnuradio(
             f"block must be a Block, not a {type(block).__name__}. For a model, pass KalmanFilter(model)."
         )
     width = (block.ninputs or 1) if inputs is None else read.integer(inputs, "inputs", 1)
-    own = Guest(copy.deepcopy(block), width, None).block
+    own = HostedBlock(copy.deepcopy(block), width, None).block
     warn_if_uneven(own, "GNU Radio")
     own._warm_up()
     return _block_class(gr)(own, kind, type(block).__name__ if name is None else name, int(buffer))

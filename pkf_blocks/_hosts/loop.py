@@ -19,7 +19,7 @@ from systems._support.labels import aligned, check_order
 from systems._support.linalg import Array
 
 from .._core.block import Block
-from .._core.guest import Guest
+from .._core.hosted import HostedBlock
 from .._core.phases import check_start
 from .._core.signals import numbered
 from .._pipeline.gains import Gain
@@ -128,9 +128,9 @@ def simulate_loop(
             "plant has a D that is not zero, so z[k] depends on the u[k] that it decides: an algebraic loop. "
             "Pass predictor=True, to control from x[k|k-1]."
         )
-    observer = _guest("estimator", estimator, m, plant, predictor)
+    observer = _hosted("estimator", estimator, m, plant, predictor)
     width = observer.block.noutputs
-    regulator = _guest("controller", _as_block(controller, width, r), width, plant)
+    regulator = _hosted("controller", _as_block(controller, width, r), width, plant)
     if regulator.block.noutputs != r:
         raise ModelError(f"controller has {regulator.block.noutputs} outputs, and plant {r} inputs.")
     steps, rng, sizes = read.integer(steps, "steps"), read.generator(rng), (n, m, n, m, r, width)
@@ -159,14 +159,16 @@ def simulate_loop(
     return Loop(x, z, u, xhat, w, v, plant, observer.block.output_labels)
 
 
-def _guest(name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False) -> Guest:
-    guest = Guest(block, width, plant.dt, predictor, name)
+def _hosted(
+    name: str, block: Block, width: int, plant: PeriodicSystem, predictor: bool = False
+) -> HostedBlock:
+    hosted = HostedBlock(block, width, plant.dt, predictor, name)
     if block.ncontrols not in (0, plant.ninputs):
         raise ModelError(f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}.")
     check_start(name, block, plant)
     check_order(plant.output_labels, block._labels[0])
     check_order(plant.input_labels, block._labels[1])
-    return guest
+    return hosted
 
 
 class _Law(Block):

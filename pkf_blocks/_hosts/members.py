@@ -9,7 +9,7 @@ from systems import ModelError, PeriodicSystem
 from systems._support.levels import planned
 from systems._support.linalg import Array
 
-from .._core.guest import Guest
+from .._core.hosted import HostedBlock
 from .._filters.halves import HalvedFilter
 from .._kernels.chain import loop
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
@@ -23,12 +23,12 @@ def plant_table(plant: PeriodicSystem) -> Array:
 
 
 class Member:
-    """A guest's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
+    """A block's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
 
-    def __init__(self, name: str, guest: Guest, source: slice, target: slice) -> None:
-        self.guest, self.source, self.target, self.state = guest, source, target, guest.start.copy()
+    def __init__(self, name: str, hosted: HostedBlock, source: slice, target: slice) -> None:
+        self.hosted, self.source, self.target, self.state = hosted, source, target, hosted.start.copy()
         self.error: ModelError | None = None
-        self._name, self._unknown = name, np.zeros(guest.block.ncontrols)
+        self._name, self._unknown = name, np.zeros(hosted.block.ncontrols)
         self._loop = (
             f"the output of {name} depends on the u[k] that it decides: an algebraic loop. "
             "For a filter whose D is not zero, pass predictor=True."
@@ -37,21 +37,21 @@ class Member:
     def __call__(self, z: Array, u: Array, out: Array, mode: int) -> int:
         try:
             if mode == CORRECT:
-                self.state, out[:] = self.guest.begin(self.state, z, self._unknown)
+                self.state, out[:] = self.hosted.begin(self.state, z, self._unknown)
             else:
-                self.state = self.guest.finish(self.state, z, u, self._unknown, self._loop)
+                self.state = self.hosted.finish(self.state, z, u, self._unknown, self._loop)
         except ModelError as error:
             self.error = error
         return self.error is not None
 
     def row(self) -> tuple[Any, ...]:
         ends = self.source.start, self.source.stop, self.target.start, self.target.stop
-        return self, *ends, self.guest.block.ncontrols > 0, False, CORRECT, PREDICT * self.guest.waits
+        return self, *ends, self.hosted.block.ncontrols > 0, False, CORRECT, PREDICT * self.hosted.waits
 
     def modes(self, places: list[stages.Place]) -> list[tuple[int, int]] | None:
         """What each block inside does before u is known, and after. None if only Python can tell."""
-        guest, found = self.guest, list[tuple[int, int]]()
-        predicting = None if guest.predicting is None else guest.stages[guest.predicting][0]
+        hosted, found = self.hosted, list[tuple[int, int]]()
+        predicting = None if hosted.predicting is None else hosted.stages[hosted.predicting][0]
         for block, _, _ in places:
             if predicting is not None:
                 found.append((REPORT_ONLY if block is predicting else 0, WHOLE))
@@ -60,11 +60,11 @@ class Member:
                 found.append((WHOLE, 0))
             elif isinstance(block, HalvedFilter):
                 found.append((CORRECT, PREDICT | HAS_INPUT))
-            elif guest.predicting is None and self._name == "estimator":
+            elif hosted.predicting is None and self._name == "estimator":
                 found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on
             else:
                 return None  # its input may be gone when u is known
-        return None if guest.feeds_u else found
+        return None if hosted.feeds_u else found
 
 
 def run_compiled(members: list[Member], signals: Array, arguments: tuple[Any, ...]) -> bool:
@@ -73,7 +73,7 @@ def run_compiled(members: list[Member], signals: Array, arguments: tuple[Any, ..
     copies, steps = [member.state.copy() for member in members], len(arguments[2])
     for member, state in zip(members, copies, strict=True):
         own = list[stages.Place]()
-        free = member.guest.block._lay_out(own, member.source.start, member.target.start, free)
+        free = member.hosted.block._lay_out(own, member.source.start, member.target.start, free)
         if (found := member.modes(own)) is None:
             return False
         places, modes = places + own, modes + found

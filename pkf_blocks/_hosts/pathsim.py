@@ -14,8 +14,8 @@ from systems._support.labels import Labels
 from systems._support.linalg import Array
 
 from .._core.block import Block
+from .._core.ports import Ports
 from .._core.schedule import intervals_of
-from .._core.wires import Wires
 from .ticks import Ticks
 
 
@@ -49,10 +49,10 @@ def to_pathsim(
         As for `to_iosystem`. Here NaN is also a gap.
     """
     kind = _block_class(require("pathsim.blocks._block").Block, require("pathsim.events").Schedule)
-    wires = Wires(block, dt, inputs, outputs, validity, output_validity, predictor)
-    if (intervals := intervals_of(block, wires.guest.dt)) is None:
+    ports = Ports(block, dt, inputs, outputs, validity, output_validity, predictor)
+    if (intervals := intervals_of(block, ports.hosted.dt)) is None:
         raise ModelError("block has no sample time. Pass dt=, the time between ticks.")
-    return kind(Ticks(wires, u), read.number(start, "start", -np.inf), intervals)
+    return kind(Ticks(ports, u), read.number(start, "start", -np.inf), intervals)
 
 
 def _nesting() -> int:
@@ -102,7 +102,7 @@ def _block_class(base: Any, schedule: Any) -> type:
 
         def __init__(self, ticks: Ticks, start: float, intervals: Array) -> None:
             self.input_port_labels, self.output_port_labels = (
-                {label: i for i, label in enumerate(labels)} for labels in ticks.wires.labels()
+                {label: i for i, label in enumerate(labels)} for labels in ticks.ports.labels()
             )
             super().__init__()
             self._ticks, self._timing, self._ticker = (

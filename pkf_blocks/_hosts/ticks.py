@@ -10,7 +10,7 @@ import numpy as np
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
-from .._core.wires import Wires
+from .._core.ports import Ports
 from .._filters.base import Filter
 from .._kernels.layout import PHASE
 from .._pipeline.channels import Dropout, Noise
@@ -25,15 +25,15 @@ _ALGEBRAIC = (
 class Ticks:
     """Pure functions of one flat state: the held output, a flag, the tick's inputs and the block's state."""
 
-    def __init__(self, wires: Wires, u: str) -> None:
-        self.wires, self._guest = wires, wires.guest
+    def __init__(self, ports: Ports, u: str) -> None:
+        self.ports, self._hosted = ports, ports.hosted
         held = read.choice(u, "u", ("held", "sampled")) == "held"
-        self._guest.waits = held and self._guest.block.ncontrols > 0
-        self._flag = len(wires.outputs)
-        self._own = self._flag + 1 + len(wires.inputs)
-        self.start = np.concatenate([np.zeros(self._own), self._guest.start])
+        self._hosted.waits = held and self._hosted.block.ncontrols > 0
+        self._flag = len(ports.outputs)
+        self._own = self._flag + 1 + len(ports.inputs)
+        self.start = np.concatenate([np.zeros(self._own), self._hosted.start])
         # A shift of z passes through noise and losses unchanged, so they may stand before the filter.
-        stages = [stage for stage in self._guest.stages if not isinstance(stage[0], Noise | Dropout)]
+        stages = [stage for stage in self._hosted.stages if not isinstance(stage[0], Noise | Dropout)]
         self._filter: Any = None
         if stages and isinstance(stages[0][0], Filter) and stages[0][0]._feeds_u:
             self._filter = stages.pop(0)
@@ -45,19 +45,19 @@ class Ticks:
     def tick(self, state: Array, values: Array) -> Array:
         """The state after a tick at which the inputs are `values`."""
         own = self.settle(state, values)[self._own :]
-        own, out = self._guest.begin(own, *self.wires.split(values))
-        return np.concatenate([self.wires.join(out), [self._guest.waits], values, own])
+        own, out = self._hosted.begin(own, *self.ports.split(values))
+        return np.concatenate([self.ports.join(out), [self._hosted.waits], values, own])
 
     def settle(self, state: Array, values: Array) -> Array:
         """Finish the last tick's step, if it waits, with the u among `values`."""
         if not state[self._flag]:
             return state
-        own, u = state[self._own :], self.wires.split(values)[1]
-        z, before = self.wires.split(state[self._flag + 1 : self._own])
+        own, u = state[self._own :], self.ports.split(values)[1]
+        z, before = self.ports.split(state[self._flag + 1 : self._own])
         if self._filter is not None:
             # The plant was sampled under the old u, and the model's z[k] is under the new one.
             part, place = self._filter
             z = z + part.model.D[int(own[place][PHASE])] @ (u - before)
         settled = state.copy()
-        settled[self._flag], settled[self._own :] = 0.0, self._guest.finish(own, z, u, before, self._loop)
+        settled[self._flag], settled[self._own :] = 0.0, self._hosted.finish(own, z, u, before, self._loop)
         return settled

@@ -12,7 +12,7 @@ from .._core.block import Block
 from .._core.states import counts, foreign_state
 from .._kernels.layout import PHASE
 from .._running import samples
-from .._running.known import Known
+from .._running.row_inputs import RowInputs
 
 
 class Glue(Flexible, Block):
@@ -49,7 +49,7 @@ class Glue(Flexible, Block):
         return 0
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
-        if state.size or not out.size or isinstance(u, Known):
+        if state.size or not out.size or isinstance(u, RowInputs):
             return super()._sweep_many(state, z, u, out, first)
         steps = z.shape[1]  # with no state, series laid end to end are one record
         for some in samples.spans(len(z), steps * (self.ninputs + self.noutputs), 0, least=1):

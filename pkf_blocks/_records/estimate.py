@@ -8,12 +8,12 @@ from systems._support import arguments as read
 from systems._support.linalg import Array, symmetric
 
 from .._filters import passes
+from .._filters.diffuse import with_diffuse
 from .._filters.exact import Traced
 from .._filters.kalman import read_gate
-from .._filters.unknown import with_unknown
 from .._kernels import layout
-from .._running.known import Known
 from .._running.reading import Record, read_record
+from .._running.row_inputs import RowInputs
 from .._running.samples import Signal
 from .fitted import Fitted, unpacked
 from .results import Estimate
@@ -72,9 +72,9 @@ def estimate(
                 (found.weight > 0) & (step.status != layout.USED_FOR_DIFFUSE), found.white, np.nan
             )
             if covariances:
-                P_filt[rows] = with_unknown(found.P, piece.still_unknown)
+                P_filt[rows] = with_diffuse(found.P, piece.still_unknown)
                 P_pred[rows], S[rows] = (
-                    with_unknown(step.P, piece.unknown),
+                    with_diffuse(step.P, piece.unknown),
                     sample_covariance(system, record, rows, piece),
                 )
 
@@ -95,7 +95,7 @@ def sample_covariance(model: PeriodicSystem, record: Record, rows: slice, piece:
     """C P C' + R in some rows, with each row's own R if it has one."""
     k, m = piece.phases if model.period > 1 else slice(None), model.noutputs
     C, R = model.C[k], model.R[k]
-    if isinstance(record.u, Known) and record.u.R.size:
+    if isinstance(record.u, RowInputs) and record.u.R.size:
         own = read.real(record.u.R[rows], "R").reshape(len(piece.rows), -1)
         R = own.reshape(-1, m, m) if own.shape[1] > m else np.where(np.eye(m, dtype=bool), own[:, None], 0.0)
-    return with_unknown(symmetric(piece.seen(C) + R), piece.unknown, C)
+    return with_diffuse(symmetric(piece.seen(C) + R), piece.unknown, C)

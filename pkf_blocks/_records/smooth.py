@@ -8,8 +8,8 @@ from systems._support import arguments as read
 from systems._support.linalg import symmetric
 
 from .._filters import passes
+from .._filters.diffuse import with_diffuse
 from .._filters.kalman import read_gate
-from .._filters.unknown import with_unknown
 from .._running.reading import read_record
 from .._running.samples import Signal, length
 from .estimate import kept_phases
@@ -51,8 +51,8 @@ def smooth(
         head, table, phases = None, record.table, kept_phases(record, system.period)
         if unknown is not None:
             C, finite = system.C[record.phases(system.period)[: len(unknown.Z)]], P[: len(unknown.Z)]
-            head = with_unknown(symmetric(C @ finite @ C.mT), unknown, C)
-            finite[:] = with_unknown(finite, unknown)
+            head = with_diffuse(symmetric(C @ finite @ C.mT), unknown, C)
+            finite[:] = with_diffuse(finite, unknown)
         values = np.array(read.real(record.z, "z"))
         inputs = np.array(read.real(record.inputs, "u")) if system.D.any() else None
         return Smoothed(

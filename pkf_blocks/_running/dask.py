@@ -23,9 +23,9 @@ from systems._support.extras import require
 from systems._support.linalg import Array
 
 from . import stretches
-from .known import Known
 from .protocol import Advancing
 from .reading import read_many, read_record, read_series, read_tables
+from .row_inputs import RowInputs
 from .samples import is_no_input
 
 _SHORTEST = 4096  # samples that are worth a task
@@ -102,7 +102,7 @@ def _read(block: Advancing, z: Any, u: Any, phase: Any, R: Any, many: bool) -> t
         u = None
     elif u.ndim == 1 or (block.ncontrols == 1 and many and u.shape == z.shape[:2]):
         u = u[..., None]
-    if not isinstance(record.u, Known):
+    if not isinstance(record.u, RowInputs):
         return block, z, u
     da, rows, own = require("dask.array"), z.shape[:-1], record.own_phases()
     columns = [da.zeros((rows[-1], block.ncontrols), chunks=(z.chunks[-2], -1)) if u is None else u]
@@ -169,7 +169,7 @@ def _thawed(frozen: bytes) -> Advancing:
 
 def _inputs(block: Advancing, z: Any, u: Any) -> Any:
     if u is not None and u.shape[-1] > (r := block.ncontrols):
-        return Known(u[..., :r], u[..., r], u[..., r + 1 :])
+        return RowInputs(u[..., :r], u[..., r], u[..., r + 1 :])
     return np.broadcast_to(0.0 if u is None else u, (*z.shape[:-1], block.ncontrols))
 
 

@@ -9,7 +9,7 @@ from systems._support.extras import require
 from systems._support.linalg import Array
 from systems._support.tables import Table, check_same, is_table, read_stack, read_table
 
-from . import dates, known, samples
+from . import dates, row_inputs, samples
 from .protocol import Advancing
 
 
@@ -17,14 +17,14 @@ class Record(NamedTuple):
     """Its arrays are checked for shape, but may be of any real dtype and have not been read yet."""
 
     z: Any  # (T, m), or (series, T, m)
-    u: Any  # (T, r) likewise; or `Known`, if rows have their own phase or noise
+    u: Any  # (T, r) likewise; or `RowInputs`, if rows have their own phase or noise
     first: int | None  # the phase of the first row, where that was given or dated
     table: Table  # z as it came
     begun: Array | None = None  # the state, moved to the first date
 
     @property
     def inputs(self) -> Any:
-        return self.u.u if isinstance(self.u, known.Known) else self.u
+        return self.u.u if isinstance(self.u, row_inputs.RowInputs) else self.u
 
     @property
     def row_labels(self) -> Any:
@@ -47,7 +47,7 @@ class Record(NamedTuple):
 
     def own_phases(self) -> Any:
         """The phase of each row, or None if they count on from `first`."""
-        own = isinstance(self.u, known.Known) and self.u.phase.size and self.u.phase.flat[0] >= 0
+        own = isinstance(self.u, row_inputs.RowInputs) and self.u.phase.size and self.u.phase.flat[0] >= 0
         return self.u.phase if own else None
 
     def phases(self, period: int) -> Any:
@@ -149,15 +149,15 @@ def with_own(block: Advancing, record: Record, phase: Any, R: Any, name: str = "
     if phase is not None:
         if not block._takes_phase:
             raise block._refusal("phase")
-        phase = known.phases(phase, shape[-1], block._period, name)
+        phase = row_inputs.phases(phase, shape[-1], block._period, name)
         first = int(phase[0]) if len(phase) else None
-        phase = None if known.counts_on(phase, block._period) else phase
+        phase = None if row_inputs.counts_on(phase, block._period) else phase
     if R is not None and not block._noise_width:
         raise block._refusal("R")
     if phase is None and R is None:
         return record._replace(first=first)
-    R = np.empty((*shape, 0)) if R is None else known.noises(R, shape, block._noise_labels())
-    columns = known.Known(record.u, np.broadcast_to(-1 if phase is None else phase, shape), R)
+    R = np.empty((*shape, 0)) if R is None else row_inputs.noises(R, shape, block._noise_labels())
+    columns = row_inputs.RowInputs(record.u, np.broadcast_to(-1 if phase is None else phase, shape), R)
     return record._replace(u=columns, first=first)
 
 

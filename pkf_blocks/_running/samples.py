@@ -11,7 +11,7 @@ from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
-from .known import Known
+from .row_inputs import RowInputs
 
 Sample = ArrayLike | Mapping[str, float | None] | None
 Signal = ArrayLike | Mapping[str, ArrayLike]  # tables are array-like
@@ -138,7 +138,7 @@ def chunk(array: Any, rows: slice, name: str = "z") -> Array:
 
 def control_chunk(u: Any, rows: slice) -> Array:
     """`chunk` for known inputs, which have no gaps. A fault's place counts from the chunk's first row."""
-    if isinstance(u, Known):
+    if isinstance(u, RowInputs):
         values = u[rows].joined()
         inputs = values[:, : u.u.shape[1]]
     else:

@@ -10,8 +10,8 @@ import numpy as np
 from systems._support.linalg import Array, diagonal
 
 from .._filters.base import RecursiveFilter
+from .._filters.diffuse import DiffusePart
 from .._filters.exact import ExactFilter
-from .._filters.unknown import Unknown
 from .._kernels import layout
 from .._kernels.deferred import ILL_CONDITIONED_STEPS, MEAN_DEFERRED
 from .._kernels.layout import (
@@ -79,7 +79,7 @@ def write_exact(block: ExactFilter, state: Array, fields: Fields) -> None:
     c.P[:] = fields.array("F", n, n) if rooted else covariance(fields, "P", n)
     Z = fields.array("Z", None, n) if rooted else np.zeros((0, n))
     c.head[SQRT_FORM], c.head[NOISE_FREE] = rooted, round_off.of("noise_free", bool)
-    block._set_unknown(state, Unknown(Z, _metric(fields, len(Z))))
+    block._set_unknown(state, DiffusePart(Z, _metric(fields, len(Z))))
     state[STARTED] = state[STARTED] or 0.5 * fields.of("assigned", bool)
     state[STEADY] = fields.of("steady", bool) and not rooted and block._targets is not None
     state[NOISE_STEPS], state[CANCELLATION] = round_off.count("age", n), round_off.of("strain", float)

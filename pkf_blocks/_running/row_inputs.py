@@ -16,14 +16,14 @@ from systems._support.tables import is_table, read_table
 COUNTED = np.array([-1.0])  # in the place of a phase that was not given
 
 
-class Known:
+class RowInputs:
     """A record's u, phase and R. They are sliced together, and joined only a chunk at a time."""
 
     def __init__(self, u: Any, phase: Any, R: Any) -> None:
         self.u, self.phase, self.R = u, phase, R
 
-    def __getitem__(self, rows: Any) -> "Known":
-        return Known(self.u[rows], self.phase[rows], self.R[rows])
+    def __getitem__(self, rows: Any) -> "RowInputs":
+        return RowInputs(self.u[rows], self.phase[rows], self.R[rows])
 
     def joined(self) -> Array:
         r, rows = self.u.shape[1], len(self.u)

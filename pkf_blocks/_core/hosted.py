@@ -25,7 +25,7 @@ def stages(block: BlockBase, start: int = 0) -> list[tuple[Any, slice]]:
     return found
 
 
-class Guest:
+class HostedBlock:
     """`block` with a width, a start and a sample time. With `predictor`, its filter outputs x[k|k-1]."""
 
     def __init__(

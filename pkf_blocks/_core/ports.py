@@ -11,10 +11,10 @@ from systems._support.labels import Labels, read_labels
 from systems._support.linalg import Array
 
 from .base import BlockBase
-from .guest import Guest
+from .hosted import HostedBlock
 
 
-class Wires:
+class Ports:
     """Inputs are z, u and perhaps flags for z. Outputs are the block's, and perhaps flags for them."""
 
     def __init__(
@@ -29,9 +29,9 @@ class Wires:
     ) -> None:
         width = _width(inputs)
         names_u = isinstance(block, BlockBase) and block.ninputs and width == block.ninputs + block.ncontrols
-        self.guest = Guest(block, None if names_u else width, dt, predictor)
+        self.hosted = HostedBlock(block, None if names_u else width, dt, predictor)
         self.validity, self.output_validity = bool(validity), bool(output_validity)
-        block = self.guest.block
+        block = self.hosted.block
         z, u = block.input_labels, block.control_labels
         signals = _named(inputs, "inputs", z + u) if names_u else _named(inputs, "inputs", z) + u
         out = _named(outputs, "outputs", block.output_labels)
@@ -47,7 +47,7 @@ class Wires:
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """z, with NaN where its flag is down, and u."""
-        m, r = self.guest.block.ninputs, self.guest.block.ncontrols
+        m, r = self.hosted.block.ninputs, self.hosted.block.ncontrols
         if len(values) != len(self.inputs):
             raise ModelError(f"The block has the inputs {self.inputs}, but is given {len(values)} values.")
         if not np.isfinite(values[m:]).all():
