@@ -1,7 +1,7 @@
 """Compiling ahead of time."""
 
 from systems import ModelError, PeriodicSystem
-from systems._support.levels import FIXED, GENERAL
+from systems._support.levels import FIXED, GENERAL, side_by_side
 
 from ._core.block import Block
 from ._filters import passes
@@ -12,9 +12,9 @@ from ._kernels import arma, backward, chain, chandrasekhar, fir, glue, gradient,
 def warm_up(block_or_model: Block | PeriodicSystem) -> None:
     """Compile now all that a block, or the blocks and functions of a model, can need at this size.
 
-    Until then work is interpreted for as long as that is cheaper than compiling, and a live loop may stall
-    once for a few seconds. After it no call on them compiles. The code is cached on disk, so in a later
-    process this takes a fraction of a second.
+    Without it a live loop is interpreted for its first seconds, while another process compiles. After it
+    every step runs at full speed, and no call on them compiles or loads code. The code is cached on disk,
+    so in a later process this takes a fraction of a second.
 
     Parameters
     ----------
@@ -22,6 +22,11 @@ def warm_up(block_or_model: Block | PeriodicSystem) -> None:
         A block must know its width. It does not change. `FixedPointSmoother` and `RandomDelayFilter` work
         on a larger state than their model's, and a pipeline has widths of its own: pass those themselves.
     """
+    with side_by_side():
+        _warm(block_or_model)
+
+
+def _warm(block_or_model: Block | PeriodicSystem) -> None:
     if isinstance(block_or_model, PeriodicSystem):
         _warm_model(block_or_model)
     elif not isinstance(block_or_model, Block):

@@ -2,7 +2,9 @@
 
 import errno
 import importlib
+import os
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -96,3 +98,23 @@ def test_code_compiled_during_an_upgrade_is_not_taken_for_the_new_code(module):
     assert call(module) == (2.0, False)
     cache.sources.cache_clear()
     assert call(importlib.reload(module)) == (3.0, False)
+
+
+def test_only_our_own_entries_are_pruned_and_only_if_long_unused(module, tmp_path):
+    call(module)
+    (used,) = entries()
+    old, mixed, elsewhere = cache.folder() / ("0" * 20), cache.folder() / ("1" * 20), tmp_path / "elsewhere"
+    stale = [old / used.name, old / f"{used.name}.{'a' * 32}.draft", mixed / used.name]
+    foreign = [mixed / "notes.txt", cache.folder() / "backup" / used.name, elsewhere / used.name]
+    for path in stale + foreign:
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(used.read_bytes())
+    (namesake := mixed / "report-2020").write_text("named like an entry")
+    if sys.platform != "win32":
+        (cache.folder() / ("2" * 20)).symlink_to(elsewhere)
+    for path in [used, namesake, *stale, *foreign]:
+        os.utime(path, (time.time() - 100 * 86_400,) * 2)
+    assert call(module) == (2.0, True)
+    cache.Entry(module.scaled.function, "1").write(b"any new entry")
+    assert not any(path.exists() for path in [old, *stale])
+    assert all(path.exists() for path in [used, namesake, *foreign])

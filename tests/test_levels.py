@@ -82,7 +82,7 @@ def test_compiled_records_agree_with_interpreted_ones():
 def requests(monkeypatch):
     """A new process with an empty cache and a free compiler, which lists the code that it is asked for.
 
-    Whatever is not warm moves up at its second call. The general code stands in for that of one size.
+    Whatever is not warm is asked for at its first call. The general code stands in for that of one size.
     """
     asked, compiled = set(), levels.Kernel._compiled
     general = {kernel: kernel._codes for kernel in KERNELS}
@@ -96,6 +96,8 @@ def requests(monkeypatch):
             kernel._codes = {}
 
     monkeypatch.setattr(levels.Kernel, "_compiled", recorded)
+    monkeypatch.setattr(levels.Kernel, "_order", recorded)
+    monkeypatch.setattr(levels, "_ORDER", 0.0)
     monkeypatch.setattr(levels.Entry, "exists", lambda entry: False)
     for kernel in KERNELS:
         for name, value in {"seconds": 1e-12, "_runners": {}, "_codes": {}}.items():

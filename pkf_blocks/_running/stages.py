@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems._support.levels import FIXED, Code, Kernel, Runner
+from systems._support.levels import FIXED, Kernel, Runner
 from systems._support.linalg import Array
+from systems._support.machine_code import Code
 
 from .._kernels import layout
 from .._kernels.chain import chain
