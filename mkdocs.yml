@@ -61,6 +61,7 @@ nav:
       - systems.md
       - pkf_blocks.md
       - performance.md
+      - compilation.md
       - limits.md
       - papers.md
       - contributing.md

@@ -95,7 +95,7 @@ def seasonal(
     trend = {name: value for name, value in (("level", level), ("slope", slope)) if value is not None}
     labels, variances = [*trend], [_variances(value, name, 1)[0] for name, value in trend.items()]
     for wave in waves:
-        which = f" of {wave.period:.12g}".replace(".", ",") if len(periods) > 1 else ""  # labels take no dot
+        which = f" of {wave.period:.12g}" if len(periods) > 1 else ""
         labels += [f"{term} {wave.number}{which}" for term in wave.terms]
         variances += [wave.drift] * len(wave.terms)
     if not (n := len(labels)):
