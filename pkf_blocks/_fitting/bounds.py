@@ -43,7 +43,8 @@ def move_to_bounds(
         if not step or objective.is_feasible(shifted(x, (i, step))):
             continue
         at_bound = _locate_bound(objective, x, i, step)
-        if (bound_value := objective.value(at_bound)) >= value:
+        # A parameter may be so near its bound that the two values differ only by round-off.
+        if (bound_value := objective.value(at_bound)) >= value - 1e-12 * abs(value) - 1e-9:
             x, value, sides[i] = at_bound, bound_value, np.sign(step)
     return x, sides
 

@@ -14,10 +14,13 @@ from .gradient import Matrices
 from .objective import memoized, shifted
 
 Build = Callable[[Array], PeriodicSystem]
+PriorFunction = Callable[
+    [Array, PeriodicSystem], Array
+]  # P0 (n, n) for parameters and their model; inf is diffuse
 
 
 class StructureChanged(Exception):
-    """The sizes of the model, or the channels that it samples, depend on the parameters."""
+    """The sizes of the model, the channels that it samples or its diffuse states depend on the parameters."""
 
 
 def _variances(model: PeriodicSystem) -> Array:
@@ -27,7 +30,15 @@ def _variances(model: PeriodicSystem) -> Array:
 class ModelFamily:
     """The models build(x), of which `first` is build(start). Out of bounds, methods give None or -inf."""
 
-    def __init__(self, build: Build, start: Array, first: PeriodicSystem, own_R: bool) -> None:
+    def __init__(
+        self,
+        build: Build,
+        start: Array,
+        first: PeriodicSystem,
+        own_R: bool,
+        prior: PriorFunction | None = None,
+    ) -> None:
+        self._prior, self._diffuse = prior, prior and np.isinf(diagonal(prior(start, first))).tobytes()
         self._build, self._start, self._own_R, self._variances = build, start, own_R, _variances(first)
         self._nonnegative = np.flatnonzero(start >= 0).tolist()
         self.at = memoized(self._at)
@@ -45,11 +56,20 @@ class ModelFamily:
             return None
         if (model.B.shape, model.sampled.tobytes()) != self._structure:
             raise StructureChanged
-        return Matrices.of(model, self._own_R)
+        matrices = Matrices.of(model, self._own_R)
+        if self._prior is None:
+            return matrices
+        try:
+            P0 = self._prior(x, model)
+        except (ValueError, ArithmeticError):
+            return None
+        if np.isinf(diagonal(P0)).tobytes() != self._diffuse:
+            raise StructureChanged
+        return matrices.with_prior(np.where(np.isinf(P0), 0.0, P0))
 
-    def value(self, x: Array, likelihood: Callable[[PeriodicSystem], float]) -> float:
+    def value(self, x: Array, likelihood: Callable[[Array, PeriodicSystem], float]) -> float:
         with suppress(ValueError, ArithmeticError):
-            if (model := self.at(x)) is not None and np.isfinite(found := likelihood(model)):
+            if (model := self.at(x)) is not None and np.isfinite(found := likelihood(x, model)):
                 return found
         return -np.inf
 

@@ -1,6 +1,7 @@
 """What a fit returns."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from systems import ModelError, PeriodicSystem
 from systems._support import display, notebook
 from systems._support.errors import warn
 from systems._support.extras import require
-from systems._support.linalg import Array, deviations
+from systems._support.linalg import Array, deviations, diagonal
 
 from .._records.estimate import estimate
 from .._records.fitted import Fitted
 from .._records.forecast import forecast
+from .._records.likelihood import loglikelihood
 from .._records.results import Estimate, Forecast, Smoothed, half_width
 from .._records.smooth import smooth
 from .._records.whiteness import Whiteness
@@ -41,6 +43,8 @@ class Fit(Fitted):
     cov : (k, k)
         The inverse of the observed information.
     loglik, aic, bic : float
+        With a diffuse start, `loglik` is the diffuse log-likelihood. `aic` and `bic` then use the likelihood
+        that is maximised over the diffuse states too, so that they rank models alike in any units.
     nobs : int
         The number of values observed.
     converged : bool
@@ -72,13 +76,39 @@ class Fit(Fitted):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, 2 k - 2 loglik. Lower is better."""
-        return 2 * len(self.params) - 2 * self.loglik
+        """Akaike's criterion, 2 k - 2 loglik. Lower is better. Diffuse states count as parameters."""
+        count, loglik = self._full_likelihood
+        return 2 * count - 2 * loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, k log(nobs) - 2 loglik. Lower is better."""
-        return float(len(self.params) * np.log(self.nobs) - 2 * self.loglik)
+        """Schwarz's criterion, k log(nobs) - 2 loglik. Lower is better. Diffuse states count as in `aic`."""
+        count, loglik = self._full_likelihood
+        return float(count * np.log(self.nobs) - 2 * loglik)
+
+    @cached_property
+    def _full_likelihood(self) -> tuple[int, float]:
+        """The number of parameters and the log-likelihood, with the diffuse states among the parameters.
+
+        The diffuse likelihood integrates over those states, so it carries their units, and cannot compare
+        models that have different numbers of them. This one is maximised over them (the profile likelihood
+        of Francke, Koopman and de Vos, "Likelihood functions for state space models with diffuse initial
+        conditions", 2010).
+        """
+        (x0, P0), model = self._start(), self.model
+        if isinstance(P0, str) and P0 == "diffuse":
+            P0 = np.diag(np.full(model.nstates, np.inf))
+        if not isinstance(P0, np.ndarray) or not (diffuse := np.isinf(diagonal(P0))).any():
+            return len(self.params), self.loglik
+        x0 = np.where(diffuse, self.smooth(covariances=False).x_smooth[0], 0.0 if x0 is None else x0)
+        # Without measurement noise, a fitted first state would predict the first sample exactly, and the
+        # likelihood would be infinite. So the diffuse states keep the share of one step's process noise by
+        # which R falls short of it.
+        W = (model.G @ model.Q @ model.G.mT).mean(axis=0) * np.outer(diffuse, diffuse)
+        process, measurement = diagonal(model.C @ W @ model.C.mT), diagonal(model.R)
+        share = 1 - (measurement[process > 0] / process[process > 0]).min(initial=1.0)
+        start = {"x0": x0, "P0": np.where(np.isinf(P0), 0.0, P0) + share * W}
+        return len(self.params) + int(diffuse.sum()), loglikelihood(model, **self._own() | start)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper bounds, each (k,), that hold each parameter with probability `level`."""

@@ -1,7 +1,8 @@
 """Fitting any model that is a function of some parameters."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ def fit(
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
-    P0: ArrayLike | str | None = None,
+    P0: ArrayLike | str | Callable[[Array], ArrayLike] | None = None,
     *,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
@@ -62,7 +63,8 @@ def fit(
     start : (k,)
     z, u, x0, P0, phase, R
         As for `estimate`. By default each model starts from its own stationary covariance. For a model
-        that has none, such as a wandering level, give ``P0="diffuse"``.
+        that has none, such as a wandering level, give ``P0="diffuse"``. P0 may also be a function of the
+        parameters that returns the (n, n) covariance, with ``np.inf`` on the diagonal for a diffuse state.
     names : k strings, optional
     max_iterations : int
     progress : bool
@@ -82,61 +84,71 @@ def fit(
     check_limit("The number of parameters", len(first), _MAX_PARAMETERS, "Share some between phases.")
     labels, max_iterations = _read_names(names, len(first)), read.integer(max_iterations, "max_iterations", 1)
 
+    def prior_at(x: Array, model: PeriodicSystem) -> Array:
+        assert callable(P0)
+        return _prior_matrix(model, P0(x.copy()), "P0(params)")
+
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
-    data, seen, phases = _read_data(model, z, u, x0, P0, phase, R)
+    data, seen, phases = _read_data(model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R)
     if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
-    family, scale = ModelFamily(build, first, model, R is None), nonzero(np.abs(first)) / np.sqrt(nobs)
-    variances = family.variances()
+    family = ModelFamily(build, first, model, R is None, prior_at if callable(P0) else None)
+    variances, scale = family.variances(), nonzero(np.abs(first)) / np.sqrt(nobs)
     arguments: dict[str, Any] = data.arguments() | {"z": data.z, "phase": phases}
 
-    def filtered(model: PeriodicSystem) -> float:
-        return loglikelihood(model, **arguments, method="kalman", steady=False)
+    def filtered(x: Array, model: PeriodicSystem) -> float:
+        own = {"P0": prior_at(x, model)} if callable(P0) else {}
+        return loglikelihood(model, **arguments | own, method="kalman", steady=False)
 
     def search(objective: Objective) -> tuple[Optimum, PeriodicSystem]:
         x, scaled = with_scaled_variances(objective, first, variances, nobs)
-        reporter, free, iterations = (
-            Progress(progress),
-            np.arange(len(x)),
-            min(max_iterations, ROUND_ITERATIONS),
-        )
+        reporter, iterations = Progress(progress), min(max_iterations, ROUND_ITERATIONS)
         with np.errstate(all="ignore"):
-            x = bfgs(
-                objective,
-                x,
-                free,
-                initial_inverse_hessian(objective, x),
-                iterations,
-                reporter,
-                variances=scaled,
-            )
+            inverse = initial_inverse_hessian(objective, x)
+            x = bfgs(objective, x, np.arange(len(x)), inverse, iterations, reporter, variances=scaled)
         optimum = maximise(objective, x, labels, max_iterations - reporter.iterations, reporter)
         return optimum, family.at(optimum.x) or build(optimum.x.copy())
 
     def confirmed(optimum: Optimum, model: PeriodicSystem) -> bool:
-        """Without noise in each channel, round-off can pass for the variance of an exact prediction."""
-        if optimum.converged and R is None and diagonal(model.R).all():
+        """Whether the filter gives the same value, where there is reason for doubt.
+
+        Without noise in each channel, round-off can pass for the variance of an exact prediction. And a
+        prior that depends on the parameters may be so wide that it costs digits.
+        """
+        if optimum.converged and R is None and diagonal(model.R).all() and not callable(P0):
             return True
-        return abs(optimum.value - filtered(model)) <= 1e-6 * (abs(optimum.value) + nobs)
+        return abs(optimum.value - filtered(optimum.x, model)) <= 1e-6 * (abs(optimum.value) + nobs)
 
     if R is not None or np.isinf(data.z).any() or not (data.u is None or np.isfinite(data.u).all()):
-        filtered(model)  # it names the row of a bad value
-    found = None
+        filtered(first, model)  # it names the row of a bad value
+    found, fixed = None, data
+    if callable(P0):  # all that is fixed of the prior is which states are diffuse
+        fixed = replace(data, P0=np.where(np.isinf(prior_at(first, model)), np.inf, 0.0))
     with planned_search(20 + 6 * len(first)):
         with suppress(StructureChanged):
-            if objective := _exact_objective(family, first, scale, model, data, seen, phases):
+            if objective := _exact_objective(family, first, scale, model, fixed, seen, phases):
                 found = search(objective)
         if found is None or not confirmed(*found):  # the filter takes any model, and can be differenced
-            if not np.isfinite(filtered(model)):
+            if not np.isfinite(filtered(first, model)):
                 raise ModelError("The record is impossible under build(start). Start with larger variances.")
             found = search(Objective(lambda x: family.value(x, filtered), scale))
     (x, value, cov, converged, message), model = found
+    if callable(P0):
+        data = replace(data, P0=prior_at(x, model))
     fitted = family.count_correlation_parameters(x, cov, model)
     result = Fit(model, x, labels, cov, value, nobs, converged, message, _data=data, _fitted=fitted)
     result._warn()
-    _check_prior(model, arguments, seen)
+    _check_prior(model, arguments | {"P0": data.P0}, seen)
     return result
+
+
+def _prior_matrix(model: PeriodicSystem, P0: Any, name: str = "P0") -> Array:
+    """P0 as an (n, n) array, with inf on the diagonal for a diffuse state."""
+    if P0 is None or (isinstance(P0, str) and P0 != "diffuse"):
+        raise ModelError(f"{name} must be a covariance, with np.inf for a diffuse state, not {P0!r}.")
+    start = prior(model, P0, name)
+    return start.of(0) + np.diag(np.where(start.diffuse, np.inf, 0.0))
 
 
 def _read_data(
@@ -148,8 +160,7 @@ def _read_data(
     if x0 is not None:
         x0 = read.vector(aligned(x0, "x0", model.state_labels), "x0", model.nstates)
     if not (P0 is None or isinstance(P0, str)):
-        start = prior(model, P0)
-        P0 = start.of(0) + np.diag(np.where(start.diffuse, np.inf, 0.0))
+        P0 = _prior_matrix(model, P0)
     data = Data.of(
         record.table,
         values,

@@ -20,12 +20,13 @@ _UNDETERMINED = 1e-20  # of a diffuse state's information, the share that the ot
 
 
 class Matrices(NamedTuple):
-    """A model as the map from x[k] and (u[k], 1) to (z[k], x[k+1]). All three are views of `flat`."""
+    """A model as the map from x[k] and (u[k], 1) to (z[k], x[k+1]). The others are views of `flat`."""
 
     flat: Array
     F: Array  # [C; A]
     J: Array  # the covariance of (v, G w)
     H: Array  # [D offset; B 0]
+    P0: Array  # the part of the prior's covariance that depends on the parameters; empty if none does
 
     @classmethod
     def over(cls, flat: Array | None, p: int, n: int, m: int, r: int) -> "Matrices":
@@ -33,12 +34,18 @@ class Matrices(NamedTuple):
         q = m + n
         flat = np.zeros(p * q * (n + q + r + 1)) if flat is None else flat
         a, b = p * q * n, p * q * (n + q)
-        return cls(flat, flat[:a].reshape(p, q, n), flat[a:b].reshape(p, q, q), flat[b:].reshape(p, q, r + 1))
+        c = b + p * q * (r + 1)
+        F, J, H = flat[:a].reshape(p, q, n), flat[a:b].reshape(p, q, q), flat[b:c].reshape(p, q, r + 1)
+        return cls(flat, F, J, H, flat[c:].reshape(-1, n) if len(flat) > c else flat[c:])
+
+    def with_prior(self, P0: Array) -> "Matrices":
+        (p, q, n), r = self.F.shape, self.H.shape[2] - 1
+        return self.over(np.append(self.flat, P0), p, n, q - n, r)
 
     @classmethod
     def of(cls, model: PeriodicSystem, own_R: bool = True) -> "Matrices":
         (p, m, r), G = model.D.shape, model.G
-        _, F, J, H = out = cls.over(None, p, G.shape[1], m, r)
+        _, F, J, H, _ = out = cls.over(None, p, G.shape[1], m, r)
         F[:, :m], F[:, m:], J[:, m:, m:], J[:, m:, :m] = model.C, model.A, G @ model.Q @ G.mT, G @ model.N
         J[:, :m, :m], J[:, :m, m:], H[:, :m, r] = model.R if own_R else 0, J[:, m:, :m].mT, model.offset
         if r:
@@ -123,7 +130,7 @@ class Likelihood:
         kept = slice(len(xs) * moving)
         work = *self._work, self._tall, self._wide, self._row
         return float(
-            kernels.forward(*model[1:], *stretch[:4], *state, *work, errors, links, xs[kept], Ps[kept])
+            kernels.forward(*model[1:4], *stretch[:4], *state, *work, errors, links, xs[kept], Ps[kept])
         )
 
     def __call__(
@@ -137,6 +144,8 @@ class Likelihood:
             if not stationary.solve(A, model.J[:, m:, m:].copy(), self._first, X, work):
                 return -np.inf, None
             P = X[self._first]
+        elif model.P0.size:
+            P = P + model.P0
         state, starts, total = [x.copy(), P.copy(), self._U.copy()], [], self._count * math.log(2 * math.pi)
         for stretch in self._stretches:
             starts.append([part.copy() for part in state] if stretch is not self._stretches[-1] else [])
@@ -167,10 +176,10 @@ class Likelihood:
                 errors, xs = ((part.reshape(-1, w) @ mix).reshape(part.shape) for part in (errors, xs))
             trace = errors, links, np.ascontiguousarray(xs.mT), 2 * Ps[: len(xs)]
             scratch = *self._work, self._wide, self._tall
-            kernels.backward(Ft, z, u, phase, *trace, r, M, *scratch, *found[1:], dz)
+            kernels.backward(Ft, z, u, phase, *trace, r, M, *scratch, *found[1:4], dz)
         if self._prior.P is None:
             dA, dW = np.zeros((2, p, n, n))
             stationary.adjoint(A, X, self._first, M, dA, dW, work)
             found.F[:, m:] += 2 * dA
             found.J[:, m:, m:] += dW
-        return -total / 2, found.flat
+        return -total / 2, found.with_prior(M).flat if model.P0.size else found.flat

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,13 @@ from .score import Parts
 
 MAX_PARAMETERS = 3000  # the information matrix is dense, and is diagonalised in each round
 
+Lags = int | tuple[int, ...]  # n stands for 1, ..., n
+Order = tuple[Lags, Lags]
 Harmonics = fourier.Numbers | Mapping[str, fourier.Numbers]
+
+
+def listed(lags: Lags) -> list[int]:
+    return list(lags if isinstance(lags, tuple) else range(1, lags + 1))
 
 
 def read_harmonics(harmonics: Harmonics, period: int) -> dict[str, list[int] | None]:
@@ -31,14 +38,21 @@ class Layout:
     """The map from a parameter vector to coefficients by phase: each column of a part is basis @ terms.
 
     Parameters run through ar, ma, variance and mean; within each, by column; within each column, by phase or
-    term. The coefficients of r regressors for each of m channels come last.
+    term. The coefficients of r regressors for each of m channels come last. A lag that was not chosen has
+    columns of zeros in the coefficients, and no parameters.
     """
 
     def __init__(
-        self, period: int, ar: int, ma: int, mean: bool, harmonics: Harmonics, m: int = 1, r: int = 0
+        self, period: int, ar: Lags, ma: Lags, mean: bool, harmonics: Harmonics, m: int = 1, r: int = 0
     ) -> None:
-        self.period, self.order, self.m, self.r = period, (ar, ma), m, r
-        self.columns = (ar * m * m, ma, m * (m + 1) // 2, int(mean) * m)
+        self.period, self.given_order, self.m, self.r = period, (ar, ma), m, r
+        counts = [len(lags) if isinstance(lags, tuple) else lags for lags in (ar, ma)]
+        self.columns = (
+            counts[0] * m * m,
+            counts[1],
+            m * (m + 1) // 2,
+            int(mean) * m,
+        )  # those with parameters
         self.harmonics = read_harmonics(harmonics, period)
         self._terms = [
             None if each is None else fourier.terms(each, period) for each in self.harmonics.values()
@@ -53,23 +67,53 @@ class Layout:
         self.places = [slice(end - size, end) for size, end in zip(sizes, accumulate(sizes), strict=True)]
         self.bases = Parts(*map(self._basis, self._terms, widths))
         self.by_phase_variance = self._terms[2] is None
+        self.lags = listed(ar), listed(ma)
+        self.order = max(self.lags[0], default=0), max(self.lags[1], default=0)
+        self.has_every_lag = list(self.order) == counts
+        self._all_columns = (self.order[0] * m * m, self.order[1], *self.columns[2:])
+        self._free: list[Any] = [slice(None)] * 4
+        if not self.has_every_lag:
+            ar_lags, ma_lags = (np.array(lags, int) - 1 for lags in self.lags)
+            self._free[:2] = (m * m * ar_lags[:, None] + np.arange(m * m)).ravel(), ma_lags
+
+    def zeros(self) -> Parts:
+        return Parts(*(np.zeros((self.period, count)) for count in self._all_columns))
+
+    def with_all_lags(self, chosen: Parts) -> Parts:
+        """Coefficients of the chosen lags, with zeros put in for the others."""
+        if self.has_every_lag:
+            return chosen
+        whole = self.zeros()
+        for part, free, values in zip(whole, self._free, chosen, strict=True):
+            part[:, free] = values
+        return whole
+
+    def _products(self, parts: Parts, bases: Parts) -> list[Array]:
+        each = zip(parts, self._free, bases, strict=True)
+        return [(part[:, free].T @ basis).ravel() for part, free, basis in each]
 
     def _basis(self, terms: list[tuple[str, int]] | None, width: int) -> Array:
         if terms is None or not width:
             return np.eye(self.period, width)
         return fourier.basis(terms, self.period)
 
-    def names(self, regressors: tuple[str, ...] = (), trend: bool = False) -> list[str]:
+    def names(self, regressors: tuple[str, ...] = (), trend: bool = False, phases: Any = None) -> list[str]:
         """As the entries of a PeriodicARMA are indexed; a Fourier series has ":" for the phase."""
+        phases, lags = (
+            range(self.period) if phases is None else phases,
+            dict(ar=self.lags[0], ma=self.lags[1]),
+        )
         names, m, (ar, ma) = [], self.m, self.order
         shapes = [(ar, m, m), (ma, m, m), (m, m), (self.columns[3],)]
         for key, terms, shape in zip(Parts._fields, self._terms, shapes, strict=True):
             for entry in np.ndindex(shape):
-                if key == "variance" and entry[1] > entry[0]:
+                if (key == "variance" and entry[1] > entry[0]) or (
+                    key in lags and entry[0] + 1 not in lags[key]
+                ):
                     continue
                 index = "".join(f", {i}" for i in (entry if m > 1 else entry[: key in ("ar", "ma")]))
                 if terms is None:
-                    names += [f"{key}[{phase}{index}]" for phase in range(self.period)]
+                    names += [f"{key}[{phase}{index}]" for phase in phases]
                 else:
                     name = key if key != "variance" else "log variance" if len(set(entry)) == 1 else "loading"
                     names += [f"{name}[:{index}] {f'{wave}{h}' if h else 'const'}" for wave, h in terms]
@@ -83,17 +127,18 @@ class Layout:
     def expand(self, x: Array) -> Parts:
         """The coefficients by phase."""
         each = zip(self.bases, self.places, self.columns, strict=True)
-        return Parts(*(basis @ x[place].reshape(count, basis.shape[1]).T for basis, place, count in each))
+        return self.with_all_lags(
+            Parts(*(basis @ x[place].reshape(count, basis.shape[1]).T for basis, place, count in each))
+        )
 
     def gather(self, gradient: Parts, beta: Array) -> Array:
         """The gradient with respect to the parameters, from that with respect to the coefficients."""
-        parts = [(part.T @ basis).ravel() for part, basis in zip(gradient, self.bases, strict=True)]
-        return np.concatenate([*parts, beta.ravel()])
+        return np.concatenate([*self._products(gradient, self.bases), beta.ravel()])
 
     def project(self, parts: Parts, beta: Array | None = None) -> Array:
         """The parameters nearest to some coefficients. The columns of each basis are orthogonal."""
         unit = Parts(*(B / (B * B).sum(axis=0) for B in self.bases))
-        terms = [(part.T @ basis).ravel() for part, basis in zip(parts, unit, strict=True)]
+        terms = self._products(parts, unit)
         return np.concatenate([*terms, np.zeros(self.m * self.r) if beta is None else beta.ravel()])
 
     def errors(self, cov: Array) -> Parts:
@@ -105,4 +150,4 @@ class Layout:
             variances = ((basis @ np.nan_to_num(blocks)) * basis).sum(axis=2)
             unknown = np.isnan(np.einsum("iaa->ia", blocks)) @ (basis != 0).T
             parts.append(np.where(unknown, np.nan, np.sqrt(np.abs(variances))).T)
-        return Parts(*parts)
+        return self.with_all_lags(Parts(*parts))

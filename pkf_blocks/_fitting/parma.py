@@ -1,5 +1,6 @@
 """Fitting a periodic ARMA model to a series."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -11,8 +12,9 @@ from systems._support import arguments as read
 from systems._support.errors import warn
 from systems._support.linalg import Array, diagonal
 
+from .closed import OpenPhases, closed_values
 from .data import Data, PhasedSeries, elapsed, read_regressors, read_series
-from .harmonics import Harmonics, Layout
+from .harmonics import Harmonics, Lags, Layout, Order, read_harmonics
 from .maximise import Optimum
 from .parma_result import ParmaFit
 from .parma_search import ParmaLikelihood
@@ -21,6 +23,7 @@ from .score import Parts, covariance, spectral_radius
 from .selection import Candidate, Selection, shortest
 from .series import Regression, Standard, check_enough, standardised
 from .starts import starts
+from .stationarity import looks_nonstationary
 
 _TREND_GAIN = 6.0  # in log-likelihood; a line seldom gains so much even on a random walk
 
@@ -28,7 +31,7 @@ _TREND_GAIN = 6.0  # in log-likelihood; a line seldom gains so much even on a ra
 def fit_parma(
     y: ArrayLike,
     period: int | str,
-    order: int | tuple[int, int] | Literal["auto"],
+    order: int | tuple[int | Sequence[int], int | Sequence[int]] | Literal["auto"],
     *,
     harmonics: Harmonics = None,
     mean: bool = True,
@@ -54,7 +57,9 @@ def fit_parma(
     period : int, or a season such as "month" or "hour"
         With an int the first sample is phase 0. With a season the dates give the phases.
     order : (ar, ma), an int for a pure autoregression, or "auto"
-        "auto" searches for the order of least BIC, and for the harmonics of each part that has none given.
+        ar or ma may be a list of the only lags to use, as in ``([1, 2, 24, 168], 0)``. "auto" searches for
+        the order of least BIC, with seasonal lags too, and for the harmonics of each part that has none
+        given. It takes a phase in which y is constant, such as a closed day, as known.
     harmonics : int, list of int or dict, optional
         By default each phase has its own parameters. With `harmonics`, each coefficient, the log
         variance and the mean is ``const + sum_h cos_h cos(2 pi h s / p) + sin_h sin(2 pi h s / p)``.
@@ -90,9 +95,14 @@ def fit_parma(
             f"y has {m} channels, and an MA part needs one series. Give order as one integer, for a vector "
             "autoregression, or write the model as a function and use fit."
         )
+    data = Data.of(record.table, record.y, u=series.X, phase=None if phase is None else record.phase)
     candidates: tuple[Candidate, ...] = ()
+    closed = closed_values(record.y, record.phase, record.period)
+    skips_closed = orders is None and _can_skip(closed, mean, harmonics)
+    phases = OpenPhases(closed if skips_closed else np.full(closed.shape, np.nan))
+    series = phases.select(series)
     if orders is None:
-        selection = Selection(series, record.period, mean, harmonics, max_iterations, shown)
+        selection = Selection(series, len(phases.numbers), mean, harmonics, max_iterations, shown)
         with planned_search(1000):
             problem, best, candidates = selection.choose()
     else:
@@ -101,24 +111,57 @@ def fit_parma(
         problem = ParmaLikelihood(standardised(series, layout), layout)
         with planned_search(50 + 3 * layout.size):
             best = problem.search(max_iterations, shown, layout.names(series.regressors, series.trend))
-    data = Data.of(record.table, record.y, u=series.X, phase=None if phase is None else record.phase)
-    result = _result(problem, best, record, series, data, candidates)
+    result = _result(problem, best, record, series, phases, data, candidates)
+    if not skips_closed and not np.isnan(closed).all():
+        warn(
+            f"y is constant in phase {np.isnan(closed[:, 0]).argmin()}, which this model cannot describe. "
+            'Use order="auto" without harmonics, or fit_auto: both leave such phases out of the fit.'
+        )
     result._warn()
     if not trend and mean and _shows_trend(series, problem, result.loglik):
-        warn("y has a trend, but this model's forecasts return to the mean. Fit it with trend=True.")
+        warn(
+            "y has a trend, so it does not look stationary, but this model's forecasts return to the mean. "
+            "Fit it with trend=True, or use fit_auto."
+        )
+    elif looks_nonstationary(problem.series.d, series.phase):
+        warn(
+            "y does not look stationary: its level or its seasonal pattern moves across the record. This "
+            "model's forecasts return to a fixed pattern, and their bands may be far too narrow. "
+            "Use fit_auto."
+        )
     return result
 
 
-def _read_order(order: Any) -> tuple[int, int] | None:
+def _can_skip(closed: Array, mean: bool, harmonics: Harmonics) -> bool:
+    """Whether the model that was asked for means the same on the open phases alone."""
+    given = read_harmonics(harmonics, len(closed)).values()
+    return not any(given) and (mean or not np.nan_to_num(closed).any())
+
+
+def _read_order(order: Any) -> Order | None:
     if isinstance(order, str) and order == "auto":
         return None
     if not isinstance(order, tuple | list | str) and not np.ndim(order):
         return read.integer(order, "order"), 0
     if isinstance(order, str) or len(order) != 2:
         raise ModelError(
-            f'order must be (ar, ma), an integer for a pure autoregression, or "auto"; not {order!r}.'
+            f'order must be (ar, ma), an integer for a pure autoregression, or "auto"; not {order!r}. '
+            "For chosen lags, give a list in the place of ar or ma, as in ([1, 2, 12], 0)."
         )
-    return read.integer(order[0], "The AR order"), read.integer(order[1], "The MA order")
+    return _read_lags(order[0], "AR"), _read_lags(order[1], "MA")
+
+
+def _read_lags(value: Any, part: str) -> Lags:
+    if not isinstance(value, tuple | list | range | set) and not np.ndim(value):
+        return read.integer(value, f"The {part} order")
+    if (lags := [read.integer(lag, f"Each {part} lag") for lag in value]) and (
+        0 in lags or len({*lags}) < len(lags)
+    ):
+        raise ModelError(
+            f"The {part} lags must be different numbers from 1 up, such as [1, 2, 12], not {lags}. "
+            "List the lags themselves, not a 0 or 1 for each."
+        )
+    return shortest(sorted(lags)) or 0
 
 
 def _labels(names: Any) -> list[str] | None:
@@ -153,7 +196,7 @@ def _shows_trend(series: Regression, problem: ParmaLikelihood, loglik: float) ->
         return False
     with suppress(ModelError):
         series = series._replace(X=np.column_stack([series.X, time]), regressors=(*series.regressors, ""))
-        layout = Layout(old.period, *old.order, True, old.harmonics, old.m, old.r + 1)
+        layout = Layout(old.period, *old.given_order, True, old.harmonics, old.m, old.r + 1)
         problem = ParmaLikelihood(standardised(series, layout), layout)
         value = problem.short_search(next(starts(problem.series, layout)), 30, Progress(False), 0.1)[0]
         return value + problem.series.offset - loglik > _TREND_GAIN + old.m
@@ -162,13 +205,13 @@ def _shows_trend(series: Regression, problem: ParmaLikelihood, loglik: float) ->
 
 def _in_units(layout: Layout, series: Standard, x: Array) -> tuple[Array, Array]:
     """The parameters for y from those for the standardised series, and the matrix of that affine map."""
-    (p, m), unit, (a, b), r = series.centre.shape, series.unit, np.tril_indices(layout.m), layout.r
+    m, unit, (a, b), r = layout.m, series.unit, np.tril_indices(layout.m), layout.r
     _, ma, _, means = layout.columns
     ratio = unit[:, None] / unit
-    gains = np.tile(ratio.ravel(), layout.order[0]), np.ones(ma), ratio[a, b], unit[:means]
+    gains = np.tile(ratio.ravel(), len(layout.lags[0])), np.ones(ma), ratio[a, b], unit[:means]
     widths = (basis.shape[1] for basis in layout.bases)
     gain = np.diag(np.concatenate([*map(np.repeat, gains, widths), np.zeros(m * r)]))
-    zero = Parts(*(np.zeros((p, count)) for count in layout.columns))
+    zero = layout.zeros()
     for channel, j in np.ndindex(m, r):
         own = unit[channel] * (np.arange(m) == channel)
         effect = zero._replace(mean=-series.overlap[channel, :, j, None] * own[:means])
@@ -191,10 +234,11 @@ def _result(
     best: Optimum,
     record: PhasedSeries,
     series: Regression,
+    phases: OpenPhases,
     data: Data,
     candidates: tuple[Candidate, ...],
 ) -> ParmaFit:
-    layout, p, m = problem.layout, record.period, problem.layout.m
+    layout, p, m = problem.layout, problem.layout.period, problem.layout.m
     params, gain = _in_units(layout, problem.series, best.x)
     cov, parts, beta = (
         _transformed_covariance(best.cov, gain),
@@ -211,25 +255,35 @@ def _result(
         params[places], gain[places[:, None, :], places[:, :, None]] = variance[:, a, b], slopes[:, :, a, b]
         cov = _transformed_covariance(cov, gain)
 
-    ar, mean = parts.ar.reshape(p, layout.order[0], m, m), parts.mean if parts.mean.size else np.zeros((p, m))
-    coefficients = ar, parts.ma[:, :, None, None] if m == 1 else None, variance, mean
-    exog = np.concatenate([np.tile(beta, (p, 1, 1, 1)), -ar @ beta], axis=1) if layout.r else None
+    def by_lag(part: Array, width: int) -> Array:
+        return phases.by_lag(part.reshape(p, part.shape[1] // width**2, width, width))
+
+    ar, ma = by_lag(parts.ar, m), by_lag(parts.ma, 1)
+    mean = phases.by_phase(parts.mean if parts.mean.size else np.zeros((p, m))) + np.nan_to_num(phases.values)
+    coefficients = ar, ma if m == 1 else None, phases.by_phase(variance), mean
+    D = phases.by_phase(np.tile(beta, (p, 1, 1)))
+    errors = Parts(
+        by_lag(errors.ar, m).reshape(record.period, -1),
+        by_lag(errors.ma, 1)[:, :, 0, 0],
+        *map(phases.by_phase, errors[2:]),
+    )
+    exog = np.concatenate([D[:, None], -ar @ beta], axis=1) if layout.r else None
     arma = PeriodicARMA(*coefficients, exog, record.calendar)
     plain = from_arma(PeriodicARMA(*coefficients) if layout.r else arma)
     # One channel keeps the default label, so that it takes a series of any name.
     signals = {"inputs": series.regressors, "outputs": (m > 1 and _labels(data.names)) or ()}
     labels: Any = {key: names for key, names in signals.items() if names and "." not in "".join(names)}
     model = PeriodicSystem(
-        plain.A, None, plain.C, beta, G=plain.G, Q=plain.Q, offset=mean, calendar=record.calendar, **labels
+        plain.A, None, plain.C, D, G=plain.G, Q=plain.Q, offset=mean, calendar=record.calendar, **labels
     )
     effects, given = beta[0] if m == 1 else beta, layout.r - series.trend
     return ParmaFit(
         model=model,
         params=params,
-        names=tuple(layout.names(series.regressors, series.trend)),
+        names=tuple(layout.names(series.regressors, series.trend, phases.numbers)),
         cov=cov,
         loglik=best.value + problem.series.offset,
-        nobs=int(np.count_nonzero(~np.isnan(record.y))),
+        nobs=int(np.count_nonzero(~np.isnan(series.y))),
         converged=best.converged,
         message=best.message + (_invertibility_remark(parts.ma) if best.converged else ""),
         arma=arma,
@@ -240,7 +294,10 @@ def _result(
         candidates=candidates,
         _regressors=series.regressors[:given],
         _data=data,
-        _fitted=layout.order[0] * layout.bases.ar.shape[1] + layout.order[1] * layout.bases.ma.shape[1],
+        _order=layout.given_order,
+        _fitted=sum(
+            len(lags) * basis.shape[1] for lags, basis in zip(layout.lags, layout.bases, strict=False)
+        ),
     )
 
 

@@ -16,9 +16,10 @@ from systems._support.linalg import Array, diagonal
 from systems._support.tables import Table, following, read_table, record_phases
 
 from .._records.results import half_width
+from .closed import OpenPhases
 from .data import elapsed, read_regressors
 from .fit_result import Fit
-from .harmonics import Layout
+from .harmonics import Layout, Order
 from .parma_search import ParmaLikelihood
 from .progress import Progress
 from .score import Parts
@@ -35,6 +36,7 @@ class ParmaFit(Fit):
     arma : PeriodicARMA
         The coefficients by phase. `model` is its state-space form.
     order : (ar, ma)
+        As `fit_parma` takes it: each is a number of lags, or a tuple of the chosen ones.
     harmonics : dict
         Those of each part, as `fit_parma` takes them.
     beta : (r,), or (m, r) for several channels
@@ -52,11 +54,12 @@ class ParmaFit(Fit):
     harmonics: dict[str, Choice] | None = None
     candidates: tuple[Candidate, ...] = ()
     _regressors: tuple[str, ...] = ()
+    _order: Order | None = None  # None in a fit from before lags could be chosen
 
     @property
-    def order(self) -> tuple[int, int]:
-        """The AR and the MA order."""
-        return self.arma.ar.shape[1], self.arma.ma.shape[1]
+    def order(self) -> Order:
+        """The AR and the MA order, or their chosen lags. Closed phases do not count as lags."""
+        return self._order or (self.arma.ar.shape[1], self.arma.ma.shape[1])
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper bounds, each (k,), that hold each parameter with probability `level`.
@@ -81,7 +84,9 @@ class ParmaFit(Fit):
         phase = data.phase
         if phase is None:
             phase = record_phases(data.table(), self.model.calendar).array(len(data.z), p)
-        series = Regression(data.z, data.u, phase, tuple(self.model.input_labels), False)
+        phases = self._open_phases()
+        series = phases.select(Regression(data.z, data.u, phase, tuple(self.model.input_labels), False))
+        p = len(phases.numbers)
         found = {}
         for name, keys in {
             "coefficients": ("ar", "ma"),
@@ -99,10 +104,17 @@ class ParmaFit(Fit):
             found[name] = float(chdtrc(abs(size - len(self.params)), 2 * max(gain, 0.0)))
         return found
 
+    def _open_phases(self) -> OpenPhases:
+        p = self.model.period
+        is_open = self.arma.variance.reshape(p, -1).any(axis=1, keepdims=True)
+        return OpenPhases(np.where(is_open, np.nan, self.model.offset))
+
     def _refit(self, series: Regression, harmonics: dict[str, Choice], name: str) -> tuple[float, int]:
         """The log-likelihood and the number of parameters with other harmonics."""
         m, r = self.model.D.shape[1:]
-        layout = Layout(self.model.period, *self.order, self._errors.mean.size > 0, harmonics, m, r)
+        layout = Layout(
+            len(self._open_phases().numbers), *self.order, self._errors.mean.size > 0, harmonics, m, r
+        )
         check_enough(series, layout)
         problem = ParmaLikelihood(standardised(series, layout), layout)
         optimum = problem.search(2000, Progress(False), [""] * layout.size)
@@ -120,7 +132,7 @@ class ParmaFit(Fit):
         pairs = [f", {pair}" for pair in display.pairs(channels, channels)] if m > 1 else [""]
         labels = [
             f"{key}, lag {i + 1}{pair}"
-            for key, count in zip(("ar", "ma"), self.order, strict=True)
+            for key, count in (("ar", arma.ar.shape[1]), ("ma", arma.ma.shape[1]))
             for i in range(count)
             for pair in pairs
         ]
@@ -130,6 +142,8 @@ class ParmaFit(Fit):
                 np.c_[arma.ar.reshape(p, -1), arma.ma.reshape(p, -1)],
                 np.c_[errors.ar, errors.ma],
             )
+            fitted = np.flatnonzero((spread != 0).any(axis=0))  # a lag that was not chosen has no error
+            values, spread, labels = values[:, fitted], spread[:, fitted], [labels[i] for i in fitted]
         else:
             values = arma.mean if kind == "mean" else diagonal(arma.variance.reshape(p, m, m))
             spread = values * errors.variance if kind == "variance" else errors.mean
@@ -141,7 +155,8 @@ class ParmaFit(Fit):
         return panel
 
     def _title(self) -> str:
-        (ar, ma), m = self.order, self.model.noutputs
+        ar, ma = (list(lags) if isinstance(lags, tuple) else lags for lags in self.order)
+        m = self.model.noutputs
         kind = f"PARMA({ar}, {ma})" if m == 1 else f"Vector PAR({ar})"
         return f"{kind} fit of period {self.arma.period}"
 
@@ -155,6 +170,11 @@ class ParmaFit(Fit):
                 for key, each in used
             ]
             lines.append(f"Parts: {'; '.join(said)}")
+        if len(closed := np.flatnonzero(~np.isnan(self._open_phases().values[:, 0]))):
+            names = display.phase_names(self.model) or range(self.model.period)
+            lines.append(
+                f"Constant, and left out of the fit and its lags: {', '.join(str(names[k]) for k in closed)}"
+            )
         if self.candidates:
             lines.append(f"The least BIC of {len(self.candidates)} candidates")
         return lines

@@ -102,7 +102,7 @@ class ParmaLikelihood:
         multimodal = (
             layout.order[1] > 0
             and layout.size <= SMALL_MODEL
-            and (layout.period > 1 or sum(layout.order) > 3)
+            and (layout.period > 1 or sum(layout.columns[:2]) > 3)
         )
         multimodal &= len(self.series.d) <= _LONG_RECORD
         for start in more if more and layout.size > SMALL_MODEL else (*more, *starts(self.series, layout)):

@@ -104,7 +104,7 @@ class Multivariate:
         value, flat = self._likelihood(model)
         if flat is None:
             return None
-        _, F, J, _ = Matrices.over(flat, p, m * blocks, m, 0)
+        _, F, J, *_ = Matrices.over(flat, p, m * blocks, m, 0)
         dar = unstaggered(F[:, m:, :m].reshape(p, blocks, m, m), self._lags).reshape(parts.ar.shape)
         dvariance = np.einsum("sab,scab->sc", preceding(J[:, m : 2 * m, m : 2 * m]), slopes)
         return value, (dar, parts.ma, dvariance), self._likelihood.dz

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from systems import ModelError
-from systems._support.linalg import Array
+from systems._support.linalg import Array, diagonal
 
-from .harmonics import Harmonics, Layout, read_harmonics
+from .harmonics import Harmonics, Lags, Layout, Order, listed, read_harmonics
 from .maximise import ROUND_ITERATIONS, Optimum
 from .parma_search import ParmaLikelihood
 from .progress import Progress
-from .score import Parts
+from .score import Parts, covariance
 from .series import Regression, Standard, check_enough, standardised
 from .starts import SMALL_MODEL, stabilised, starts
 
@@ -24,7 +24,9 @@ _PATIENCE = 3  # further sets of harmonics to try after the last one that lowere
 _BIC_MARGIN = 20.0  # in BIC: another order within this of the best has its harmonics searched too
 _SHORT_SEARCH = 20  # iterations
 _SHORT_RECORD = 5000  # values, up to which a grid of candidates costs little
-_TRIES = 4  # leading candidates whose search may fail before a failure is returned
+_TRIES = 3  # failed searches, after which only autoregressions with a simple variance are tried
+_SEASONAL_SIZE = 200_000  # the largest period times squared lag for which a seasonal lag is tried
+_COLLAPSED = 1e-2  # see `_has_collapsed`
 
 Choice = int | tuple[int, ...] | None
 
@@ -35,7 +37,7 @@ class Candidate(NamedTuple):
     The BIC is infinite if no maximum was found. The search is cut short where it is far behind the best.
     """
 
-    order: tuple[int, int]
+    order: Order
     harmonics: dict[str, Choice]
     parameters: int
     loglik: float
@@ -43,7 +45,7 @@ class Candidate(NamedTuple):
 
 
 class _Specification(NamedTuple):
-    order: tuple[int, int]
+    order: Order
     ar: Choice
     ma: Choice
     variance: Choice
@@ -64,10 +66,34 @@ def shortest(numbers: list[int] | None) -> Choice:
 def _harmonic_sequences(period: int) -> list[list[Choice]]:
     """Sequences of growing sets of harmonics. A period of several days also gets the daily ones alone."""
     counts = sorted({*range(7), *(size << k for size in (2, 3) for k in range(2, 9))})
-    ladders: list[list[Choice]] = [[*(count for count in counts if count < period // 2), None]]
+    sequences: list[list[Choice]] = [[*(count for count in counts if count < period // 2), None]]
     if period % 24 == 0 and (days := period // 24) > 1:
-        ladders.append([tuple(range(days, days * count + 1, days)) for count in counts if 0 < count <= 12])
-    return ladders
+        sequences.append([tuple(range(days, days * count + 1, days)) for count in counts if 0 < count <= 12])
+    return sequences
+
+
+def _short_part(lags: Lags) -> int:
+    """How many of the lags are 1, 2, 3, ..."""
+    return sum(lag == place for place, lag in enumerate(listed(lags), 1))
+
+
+def _has_collapsed(problem: ParmaLikelihood, parts: Parts) -> bool:
+    """Whether the model has fitted the few samples of one phase almost exactly.
+
+    With fewer periods than parameters, the likelihood grows without bound as that phase's variance goes to
+    zero. The sign is a phase whose unexplained share of the variance is far below the usual share.
+    """
+    layout, (d, _, phase) = problem.layout, problem.series[:3]
+    if len(d) / layout.period > layout.size:
+        return False
+    variance = diagonal(covariance(parts.variance, layout.m)[0])
+    for channel, own in zip(d.T, variance.T, strict=True):
+        seen = ~np.isnan(channel)
+        squares, counts = (np.bincount(phase[seen], w, layout.period) for w in (channel[seen] ** 2, None))
+        shares = (own * counts)[squares > 0] / squares[squares > 0]
+        if shares.min() < _COLLAPSED * np.median(shares) and own.min() < _COLLAPSED * np.median(own):
+            return True
+    return False
 
 
 def _highest(choice: Choice) -> float:
@@ -109,6 +135,7 @@ class Selection:
         )
         self._tried: dict[_Specification, tuple[Candidate, Parts] | None] = {}
         self._standard: dict[tuple[Choice, bool], Standard] = {}
+        self._failures = 0
         self._problem(self._first)  # what is wrong with the data is reported as itself
 
     def _problem(self, form: _Specification) -> ParmaLikelihood:
@@ -127,6 +154,8 @@ class Selection:
         )
         parts = problem.layout.expand(x)
         self._tried[form] = found, parts._replace(mean=0 * parts.mean)
+        if form != self._first and _has_collapsed(problem, parts):
+            self._reject(form)
         self._progress.offset = problem.series.offset
         self._progress.report(
             value, f"{len(self._tried)} candidates; order {form.order}, BIC {found.bic:.1f}"
@@ -151,6 +180,8 @@ class Selection:
         if form in self._tried:
             return form
         self._tried[form] = None
+        if self._is_ruled_out(form):
+            return form
         with suppress(ModelError, np.linalg.LinAlgError):  # more parameters than the data allow
             problem = self._problem(form)
             layout, known = problem.layout, self._tried[near] if near else None
@@ -169,11 +200,15 @@ class Selection:
                 form, problem, *problem.short_search(start, limit, quiet, 1e-2, needed_value=needed_value)
             )
             self._progress.iterations += quiet.iterations
-            if quiet.iterations == limit and layout.size > SMALL_MODEL and min(form.order):
-                self._reject(
-                    form
-                )  # its AR and MA parts nearly cancel, and the search would converge very slowly
+            if quiet.iterations == limit and layout.size > SMALL_MODEL and all(form.order):
+                # Its AR and MA parts nearly cancel, and the search would converge very slowly.
+                self._reject(form)
         return form
+
+    def _is_ruled_out(self, form: _Specification) -> bool:
+        """After several failures: whether the form has an MA part, or many harmonics in its variance."""
+        flexible = "variance" in self._searched_parts and _highest(form.variance) > 1
+        return self._failures >= _TRIES and form != self._first and (bool(form.order[1]) or flexible)
 
     def _bic(self, form: _Specification) -> float:
         found = self._tried[form]
@@ -200,7 +235,7 @@ class Selection:
         return best
 
     def _orders(self, form: _Specification) -> None:
-        (ar, ma), most = form.order, MAX_MA if self._series.y.shape[1] == 1 else 0
+        (ar, ma), most = map(_short_part, form.order), MAX_MA if self._series.y.shape[1] == 1 else 0
         near = [*product((ar - 1, ar, ar + 1), (ma - 1, ma, ma + 1)), (ar + 2, ma), (ar + ma + 2, 0), (0, 0)]
         for order in near:
             if 0 <= order[0] <= MAX_AR and 0 <= order[1] <= most:
@@ -208,6 +243,27 @@ class Selection:
                 if {"ar", "ma"} <= {*self._searched_parts}:  # a part that is new may vary as the other does
                     shared = form.ar if ar else form.ma
                     self._try(form._replace(order=order, ar=shared, ma=form.ma if ma else shared))
+
+    def _seasonal_lags(self, form: _Specification) -> None:
+        """The present low order, or a pure autoregression, with AR lags of one period or one day as well.
+
+        The product (1 - a L)(1 - b L^p) has lags 1, p and p + 1, so the lags just after p are tried too.
+        """
+        (ar, ma), (steps, m) = map(_short_part, form.order), self._series.y.shape
+        seasons = {self._period, 24 if self._period % 24 == 0 else self._period}
+        for season, (low, moving) in product(
+            sorted(seasons), dict.fromkeys([(ar, ma), (ar + ma, 0), (1, 0)])
+        ):
+            if (
+                low < season - 1
+                and 3 * season <= steps
+                and self._period * (m * season) ** 2 <= _SEASONAL_SIZE
+            ):
+                for extra in sorted({0, 1, min(low, 2)}):
+                    lags = (*range(1, low + 1), *range(season, season + extra + 1))
+                    self._try(form._replace(order=(lags, moving)))
+                    if "ar" in self._searched_parts:
+                        self._try(form._replace(order=(lags, moving), ar=self._first.ar))
 
     def _grid(self, form: _Specification) -> None:
         """Every low order with every few harmonics. A local search misses where AR and MA trade roles."""
@@ -226,6 +282,7 @@ class Selection:
             for key in self._used(best):
                 best = self._scan(best, key)
             self._orders(best)
+            self._seasonal_lags(best)
             leaders = {form.order: form for form in sorted(self._tried, key=self._bic, reverse=True)}
             for form in sorted(leaders.values(), key=self._bic)[1:4]:
                 for key in self._used(form) if self._bic(form) < self._bic(best) + _BIC_MARGIN else ():
@@ -249,7 +306,14 @@ class Selection:
             )
             searched[form] = problem, optimum
             self._record(form, problem, optimum.value, optimum.x)
-            if not optimum.converged and len(searched) < _TRIES:
-                self._reject(form)
+            if not optimum.converged:
+                self._failures += 1
+                for other in [form, *filter(self._is_ruled_out, self._tried)]:
+                    self._reject(other)
+            if self._failures == 4 * _TRIES or min(map(self._bic, self._tried)) == math.inf:
+                break
+        if self._bic(form) == math.inf:  # nothing converged, as when max_iterations is very low
+            form = min(searched, key=lambda form: (not searched[form][1].converged, len(searched[form][1].x)))
+            self._record(form, searched[form][0], searched[form][1].value, searched[form][1].x)
         candidates = sorted((found[0] for found in self._tried.values() if found), key=lambda each: each.bic)
         return *searched[form], tuple(candidates)

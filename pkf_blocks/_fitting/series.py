@@ -66,7 +66,12 @@ def check_enough(series: Regression, layout: Layout) -> int:
     p, m, seen = layout.period, layout.m, ~np.isnan(series.y)
     if (total := int(seen.sum())) <= layout.size:
         raise ModelError(f"y has {total} observations, too few for {layout.size} parameters. {_FEWER}")
-    each = (layout.order[0] * m, layout.order[1], m, layout.columns[3] // m)  # in one channel's equation
+    each = (
+        len(layout.lags[0]) * m,
+        len(layout.lags[1]),
+        m,
+        layout.columns[3] // m,
+    )  # in one channel's equation
     own = sum(count for count, basis in zip(each, layout.bases, strict=True) if basis.shape[1] == p)
     for channel in range(m):
         counts, name = np.bincount(series.phase[seen[:, channel]], minlength=p), _name(channel, m)
@@ -124,7 +129,8 @@ def _regressed(series: Regression, layout: Layout, channel: int) -> tuple[Array,
     if layout.bases.variance.shape[1] == p and (still := spread <= 4 * EPS * size).any():
         raise ModelError(
             f"{name} is constant in phase {still.argmax()}, where the most likely variance would be zero. "
-            "Mark that phase with NaN, and share parameters between phases with harmonics."
+            'Use order="auto", which leaves such phases out of the fit; or mark that phase with NaN, and '
+            "share parameters between phases with harmonics."
         )
     if not 1e-70 < spread.max() < 1e70:  # the variance of a variance goes as its fourth power
         raise ModelError(

@@ -1,6 +1,6 @@
 """Starting values for a periodic ARMA fit, by regression on a series with its mean removed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,11 @@ def _solve(gram: Array, right: Array, ridge: float = 1e-9) -> Array:
     return np.linalg.solve(scaled, right / scale[..., None]) / scale[..., None]
 
 
-def _lagged(series: Array, count: int) -> list[Array]:
-    """The columns of series (T, m) one step before, then two, and so on."""
+def _lagged(series: Array, lags: Sequence[int]) -> list[Array]:
+    """The columns of series (T, m), delayed by each lag in turn."""
+    count = max(lags, default=0)
     padded = np.concatenate([np.full((count, series.shape[1]), np.nan), series])
-    return [column for lag in range(1, count + 1) for column in padded[count - lag : len(padded) - lag].T]
+    return [column for lag in lags for column in padded[count - lag : len(padded) - lag].T]
 
 
 def _gram(table: Array, weights: Array, phase: Indices, period: int) -> Array:
@@ -80,7 +81,7 @@ def stabilised(ar: Array, m: int = 1) -> Array:
     return ar
 
 
-def _autoregression(series: Standard, layout: Layout, lags: int) -> tuple[Array, Array]:
+def _autoregression(series: Standard, layout: Layout, lags: list[int]) -> tuple[Array, Array]:
     """Parts.ar and Parts.variance. Each channel's noise is regressed on that of the channels before it."""
     m, past, ar, variance = layout.m, _lagged(series.d, lags), [], []
     noises: list[Array] = []
@@ -92,26 +93,30 @@ def _autoregression(series: Standard, layout: Layout, lags: int) -> tuple[Array,
             bases = [layout.bases.variance] * len(noises)
             loadings, noise, log_variance = _regress(noise, noises, bases, series.phase, layout)
             variance.append(loadings)
-        ar.append(coefficients.reshape(layout.period, lags, 1, m))
+        ar.append(coefficients.reshape(layout.period, len(lags), 1, m))
         variance.append(log_variance)
         noises.append(noise)
-    return stabilised(np.concatenate(ar, axis=2).reshape(layout.period, lags * m * m), m), np.hstack(variance)
+    whole = np.zeros((layout.period, max(lags, default=0), m, m))
+    whole[:, np.array(lags, int) - 1] = np.concatenate(ar, axis=2)
+    return stabilised(whole.reshape(layout.period, -1), m), np.hstack(variance)
 
 
 def starts(series: Standard, layout: Layout) -> Iterator[Parts]:
     """With an MA part Hannan and Rissanen's estimate, and then a pure autoregression."""
-    (ar, ma), p, m, bases, d = layout.order, layout.period, layout.m, layout.bases, series.d
+    (ar, ma), p, m, bases, d = map(len, layout.lags), layout.period, layout.m, layout.bases, series.d
     zero, seen = np.zeros((p, layout.columns[3])), np.isfinite(d)
     if ma:  # the residuals of a long autoregression stand in for the noise
         basis, count = max(bases.ar, bases.ma, key=lambda basis: basis.shape[1]), seen.sum()
-        long = max(ar + ma, int(min(2 * np.log(count), count / basis.shape[1] / 8)))
-        noise = _regress(d[:, 0], _lagged(d, long), [basis] * long, series.phase, layout)[1]
-        columns = _lagged(d, ar) + _lagged(noise[:, None], ma)
+        long = max(sum(layout.order), int(min(2 * np.log(count), count / basis.shape[1] / 8)))
+        noise = _regress(d[:, 0], _lagged(d, range(1, long + 1)), [basis] * long, series.phase, layout)[1]
+        columns = _lagged(d, layout.lags[0]) + _lagged(noise[:, None], layout.lags[1])
         both, _, variance = _regress(
             d[:, 0], columns, [bases.ar] * ar + [bases.ma] * ma, series.phase, layout
         )
-        yield Parts(stabilised(both[:, :ar]), -stabilised(-both[:, ar:]), variance, zero)
-    coefficients, log_variance = _autoregression(series, layout, ar)
+        found = layout.with_all_lags(Parts(both[:, :ar], both[:, ar:], variance, zero))
+        yield found._replace(ar=stabilised(found.ar), ma=-stabilised(-found.ma))
+    coefficients, log_variance = _autoregression(series, layout, layout.lags[0])
+    ar, ma = layout.order
     yield Parts(coefficients, np.zeros((p, ma)), log_variance, zero)
     if ar and (seen[1:] & seen[:-1]).sum() < seen.sum() / 4:
         # With few neighbours the regression gives zero, where the likelihood is flat but need not be highest.
@@ -124,9 +129,12 @@ def starts(series: Standard, layout: Layout) -> Iterator[Parts]:
 def cancelling_starts(series: Standard, layout: Layout) -> Iterator[Parts]:
     """Models in which an AR and an MA root cancel. Near them is often a maximum that regression misses."""
     (ar, ma), p = layout.order, layout.period
-    if not ar or not ma or layout.size > SMALL_MODEL:
+    if not ar or not ma or not layout.has_every_lag or layout.size > SMALL_MODEL:
         return
-    (shorter, log_variance), zero = _autoregression(series, layout, ar - 1), np.zeros((p, layout.columns[3]))
+    (shorter, log_variance), zero = (
+        _autoregression(series, layout, layout.lags[0][:-1]),
+        np.zeros((p, layout.columns[3])),
+    )
     for root in (0.9, -0.9):
         product = np.c_[shorter, np.zeros(p)] + root * np.c_[np.ones(p), -np.roll(shorter, 1, axis=0)]
         yield Parts(product, np.tile(-root * np.eye(1, ma), (p, 1)), log_variance, zero)
@@ -134,7 +142,7 @@ def cancelling_starts(series: Standard, layout: Layout) -> Iterator[Parts]:
 
 def approximate_covariance(series: Standard, layout: Layout, parts: Parts, noise: Array) -> Array:
     """That of the parameters, if the fit were a regression on the past of the series and of its noise."""
-    (ar, ma), p, m, bases, phase = layout.order, layout.period, layout.m, layout.bases, series.phase
+    (ar, ma), p, m, bases, phase = map(len, layout.lags), layout.period, layout.m, layout.bases, series.phase
     present = np.isfinite(series.d).mean(axis=1)
     counts, (a, b) = np.bincount(phase, present, p), np.tril_indices(m)
     precision: Any = (
@@ -142,19 +150,22 @@ def approximate_covariance(series: Standard, layout: Layout, parts: Parts, noise
     )
     blocks = []
     if ar + ma:
-        table = np.nan_to_num(np.column_stack(_lagged(series.d, ar) + _lagged(noise, ma)))
+        table = np.nan_to_num(
+            np.column_stack(_lagged(series.d, layout.lags[0]) + _lagged(noise, layout.lags[1]))
+        )
         gram = _gram(table, present, phase, p).reshape(p, ar + ma, m, ar + ma, m)
         gram = np.einsum("sac,sibjd->siabjcd", precision, gram).reshape(p, (ar + ma) * m * m, -1)
         blocks.append(_in_terms(gram, [bases.ar] * (ar * m * m) + [bases.ma] * ma))
     weights = np.where(a == b, 0.5, diagonal(precision)[:, a] * np.exp(parts.variance[:, a == b])[:, b])
     blocks += [bases.variance.T @ (bases.variance * (counts * each)[:, None]) for each in weights.T]
-    own = np.einsum("siaa->asi", parts.ar.reshape(p, ar, m, m))
+    own = np.einsum("siaa->asi", parts.ar.reshape(p, layout.order[0], m, m))
+    ar_columns = [lag - 1 for lag in layout.lags[0]]
     for channel in range(layout.columns[3]):
         B = bases.mean
-        left = B - sum(own[channel, :, i, None] * B[np.arange(p) - (i + 1) % p] for i in range(ar))
+        left = B - sum(own[channel, :, i, None] * B[np.arange(p) - (i + 1) % p] for i in ar_columns)
         blocks.append(left.T @ (left * (counts * precision[:, channel, channel])[:, None]) + B.T @ B / p)
     for channel, Z in enumerate(series.Z if layout.r else ()):
-        left = Z - sum(own[channel, phase, i, None] * np.roll(Z, i + 1, axis=0) for i in range(ar))
+        left = Z - sum(own[channel, phase, i, None] * np.roll(Z, i + 1, axis=0) for i in ar_columns)
         blocks.append(left.T @ (left * (present * precision[phase, channel, channel])[:, None]))
     ridge = (
         1e-2 if ma or present.mean() < 0.8 else 1e-6

@@ -9,6 +9,7 @@ from systems._support import arguments as read
 
 from .._fitting.data import Data
 from .._fitting.fit_result import Fit
+from .._fitting.harmonics import Order
 from .._fitting.parma_result import ParmaFit
 from .._fitting.score import Parts
 from .._fitting.selection import Candidate, Choice
@@ -64,6 +65,10 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
 
 def _fit_arguments(fields: Fields) -> dict[str, Any]:
     model, k = fields.of("model", PeriodicSystem), len(fields.array("params", None))
+    if not np.isfinite(fields["params"]).all() or np.isnan(fields.of("loglik", float)):
+        raise Damaged("params and loglik should be numbers")
+    if (fields.array("cov", k, k).diagonal() < 0).any() or not fields.count("nobs", 2**53):
+        raise Damaged("cov should have no negative variance, and nobs should be positive")
     return {
         "model": model,
         "params": fields["params"],
@@ -87,6 +92,7 @@ def _parma_fields(fit: ParmaFit) -> dict[str, Any]:
         "harmonics": fit.harmonics,
         "candidates": [candidate._asdict() for candidate in fit.candidates],
         "regressors": list(fit._regressors),
+        "order": fit._order,
     }
 
 
@@ -98,15 +104,24 @@ def _harmonics(fields: Fields) -> dict[str, Choice]:
     return dict(fields)
 
 
+def _order(fields: Fields) -> Order:
+    ar, ma = (
+        tuple(read.integer(lag, "a lag", 1) for lag in lags)
+        if isinstance(lags, tuple)
+        else read.integer(lags, "order")
+        for lags in fields.of("order", tuple)
+    )
+    return ar, ma
+
+
 def _candidate(fields: Fields) -> Candidate:
-    ar, ma = (read.integer(order, "order") for order in fields.of("order", tuple))
     scores = fields.of("parameters", int), fields.of("loglik", float), fields.of("bic", float)
-    return Candidate((ar, ma), _harmonics(fields.part("harmonics")), *scores)
+    return Candidate(_order(fields), _harmonics(fields.part("harmonics")), *scores)
 
 
 def _parma(fields: Fields) -> ParmaFit:
     arma, errors, slope = fields.of("arma", PeriodicARMA), fields.part("errors"), fields["slope"]
-    return ParmaFit(
+    fit = ParmaFit(
         **_fit_arguments(fields),
         arma=arma,
         _errors=Parts(*(errors.array(key, arma.period, None) for key in Parts._fields)),
@@ -115,7 +130,25 @@ def _parma(fields: Fields) -> ParmaFit:
         harmonics=None if fields["harmonics"] is None else _harmonics(fields.part("harmonics")),
         candidates=tuple(_candidate(Fields(each)) for each in fields.of("candidates", list)),
         _regressors=tuple(fields.texts("regressors")),
+        _order=None if fields.get("order") is None else _order(fields),  # version 1 has no such field
     )
+    _check_regression(fit)
+    return fit
+
+
+def _check_regression(fit: ParmaFit) -> None:
+    """The regressors and the trend are the model's inputs, and their coefficients end `params`."""
+    (_, m, r), given = fit.model.D.shape, len(fit._regressors)
+    trend = any(name.startswith("slope") for name in fit.names)
+    if trend != (fit.slope is not None) or given + trend != r:
+        raise Damaged("slope and regressors should be those of the model's inputs")
+    stored = [np.ravel(each) for each in (fit.beta, fit.slope) if each is not None]
+    effects = fit.params[len(fit.params) - m * r :].reshape(m, r)
+    expected = np.append(effects[:, :given], effects[:, given:])
+    if not np.array_equal(np.concatenate([np.zeros(0), *stored]), expected):
+        raise Damaged("beta and slope should be the last of params")
+    if fit.arma.period != fit.model.period:
+        raise Damaged("arma and model should have the same period")
 
 
 KINDS = {
