@@ -2,6 +2,7 @@
 
 from ._analysis.floquet import Floquet, floquet
 from ._analysis.frequency import FrequencyResponse, frequency_response
+from ._analysis.margins import Margins, margins
 from ._analysis.norms import norm
 from ._analysis.structure import is_observable, is_reachable, zeros
 from ._builders.delay import with_random_delay
@@ -10,8 +11,10 @@ from ._builders.orbits import linearize
 from ._builders.plants import from_control, from_covariance, multirate
 from ._builders.sampling import discretize
 from ._builders.seasons import seasonal
+from ._design.disturbances import with_disturbance
 from ._design.gains import error_covariance, lqg, lqr, steady_state
 from ._design.results import ErrorCovariance, Regulator, SteadyState
+from ._design.servo import Servo, servo
 from ._design.stability import is_detectable, is_stabilizable, is_stable, multipliers, stationary_covariance
 from ._forms.arma import PeriodicARMA, from_arma
 from ._forms.circulant import circulant_noise, from_circulant, inject, project, to_circulant
@@ -34,6 +37,7 @@ __all__ = [  # noqa: RUF022
     "from_covariance",
     "seasonal",
     "with_random_delay",
+    "with_disturbance",
     # Forms
     "to_lifted",
     "lifted_noise",
@@ -49,6 +53,7 @@ __all__ = [  # noqa: RUF022
     "steady_state",
     "lqr",
     "lqg",
+    "servo",
     "error_covariance",
     # Analysis
     "stationary_covariance",
@@ -62,13 +67,16 @@ __all__ = [  # noqa: RUF022
     "norm",
     "zeros",
     "frequency_response",
+    "margins",
     # Results
     "SteadyState",
     "Regulator",
+    "Servo",
     "ErrorCovariance",
     "Simulation",
     "Floquet",
     "FrequencyResponse",
+    "Margins",
     # Errors
     "ModelError",
     "NoSteadyStateError",

@@ -44,19 +44,22 @@ def norm(model: PeriodicSystem, kind: float | Literal["inf", "hankel"] = 2) -> f
     C, D = model._seen()[:2]
     if not D.size:
         return 0.0
-    A, B, C, P = _conditioned(model.A, model.B, C)
+    A, B, C, P = conditioned(model.A, model.B, C)
     if kind == "hankel":
         seen = preceding(_gramian(A[::-1].mT, C[::-1].mT)[::-1])
         return float(np.linalg.svd(factor(seen).mT @ factor(P), compute_uv=False).max(initial=0))
-    rms = math.sqrt((np.sum((C @ factor(P)) ** 2) + np.sum(D**2)) / model.period)
-    return rms if kind in (2, "2") or rms == 0 else rms * _largest_gain(A, B, C / rms, D / rms)
+    return _rms(C, D, P) if kind in (2, "2") else largest_gain(A, B, C, D, P)
+
+
+def _rms(C: Array, D: Array, P: Array) -> float:
+    return math.sqrt((np.sum((C @ factor(P)) ** 2) + np.sum(D**2)) / len(D))
 
 
 def _gramian(A: Array, B: Array) -> Array:
     return lyapunov.solve(A, B @ B.mT, B)
 
 
-def _conditioned(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
+def conditioned(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Array]:
     """The system in a state basis that keeps its digits, and its reachability Gramian."""
     if not A.size:
         return A, B, C, A
@@ -74,11 +77,14 @@ def _conditioned(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array, Arr
 
 
 @np.errstate(all="ignore")
-def _largest_gain(A: Array, B: Array, C: Array, D: Array) -> float:
-    """Bisection by the bounded real lemma, for a system whose H2 norm is 1."""
-    direct = float(np.linalg.svd(D, compute_uv=False).max())
-    if not A.size:
-        return direct
+def largest_gain(A: Array, B: Array, C: Array, D: Array, P: Array) -> float:
+    """The H-infinity norm of a system that `conditioned` gave, by bisection on the bounded real lemma."""
+    if not A.size or not (rms := _rms(C, D, P)):
+        return float(np.linalg.svd(D, compute_uv=False).max())
+    C, D, low = C / rms, D / rms, min(D.shape[1:]) ** -0.5
+    # Lifting keeps the norm. Until the signals outnumber the states, it makes every trial cheaper.
+    while len(A) > 8 and max(D.shape[1:]) < max(A.shape[1], 8):
+        A, B, C, D = _lifted_in_pairs(A, B, C, D)
     W, R, S, one = B @ B.mT, D @ D.mT, B @ D.mT, np.eye(D.shape[1])
 
     def bounds_the_gain(level: float) -> bool:
@@ -87,7 +93,7 @@ def _largest_gain(A: Array, B: Array, C: Array, D: Array) -> float:
         except np.linalg.LinAlgError:
             return False
 
-    low = max(direct, min(D.shape[1:]) ** -0.5)
+    low = max(low, float(np.linalg.svd(D, compute_uv=False).max()))
     while not bounds_the_gain(high := 4 * low):
         if (low := high) > 1e12:  # a pole would have to lie within round-off of the circle
             raise ModelError(
@@ -96,4 +102,14 @@ def _largest_gain(A: Array, B: Array, C: Array, D: Array) -> float:
     while high > low * (1 + _TOLERANCE):
         middle = math.sqrt(low * high)
         low, high = (low, middle) if bounds_the_gain(middle) else (middle, high)
-    return low
+    return rms * low
+
+
+def _lifted_in_pairs(A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array, Array, Array]:
+    """The system whose step is two phases. An odd period first gets a phase in which nothing happens."""
+    if len(A) % 2:
+        A = np.concatenate([A, np.eye(A.shape[1])[None]])
+        B, C, D = (np.concatenate([M, np.zeros_like(M[:1])]) for M in (B, C, D))
+    (A0, B0, C0, D0), (A1, B1, C1, D1) = ([M[first::2] for M in (A, B, C, D)] for first in (0, 1))
+    direct = np.block([[D0, np.zeros_like(D0)], [C1 @ B0, D1]])
+    return A1 @ A0, np.block([A1 @ B0, B1]), np.block([[C0], [C1 @ A0]]), direct

@@ -76,6 +76,21 @@ def steady_state(model: PeriodicSystem, method: str = "auto") -> SteadyState:
     )
 
 
+def read_weights(
+    model: PeriodicSystem, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None
+) -> dict[str, Array]:
+    """The weights of a cost by name, each constant or per phase."""
+    n, r = check_model(model).nstates, model.ninputs
+    if r == 0:
+        raise ModelError("model has no inputs to feed back to; give it a B matrix.")
+    states, inputs = model.state_labels, model.input_labels
+    return {
+        "Q": read.covariances(aligned(Q, "Q", states, states), "Q", n),
+        "R": read.covariances(aligned(R, "R", inputs, inputs), "R", r),
+        "N": read.matrices(0 if N is None else aligned(N, "N", states, inputs), "N", n, r),
+    }
+
+
 def lqr(
     model: PeriodicSystem, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None, *, method: str = "auto"
 ) -> Regulator:
@@ -96,15 +111,7 @@ def lqr(
     Regulator
         ``gain`` (p, r, n), ``cost`` (p, n, n) and ``multipliers``, with ``plot()`` and ``to_pandas()``.
     """
-    n, r = check_model(model).nstates, model.ninputs
-    if r == 0:
-        raise ModelError("model has no inputs to feed back to; give it a B matrix.")
-    states, inputs = model.state_labels, model.input_labels
-    weights = {
-        "Q": read.covariances(aligned(Q, "Q", states, states), "Q", n),
-        "R": read.covariances(aligned(R, "R", inputs, inputs), "R", r),
-        "N": read.matrices(0 if N is None else aligned(N, "N", states, inputs), "N", n, r),
-    }
+    weights = read_weights(model, Q, R, N)
     period = read.common_period(weights)
     if period % model.period:
         period = read.common_period({"model": model.A} | weights)
@@ -128,7 +135,7 @@ def lqg(
 
     The minus sign is inside, so the closed loop is ``model.feedback(controller, sign=1)``. Its
     multipliers are those of `lqr` and of `steady_state`. The filter takes u to reach the plant
-    unchanged; with a reference or a limit on u, build the loop from `SteadyState.estimator`.
+    unchanged; for a reference see `servo`, and for a limit on u `pkf_blocks.Controller`.
 
     Parameters
     ----------
@@ -144,7 +151,13 @@ def lqg(
     PeriodicSystem
         Without noise. Its state is x[k|k-1].
     """
-    gain, estimator = lqr(model, Q, R, N).gain, steady_state(model).estimator(predictor)
+    gain = lqr(model, Q, R, N).gain
+    return compensator(steady_state(model), gain, predictor)
+
+
+def compensator(design: SteadyState, gain: Array, predictor: bool) -> PeriodicSystem:
+    """The steady filter with u = -gain[k] xhat fed back to it, from z - offset to u."""
+    model, estimator = design._model, design.estimator(predictor)
     A, B, C, D = (read.repeated(getattr(estimator, key), len(gain)) for key in "ABCD")
     m = model.noutputs
     # Where the plant has a D, x[k|k] depends on the u that is computed from it.

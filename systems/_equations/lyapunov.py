@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import slycot
+from scipy.linalg import lapack
 
 from .._support.errors import ModelError
 from .._support.linalg import (
@@ -69,11 +70,11 @@ def _contracting_basis(A: Array, root: Array, start: Array | None) -> Array:
     """
     p, n = A.shape[:2]
     U = np.tile(_TRACE * np.eye(n), (p, 1, 1))
-    noise = np.concatenate([root.mT, U], axis=1)
+    noise, upper = np.concatenate([root.mT, U], axis=1), np.tri(n).T
     if start is not None:
         U[0] = factor(start).T
     for k in range(p * (2 + _BUILD_UP // p)):
-        U[(k + 1) % p] = np.linalg.qr(np.vstack([U[k % p] @ A[k % p].T, noise[k % p]]), mode="r")
+        U[(k + 1) % p] = upper * lapack.dgeqrf(np.vstack([U[k % p] @ A[k % p].T, noise[k % p]]))[0][:n]
     return U * np.copysign(1.0, diagonal(U))[:, :, None]  # so that a slow state keeps its sign
 
 
