@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import control
 import numpy as np
 
+from .columns import to_numpy
 from .errors import ModelError
 from .linalg import EPS, Array, deviations, diagonal, joint, nonzero, outer, symmetric
 
@@ -65,17 +66,12 @@ def real(value: Any, name: str) -> Array:
     """A float64 array that may share memory with `value`. Masked entries, None and NA become NaN."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, real(value.data, name))
-    if isinstance(value, list | tuple) and any(isinstance(row, np.ma.MaskedArray) for row in value):
-        value = [real(row, name) for row in value]
     try:
-        array = np.asarray(value)
+        array = to_numpy(value)
     except ValueError:
         raise ModelError(f"{name} has rows of different shapes; give them all the same shape.") from None
     if array.dtype.kind == "O":
-        absent = getattr(sys.modules.get("pandas"), "NA", None)
-        items = [np.nan if item is None or item is absent else item for item in array.flat]
+        items = [np.nan if item is None else item for item in array.flat]
         for item in items:
             if not isinstance(item, numbers.Number | np.bool_):
                 raise ModelError(f"{name} must hold real numbers, but holds a {type(item).__name__}.")

@@ -11,6 +11,34 @@ from .errors import ModelError
 Labels = int | str | Sequence[str] | None
 
 
+class FittedLabel(str):
+    """A signal's label that also answers to the name of the `column` that the signal was fitted to."""
+
+    column: str | int
+
+
+def fitted_to(labels: Sequence[str], columns: Sequence[object] | None) -> list[str]:
+    """The labels, each with its column's name, if those are distinct strings or integers."""
+    names = [int(name) if isinstance(name, np.integer) else name for name in columns or ()]
+    if not all(isinstance(name, str | int) for name in names) or len(set(map(plain, names))) != len(labels):
+        return list(labels)
+    fitted = [FittedLabel(label) for label in labels]
+    for label, name in zip(fitted, names, strict=True):
+        label.column = name  # type: ignore[assignment]
+    return list(fitted)
+
+
+def as_named_in(names: Sequence[object], labels: Sequence[str]) -> Sequence[Any]:
+    """The names of the columns that `labels` were fitted to, if `names` has those and not the labels."""
+    if not labels or not isinstance(labels[0], FittedLabel):
+        return labels
+    columns, given = [getattr(label, "column", label) for label in labels], set(map(plain, names))
+    # Numbered columns may be only positions, so a table with more of them is not taken for the same.
+    numbered = isinstance(columns[0], int) and sum(name.isdecimal() for name in given) > len(labels)
+    by_column = given.issuperset(map(plain, columns)) and not given.issuperset(map(plain, labels))
+    return columns if by_column and not numbered else labels
+
+
 def plain(label: object) -> str:
     """A label without its letter case, its outer spaces, or the byte order mark of a file."""
     return str(label).strip().lstrip("\ufeff").strip().casefold()
@@ -20,6 +48,7 @@ def places(names: Sequence[object], labels: Sequence[str], name: str) -> list[in
     """Where each label is among `names`. Only one that is not there as typed may differ in case or spaces."""
     typed: dict[object, list[int]] = {}
     loose: dict[object, list[int]] = {}
+    labels = as_named_in(names, labels)
     wanted = set(labels)
     for i, given in enumerate(names):
         (typed.setdefault(given, []) if given in wanted else loose.setdefault(plain(given), [])).append(i)
@@ -83,4 +112,4 @@ def read_labels(labels: Labels, name: str, count: int) -> Any:
         raise ModelError(f"{name} must be {count} different strings, one per signal; got {labels!r}.")
     if name != "states" and any("." in str(label) for label in names):
         raise ModelError(f"{name} cannot contain a dot, which python-control reserves; got {labels!r}.")
-    return [str(label) for label in names] or 0
+    return [label if isinstance(label, FittedLabel) else str(label) for label in names] or 0

@@ -3,145 +3,55 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .. import arguments as read
-from ..errors import ModelError, warn
+from ..errors import MAX_PERIOD, ModelError, warn
 from . import zones
-from .frequencies import HOUR, UNITS, Frequency, read_frequency
-from .stamps import NANOSECONDS, Stamps, first_days, read_stamps
-from .text import MONTHS, WEEKDAYS
+from .frequencies import UNITS, Frequency, as_frequency, read_frequency
+from .seasons import CYCLES, NAMES, SEASONS, Season, count_slots
+from .stamps import DAY, HOUR, NANOSECONDS, Stamps, read_stamps
+from .text import MONTHS
 from .zones import Counts
-
-
-def _hours(stamps: Stamps) -> Counts:
-    return stamps.wall.view(np.int64) // (HOUR // stamps.tick)
-
-
-def _in_year(days: Counts) -> tuple[Counts, Any]:
-    """The days since 1 January, and whether the year has a 29 February."""
-    january = days.view("M8[D]").astype("M8[Y]").view(np.int64) * 12
-    start = first_days(january)
-    return days - start, first_days(january + 2) - start == 60
-
-
-def _day_of_year(stamps: Stamps) -> Counts:
-    day, leap = _in_year(stamps.days)
-    return day - (leap & (day >= 59))
-
-
-def _week(stamps: Stamps) -> Counts:
-    thursday = stamps.days - (stamps.days + 3) % 7 + 3  # an ISO week belongs to the year of its Thursday
-    return np.minimum(_in_year(thursday)[0] // 7, 51)
-
-
-def _business_day(stamps: Stamps) -> Counts:
-    weekday = (stamps.days + 3) % 7
-    if (weekend := weekday > 4).any():
-        raise ModelError(
-            f'{stamps.text(int(weekend.argmax()))} is on a weekend, which has no phase in "business_day". '
-            'Drop such rows, or use "day_of_week".'
-        )
-    return weekday
-
-
-def _date_name(k: int) -> str:
-    day = np.datetime64(k, "D").item()
-    return f"{MONTHS[day.month - 1][:3]} {day.day:02}"
-
-
-class _Rule(NamedTuple):
-    period: int
-    frequency: Frequency
-    phase: Callable[[Stamps], Counts]  # the phase, up to whole periods
-    name: Callable[[int], str]
-
-
-_DAILY, _HOURLY = Frequency("day"), Frequency("elapsed", (HOUR,))
-SEASONS = {
-    "month": _Rule(12, Frequency("month"), lambda s: s.months, lambda k: MONTHS[k][:3]),
-    "quarter": _Rule(4, Frequency("month", (3,)), lambda s: s.months // 3, lambda k: f"Q{k + 1}"),
-    "day_of_week": _Rule(7, _DAILY, lambda s: s.days + 3, WEEKDAYS.__getitem__),
-    "business_day": _Rule(5, Frequency("business_day"), _business_day, WEEKDAYS.__getitem__),
-    "hour": _Rule(24, _HOURLY, _hours, "{:02}:00".format),
-    "hour_of_week": _Rule(
-        168, _HOURLY, lambda s: _hours(s) + 72, lambda k: f"{WEEKDAYS[k // 24]} {k % 24:02}"
-    ),
-    "day_of_year": _Rule(365, _DAILY, _day_of_year, _date_name),
-    "week": _Rule(52, Frequency("day", (7,)), _week, lambda k: f"W{k + 1:02}"),
-}
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Season:
-    """A named season, whose own phase `start` is phase 0. Unshifted, it equals its name."""
-
-    name: str
-    start: int = 0
-
-    @property
-    def period(self) -> int:
-        return SEASONS[self.name].period
-
-    @property
-    def frequency(self) -> Frequency:
-        return SEASONS[self.name].frequency
-
-    def phases(self, stamps: Stamps) -> Counts:
-        return (SEASONS[self.name].phase(stamps) - self.start) % self.period
-
-    def shift(self, j: int) -> Season:
-        """The calendar whose phase k is this one's phase k + j."""
-        return Season(self.name, (self.start + j) % self.period)
-
-    def phase_names(self) -> list[str]:
-        return [SEASONS[self.name].name((k + self.start) % self.period) for k in range(self.period)]
-
-    def to_json(self) -> dict[str, Any]:
-        return {"season": self.name, "start": self.start}
-
-    def __eq__(self, other: object) -> bool:
-        other = Season(other) if isinstance(other, str) else other
-        return isinstance(other, Season) and (self.name, self.start) == (other.name, other.start)
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
-    def __str__(self) -> str:
-        return f"{self.name} from {self.phase_names()[0]}" if self.start else self.name
-
-    def __repr__(self) -> str:
-        return f"<{self}>" if self.start else repr(self.name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid:
-    """Steps of one frequency, with phase 0 at the one stamp `first`. It unpacks as (origin, freq)."""
+    """Steps of one frequency, with phase 0 at the one stamp `first`. It unpacks as (origin, freq).
+
+    `clock` is the zone of the record that it was made from. Grids of earlier releases have none.
+    """
 
     first: Stamps
     frequency: Frequency
     period: int = 1
+    clock: str | None = None
 
     @classmethod
     def at(cls, first: Stamps, frequency: Frequency, period: int = 1) -> Grid:
         """A grid from the first of some stamps, that holds no object of the library that they came from."""
-        first = first[[0]]
+        clock, first = first.zone_name, first[[0]]
         exact = next(unit for unit in NANOSECONDS if first.instants.astype(f"M8[{unit}]") == first.instants)
         zone = first.zone and zones.read_zone(zones.zone_name(first.zone, first.instants))
-        return cls(Stamps(first.instants.astype(f"M8[{exact}]"), zone, first.wall), frequency, period)
+        return cls(Stamps(first.instants.astype(f"M8[{exact}]"), zone, first.wall), frequency, period, clock)
+
+    @property
+    def zone(self) -> str | None:
+        """The zone to which stamps are converted."""
+        return self.clock or getattr(self.first.zone, "key", None)
 
     def count(self, stamps: Stamps, jitter: float = 0.02) -> tuple[Counts, Any]:
         """The steps from the origin to each stamp, and whether it is on the grid, to a `jitter` of a step."""
         frequency, first = self.frequency, self.first
         if (first.zone is None) != (stamps.zone is None):
             first, stamps = Stamps(first.wall), Stamps(stamps.wall)
-        elif hasattr(first.zone, "key") and frequency.unit != "elapsed" and first.zone != stamps.zone:
-            stamps = Stamps(stamps.instants, first.zone)
+        elif frequency.unit != "elapsed":
+            stamps = stamps.in_zone(self.zone)
         tick = min(first.tick, stamps.tick, frequency.tick) if frequency.timed else stamps.tick
         sizes = frequency.sizes(tick)
         slack = int(sizes.min() * jitter) if frequency.timed else self._months_before()
@@ -172,13 +82,16 @@ class Grid:
 
     def shift(self, j: int) -> Grid:
         """The calendar whose phase k is this one's phase k + j."""
-        return Grid.at(self.stamps(np.array([j])), self.frequency.turned(j), self.period) if j else self
+        if not j:
+            return self
+        moved = Grid.at(self.stamps(np.array([j])), self.frequency.turned(j), self.period)
+        return replace(moved, clock=self.clock)
 
     def phase_names(self) -> list[str] | None:
         """The names of a season whose phases these resemble, if there is one."""
         stamps = self.stamps(np.arange(min(self.period, 365)))
         for name, rule in SEASONS.items():
-            if (rule.period, rule.frequency) == (self.period, self.frequency) and rule.period not in (
+            if (rule.period, rule.frequency) == (self.period, self.frequency) and self.period not in (
                 52,
                 365,
             ):
@@ -188,16 +101,10 @@ class Grid:
         return None
 
     def to_json(self) -> dict[str, Any]:
-        first, frequency = self.first, self.frequency
-        return {
-            "origin": str(first.wall[0]),
-            "instant": str(first.instants[0]),
-            "zone": first.zone and zones.zone_name(first.zone, first.instants),
-            "unit": frequency.unit,
-            "steps": list(frequency.steps),
-            "weekmask": frequency.weekmask,
-            "holidays": list(frequency.holidays),
-        }
+        first = self.first
+        zone = first.zone and zones.zone_name(first.zone, first.instants)
+        origin = {"origin": str(first.wall[0]), "instant": str(first.instants[0])}
+        return origin | {"zone": zone, "clock": self.clock} | asdict(self.frequency)
 
     def __iter__(self) -> Iterator[Any]:
         origin = self.first.wall[0]
@@ -205,7 +112,7 @@ class Grid:
             utc = self.first.instants[0].astype("M8[us]").item()
             origin = datetime.replace(utc, tzinfo=zones.read_zone("UTC")).astimezone(self.first.zone)
         name = str(self.frequency)
-        plain = len(self.frequency.steps) == 1 and read_frequency(name, self.first) == self.frequency
+        plain = len(self.frequency.steps) == 1 and as_frequency(name, self.first) == self.frequency
         return iter((origin, name if plain else self.frequency))
 
     def __getitem__(self, item: int) -> Any:
@@ -244,31 +151,29 @@ def first_phase(calendar: Calendar, stamps: Stamps) -> int:
     """The phase of a record's first row, which may be a little early."""
     if isinstance(calendar, Grid):
         return int(calendar.count(stamps[:1])[0][0]) % calendar.period
-    return int(calendar.phases(stamps[:1])[0])
-
-
-def steadied(calendar: Calendar, stamps: Stamps) -> Stamps:
-    """A record's stamps without a logger's jitter, which would put 07:59:58 in the wrong hour."""
-    if isinstance(calendar, Grid) or not calendar.frequency.timed or stamps.step or len(stamps) < 2:
-        return stamps
-    quarter = HOUR // 4 // stamps.tick
-    off = (stamps.instants.view(np.int64) + quarter // 2) % quarter - quarter // 2
-    return Stamps(stamps.instants - off, stamps.zone, stamps.wall - off)
+    season = calendar.with_slots_of(stamps)
+    return int(season.phases(season.steadied(stamps[:1]))[0])
 
 
 def read_period(period: object, name: str = "period", least: int = 1) -> tuple[int, Season | None]:
     """A number of phases or a season, as the number and the season's calendar."""
     if isinstance(period, str):
-        period = Season(read.choice(period, f"{name}, if it is not an integer,", tuple(SEASONS)))
-    return (
-        (period.period, period) if isinstance(period, Season) else (read.integer(period, name, least), None)
-    )
+        period = Season(read.choice(period, f"{name}, if it is not an integer,", NAMES))
+    if not isinstance(period, Season):
+        return read.integer(period, name, least), None
+    if period.name in CYCLES and not period.slots:
+        raise ModelError(
+            f"{period!r} has a phase for each slot that a dated record uses, and there is no such record. "
+            f"Give the series its dates, or give {name} as the number of slots, with calendar={period!r}."
+        )
+    return period.period, period
 
 
 def read_calendar(calendar: object, period: int) -> Calendar | None:
     """The calendar of a model with so many phases. For a constant model, a season sets the period."""
     if isinstance(calendar, str):
-        calendar = Season(read.choice(calendar, "calendar, if it is not (origin, freq),", tuple(SEASONS)))
+        name = read.choice(calendar, "calendar, if it is not (origin, freq),", NAMES)
+        calendar = Season(name, slots=period if name in CYCLES else 0)
     if isinstance(calendar, Season) and period not in (1, calendar.period):
         raise ModelError(
             f"calendar={calendar!r} has {calendar.period} phases, but the model has {period}. Give the "
@@ -284,7 +189,7 @@ def read_calendar(calendar: object, period: int) -> Calendar | None:
     first = read_stamps(origin, "The origin of calendar")
     frequency = read_frequency(calendar[1], first)
     if not frequency.holds(first).all():
-        raise ModelError(f"The origin of calendar, {first.text(0)}, is not a business day. Move it to one.")
+        raise ModelError(f"The origin of calendar, {first.text(0)}, is not a business day or hour. Move it.")
     return Grid.at(first, frequency, period)
 
 
@@ -293,20 +198,38 @@ def from_json(data: dict[str, Any] | None) -> Calendar | None:
     if data is None:
         return None
     try:
+        clock = data.get("clock")  # format version 1 has no clock and no slots
+        for part in clock.split(" or ") if clock is not None else ():
+            zones.read_zone(part)
         if "season" in data:
-            name = read.choice(data["season"], "season", tuple(SEASONS))
-            return Season(name).shift(read.integer(data["start"], "start"))
+            name = read.choice(data["season"], "season", NAMES)
+            slots = read.integer(data["slots"], "slots", 1) if name in CYCLES else 0
+            schedule = _frequency_from(data["schedule"]) if slots and data["schedule"] else None
+            if slots > MAX_PERIOD or (schedule and count_slots(schedule) != slots):
+                raise ValueError("its slots do not match its schedule")
+            return Season(name, 0, clock, slots, schedule).shift(read.integer(data["start"], "start"))
         zone = data["zone"] and zones.read_zone(data["zone"])
-        first = Stamps(np.array([data["instant"]], "M8"), zone, np.array([data["origin"]], "M8"))
-        steps = tuple(read.integer(step, "step", 1) for step in data["steps"])
-        holidays = tuple(read.integer(day, "holiday", None) for day in data["holidays"])
-        grid = Grid(
-            first, Frequency(read.choice(data["unit"], "unit", UNITS), steps, data["weekmask"], holidays)
-        )
-        grid.count(read_stamps(first, "origin"))
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        instant, wall = (np.array([np.datetime64(data[key])]) for key in ("instant", "origin"))
+        grid = Grid(Stamps(instant, zone, wall), _frequency_from(data), 1, clock)
+        grid.count(read_stamps(grid.first, "origin"))
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, IndexError) as error:
         raise ModelError(f"The stored calendar is damaged: {error}") from None
     return grid
+
+
+def _frequency_from(data: dict[str, Any]) -> Frequency:
+    steps, holidays, times, days = (
+        tuple(read.integer(value, key, least) for value in data.get(key, ()))
+        for key, least in (("steps", 1), ("holidays", None), ("times", 0), ("days", 1))
+    )
+    found = Frequency(
+        read.choice(data["unit"], "unit", UNITS), steps, data["weekmask"], holidays, times, days
+    )
+    np.busdaycalendar(found.weekmask)
+    rising = (np.diff([*times, found.cycle]) > 0).all() and (np.diff([*days, 32]) > 0).all()
+    if not (steps and rising) or bool(days) != (found.unit == "days_of_month"):
+        raise ValueError("its steps, times or days are not valid")
+    return found
 
 
 def common_calendar(a: Calendar | None, b: Calendar | None, period: int) -> Calendar | None:
@@ -338,9 +261,22 @@ def common_calendar(a: Calendar | None, b: Calendar | None, period: int) -> Cale
 
 
 def _common_season(a: Any, b: Any) -> Season | None:
-    short, long = sorted((a, b), key=lambda season: season.period)
-    nested = short.name == long.name or (short.name, long.name) == ("hour", "hour_of_week")
-    return long if nested and long.start % short.period == short.start else None
+    short, long = sorted((a, b), key=lambda season: (season.period, season.schedule is not None))
+    nested = (
+        short.name == long.name and short.period == long.period and short.schedule in (None, long.schedule)
+    )
+    if not nested and all(season.name.startswith(("hour", "time_of")) for season in (a, b)):
+        # A week that holds the day's slots on each of its days.
+        day, week = (each.frequency.times or range(0, each.period * HOUR, HOUR) for each in (short, long))
+        nested = [time % DAY for time in week] == [*day] * (long.period // short.period)
+    if not nested or long.start % short.period != short.start:
+        return None
+    if a.zone and b.zone and a.zone != b.zone:
+        warn(
+            f"The calendars {a!r} and {b!r} have different zones. The result reads stamps on their own clock."
+        )
+        return replace(long, zone=None)
+    return replace(long, zone=a.zone or b.zone)
 
 
 def _common_grid(a: Grid, b: Grid) -> Grid | None:

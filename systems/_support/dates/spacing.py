@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .frequencies import HOUR, Frequency, as_frequency, business_hours
-from .stamps import DAY, Stamps
+from .frequencies import HALF_MONTHS, Frequency, as_frequency, on_days_of_month
+from .stamps import DAY, HOUR, Stamps, first_days
+
+OWN_TIMES = (
+    "If the samples were taken at uneven times, use a model from discretize and pass times=table.index."
+)
 
 
 def disorder(stamps: Stamps, name: str) -> str:
@@ -25,7 +29,7 @@ def disorder(stamps: Stamps, name: str) -> str:
     if (again := order[1:][np.diff(ticks[order]) == 0]).size:
         return (
             f"The index of {name} repeats the stamp {stamps.text(again.min())}. Keep one row each, as with "
-            f"{name}.groupby(level=0).mean(); at a clock change, give it a time zone."
+            f"{name}.groupby(level=0).mean(); at a clock change, give it a time zone. {OWN_TIMES}"
         )
     row = int(back.argmax())
     return (
@@ -37,7 +41,10 @@ def disorder(stamps: Stamps, name: str) -> str:
 def frequency_of(stamps: Stamps, periods: Collection[int] = ()) -> Frequency | None:
     """The frequency of rising stamps, from the first on. Uneven steps may repeat with one of `periods`."""
     if stamps.freq is not None and (stated := as_frequency(stamps.freq, stamps)) is not None:
-        return stated
+        # pandas moves a DateOffset in true time or on the clock, depending on how the index was made.
+        doubtful = stated.times or type(stamps.freq).__name__ == "DateOffset"
+        if not doubtful or _follows(stamps, stated):
+            return stated
     if len(stamps) < 2:
         return None
     if 0 < stamps.step <= HOUR or (stamps.zone is None and 0 < stamps.step < 24 * DAY):
@@ -48,15 +55,42 @@ def frequency_of(stamps: Stamps, periods: Collection[int] = ()) -> Frequency | N
         if steps[0] > 0 and (steps == steps[0]).all():
             return _with_steps(frequency, steps[:1], stamps)
         tried.append((frequency, steps))
-    if stamps.dated and len(stamps) > 2:
-        hours = business_hours(stamps)
-        if (hours.after(stamps[:1], np.arange(len(stamps))).instants == stamps.instants).all():
-            return hours
+    office = as_frequency("bh", stamps) if stamps.dated and len(stamps) > 2 else None
+    if office and _follows(stamps, office):
+        return office
+    if stamps.dated and (daily := _opening_hours(stamps, periods)) and _follows(stamps, daily):
+        return daily
     for frequency, steps in tried:
         for p in sorted(periods):
             if len(steps) >= 2 * p and steps.min() > 0 and (steps[p:] == steps[:-p]).all():
                 return _with_steps(frequency, steps[:p], stamps)  # an uneven schedule, as from discretize
     return None
+
+
+def weekmask_of(stamps: Stamps) -> str:
+    """The days of the week that a record uses. A day that it is too short to show counts as used."""
+    first, last = stamps[[0, -1]].days.tolist()
+    passed = np.bincount((np.arange(first, min(last + 1, first + 14)) + 3) % 7, minlength=7)
+    used = np.bincount(stamps.weekdays, minlength=7) > 0
+    closed = ~used & (passed >= [2, 2, 2, 2, 2, 1, 1])  # one absent weekday is a holiday, not the rule
+    return "".join("0" if day else "1" for day in closed)
+
+
+def _opening_hours(stamps: Stamps, periods: Collection[int]) -> Frequency | None:
+    """The same times on each day that is used, if one of the `periods` is a whole number of such days."""
+    times = tuple(np.unique(stamps.time_within(DAY)).tolist())
+    if len(times) < 2 or len(stamps) <= 2 * len(times) or all(p % len(times) for p in periods):
+        return None
+    mask = weekmask_of(stamps)
+    return (
+        Frequency("business_day", (1,), mask, times=times) if "0" in mask else Frequency("day", times=times)
+    )
+
+
+def _follows(stamps: Stamps, frequency: Frequency) -> bool:
+    stamps = stamps.finer(frequency.tick)
+    even = np.diff(frequency.measure(stamps)) == frequency.sizes(stamps.tick)[0]
+    return bool(even.all() and frequency.holds(stamps).all())
 
 
 def rounded_step(stamps: Stamps) -> float:
@@ -82,7 +116,7 @@ def break_in(stamps: Stamps, name: str, frequency: Frequency, row: int, other_cu
     expected = frequency.after(stamps[max(row - 30, 0) : row + 30], np.array([1]), min(row, 30))
     if expected.instants[0] < stamps.instants[row + 1]:
         problem = f"is missing the stamp {expected.text(0)}: it goes from {before} to {after}"
-        if stamps.dated and stamps.zone is None and frequency.timed and expected.text(0)[11:16] == "02:00":
+        if stamps.dated and stamps.zone is None and expected.text(0)[11:16] == "02:00":
             problem += " (if the clocks changed then, give it a time zone with tz_localize)"
     return (
         f"The index of {name} {problem}. That would shift the phase of every later sample. Put it on a "
@@ -111,31 +145,35 @@ def _with_steps(frequency: Frequency, steps: Any, stamps: Stamps) -> Frequency:
 
 def _ways(stamps: Stamps) -> Iterator[tuple[Frequency, Any]]:
     """Each way of counting that suits the stamps, with their steps. Short records may fit several."""
-    for frequency in map(Frequency, _units(stamps)):
+    for frequency in _units(stamps):
         yield frequency, np.diff(frequency.measure(stamps))
 
 
-def _units(stamps: Stamps) -> Iterator[str]:
+def _units(stamps: Stamps) -> Iterator[Frequency]:
     if not stamps.dated:
-        yield "elapsed"
+        yield Frequency("elapsed")
         return
-    wall = stamps.wall.view(np.int64)
-    shortest = int(np.diff(wall).min()) * stamps.tick
-    wander = int(np.ptp(wall % (DAY // stamps.tick))) * stamps.tick  # of the time of day
+    shortest = int(np.diff(stamps.wall.view(np.int64)).min()) * stamps.tick
+    wander = int(np.ptp(stamps.time_within(DAY)))
+    # One reading a day may move by an hour, as where the clock skips its usual time.
+    daily = wander <= HOUR and shortest > 12 * HOUR
     if shortest >= 24 * DAY and np.ptp(stamps.day_of_month) <= 6:
-        yield "month"
+        yield Frequency("month")
     if not wander:
-        yield "day"
+        yield Frequency("day")
     # With steps of an hour or less, a wall clock that looks regular at a clock change has lost samples.
-    if stamps.zone is not None and shortest > HOUR:
-        yield "clock"
-    yield "elapsed"
-    if 0 < wander <= HOUR and shortest > 12 * HOUR:  # as where the clock skips the usual time on one day
-        yield "day"
-    if not wander and Frequency("business_day").holds(stamps).all():
-        yield "business_day"
-    if not wander and shortest >= 13 * DAY:
-        if np.isin(stamps.day_of_month, (1, 15)).all():
-            yield "half_month"
-        elif np.isin(stamps.day_of_month, (15, 28, 29, 30, 31)).all():
-            yield "half_month_end"
+    if stamps.zone is not None and (shortest > HOUR or np.diff(stamps.days).max() > 1):
+        yield Frequency("clock")
+    yield Frequency("elapsed")
+    if daily and wander:
+        yield Frequency("day")
+    if daily and Frequency("business_day").holds(stamps).all():
+        yield Frequency("business_day")
+    if daily and shortest >= 3 * DAY:
+        remaining = first_days(stamps.months + 1) - 1 - stamps.days
+        if shortest >= 24 * DAY and remaining.max() <= 6:  # such as the last Friday
+            yield Frequency("month")
+        days = tuple(np.unique(np.where(remaining, stamps.day_of_month, 31)).tolist())
+        even = np.ptp(np.diff(days, append=days[0] + 30)) <= 5
+        if days in HALF_MONTHS.values() or (even and 2 < 2 * len(days) <= len(stamps)):
+            yield on_days_of_month(days)

@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import ModelError
+from ..columns import library_of, to_numpy
+from ..errors import ModelError, warn
 from . import zones
 from .text import parse_dates
 from .zones import Counts, Times
 
 NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
-DAY = 86400 * 10**9
+HOUR = 3600 * 10**9
+DAY = 24 * HOUR
+WEEK = 7 * DAY
 _FIXED_STEPS = ("Hour", "Minute", "Second", "Milli", "Micro", "Nano")  # which pandas has checked
 
 
@@ -36,8 +39,10 @@ class Stamps:
     def __init__(
         self, instants: Any, zone: tzinfo | None = None, wall: Times | None = None, freq: Any = None
     ) -> None:
-        if np.datetime_data(instants.dtype)[0] not in NANOSECONDS:
-            instants = instants.astype(f"{instants.dtype.kind}8[s]")
+        unit, multiple = np.datetime_data(instants.dtype)
+        if unit not in NANOSECONDS or multiple != 1 or not instants.dtype.isnative:
+            unit = unit if unit in NANOSECONDS else "ns" if unit in ("ps", "fs", "as") else "s"
+            instants = instants.astype(f"{instants.dtype.kind}8[{unit}]")
         self.instants, self.zone, self.freq = instants, zone, freq
         if wall is not None:
             self.wall = wall.astype(instants.dtype, copy=False)
@@ -71,12 +76,55 @@ class Stamps:
         return size * self.tick
 
     @property
+    def offsets(self) -> Counts:
+        """How far the local clock is ahead of UTC, in seconds."""
+        return (self.wall - self.instants).astype("m8[s]").view(np.int64)
+
+    @cached_property
+    def zone_name(self) -> str | None:
+        """The zone as a calendar keeps it: a name, or else the offsets that occur, as "+01:00 or +02:00"."""
+        if self.zone is None or (name := zones.database_name(self.zone)):
+            return self.zone and name
+        known = self if "wall" in vars(self) or not isinstance(self.zone, timezone) else self[:1]
+        name = " or ".join(map(zones.offset_name, np.unique(known.offsets).tolist()))
+        return "UTC" if name == "+00:00" else name
+
+    def in_zone(self, zone: str | None, name: str = "") -> Stamps:
+        """The same instants on the clock of a calendar's `zone`. Stamps without a zone are on it already.
+
+        Offsets do not say when the clock changes. Where that leaves a doubt, the record `name` is warned.
+        """
+        if zone is None or self.zone is None or not len(self) or (own := self.zone_name) == zone:
+            return self
+        rules = [zones.read_zone(part) for part in zone.split(" or ")]
+        if zone[0] in "+-":
+            known = np.array([zones.offsets(self.instants[:1], rule)[0] for rule in rules]).view(np.int64)
+            among = np.isin(self.offsets, known)
+            # Text from summer, for a calendar that was made from text from winter, is on the same clock.
+            summer = str(own)[0] in "+-" and np.ptp(np.append(self.offsets, known)) <= 3600
+            same_clock = summer or (among.all() and own != "UTC")
+            if name and (not among.any() if same_clock else len(known) > 1):
+                warn(
+                    f"The calendar was made from stamps at {zone}, which names no time zone, and {name} is "
+                    f"at {own}. Its phases may be an hour out. Give both one named zone, with tz_convert."
+                )
+            if same_clock:
+                return self
+        converted = Stamps(self.instants, rules[0])
+        converted.step = self.step
+        return converted
+
+    def time_within(self, cycle: int) -> Counts:
+        """The nanoseconds on the local clock since midnight, or since Monday if `cycle` is a WEEK."""
+        return (self.wall.view(np.int64) + 3 * DAY // self.tick) % (cycle // self.tick) * self.tick
+
+    @property
     def keeps_its_clock(self) -> bool:
         """Whether there is no clock change from the first stamp to the last."""
         if self.zone is None:
             return True
         if "wall" in vars(self):
-            return not np.ptp(self.wall - self.instants)
+            return not np.ptp(self.offsets)
         return not zones.changes(self.instants[[0, -1]], self.zone)[0]
 
     @property
@@ -98,6 +146,11 @@ class Stamps:
     def months(self) -> Counts:
         """The local month, counted from January 1970."""
         return self.days.view("M8[D]").astype("M8[M]").view(np.int64)
+
+    @property
+    def weekdays(self) -> Counts:
+        """0 for Monday, and so on."""
+        return (self.days + 3) % 7
 
     @property
     def day_of_month(self) -> Counts:
@@ -129,8 +182,7 @@ class Stamps:
         text = str(one.wall[0].astype("M8[s]") if whole else one.wall[0]).replace("T", " ")
         if self.zone is None:
             return text
-        ahead = timezone((one.wall - one.instants).astype("m8[s]")[0].item())
-        return text + zones.zone_name(ahead, one.instants)
+        return text + zones.offset_name(int(one.offsets[0]))
 
 
 def first_days(months: Counts) -> Counts:
@@ -152,22 +204,20 @@ def as_stamps(column: Any, name: str) -> Stamps | None:
     """The times in a column or index of any library; None if it holds something else."""
     if isinstance(column, Stamps):
         return column
-    library = type(column).__module__.partition(".")[0]
+    library = library_of(column)
     if library == "xarray" and column.ndim == 1:
         column, library = column.to_index(), "pandas"
     if library == "pandas" and (found := _from_pandas(column)) is not None:
         return found
-    if library in ("polars", "pyarrow"):
-        kind = column.dtype if library == "polars" else column.type
-        zone = getattr(kind, "time_zone", None) or getattr(kind, "tz", None)
-        values = column.to_numpy() if library == "polars" else column.to_numpy(zero_copy_only=False)
-        if zone:
-            return Stamps(values, zones.read_zone(zone))
-        column = values
     try:
-        values = np.asarray(column)
+        values = to_numpy(column)
     except ValueError:
         return None
+    kind = getattr(column, "dtype" if library != "pyarrow" else "type", None)
+    kind = getattr(kind, "pyarrow_dtype", kind)
+    kind = getattr(kind, "value_type", kind)  # of an encoded column
+    if (zone := getattr(kind, "time_zone", None) or getattr(kind, "tz", None)) and values.dtype.kind == "M":
+        return Stamps(values, zones.read_zone(zone))
     if values.ndim != 1:
         return None
     if values.dtype.kind in "Mm" or not len(values):
@@ -182,7 +232,9 @@ def _from_pandas(column: Any) -> Stamps | None:
         unit = {"M": "M", "D": "D", "h": "h", "min": "m"}.get(periods.freqstr)
         starts = periods.asi8.view(f"M8[{unit}]") if unit else periods.to_timestamp().to_numpy()
         return Stamps(starts)
-    if column.dtype.kind not in "Mm":
+    if isinstance(column.dtype, pandas.CategoricalDtype) and column.dtype.categories.dtype.kind in "Mm":
+        column = column.astype(column.dtype.categories.dtype)
+    if column.dtype.kind not in "Mm" or hasattr(column.dtype, "pyarrow_dtype"):
         return None
     index = (pandas.DatetimeIndex if column.dtype.kind == "M" else pandas.TimedeltaIndex)(column, copy=False)
     instants = index.asi8.view(f"{column.dtype.kind}8[{index.unit}]")
@@ -191,8 +243,7 @@ def _from_pandas(column: Any) -> Stamps | None:
 
 def _from_objects(items: list[Any], name: str) -> Stamps | None:
     pandas = sys.modules.get("pandas")
-    blanks = (type(None), float, *((type(pandas.NA), type(pandas.NaT)) if pandas else ()))
-    items = [None if isinstance(item, blanks) else item for item in items]
+    items = [None if isinstance(item, float) else item for item in items]  # NaN marks a gap among objects
     present = [item for item in items if item is not None]
     if not present:
         return None

@@ -45,7 +45,7 @@ def parse_dates(texts: Sequence[str | None], name: str) -> tuple[Times, Any] | N
         return None
     if _ISO.fullmatch(filled[0]) and set(map(len, filled)) == {len(filled[0])}:
         with suppress(ValueError, Warning), warnings.catch_warnings(action="error"):
-            return np.array(cells, "M8"), None
+            return np.array(cells, np.datetime64(filled[0]).dtype), None
     rows = [row for row, cell in enumerate(cells) if cell]
     parts = []
     for row in rows:
@@ -70,10 +70,13 @@ def parse_clock(items: Sequence[object]) -> Any:
     """Times of day, as text or `datetime.time`, as the time since midnight; None if any is not one."""
     found = {}
     for item in dict.fromkeys(items):
-        if (part := _split(f"1970-01-01 {item}".strip())) is None or not str(item).strip():
+        if item is None or item != item:  # a blank line, which has no date either
+            found[item] = 0
+        elif (part := _split(f"1970-01-01 {item}".strip())) is None or not str(item).strip():
             return None
-        found[item] = part[1]
-    return _coarsest(np.array([found[item] for item in items], "m8[ns]"))
+        else:
+            found[item] = part[1]
+    return _coarsest(np.array([found[item] for item in items], "m8[ns]")) if any(found.values()) else None
 
 
 def _coarsest(times: Any) -> Any:
@@ -89,9 +92,14 @@ def from_parts(year: Any, month: Any, day: Any) -> Times:
     """The dates, with NaT where there is no such day."""
     months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (np.asarray(day) - 1).astype("m8[D]")
-    return np.where(
-        (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months), days, np.datetime64("NaT")
-    )
+    exists = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
+    return np.where(exists, days, np.datetime64("NaT", "D"))
+
+
+def from_week(year: Any, week: Any) -> Times:
+    """The Monday of each ISO week. Week 1 is the one that holds 4 January."""
+    first = np.busday_offset(from_parts(year, np.ones_like(year), 4), 0, "backward", weekmask="Mon")
+    return first + (7 * (week - 1)).astype("m8[D]")
 
 
 def _choose(readings: Any, cells: list[str], rows: list[int], name: str) -> Times:
@@ -156,8 +164,8 @@ def _date(text: str) -> _Date | None:
     if found := _QUARTER.fullmatch(text):
         return int(found[1] or found[4]), 3 * int(found[2] or found[3]) - 2, 1
     if found := _WEEK.fullmatch(text):
-        monday = np.busday_offset(np.datetime64(f"{found[1]}-01-04"), 0, "backward", weekmask="Mon")
-        day: Any = (monday + np.timedelta64(7 * int(found[2]) + int(found[3] or 1) - 8, "D")).item()
+        monday = from_week(np.array([int(found[1])]), np.array([int(found[2])]))[0]
+        day: Any = (monday + np.timedelta64(int(found[3] or 1) - 1, "D")).item()
         return day.year, day.month, day.day
     words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     names, numbers = [word for word in words if not word.isdecimal()], [w for w in words if w.isdecimal()]

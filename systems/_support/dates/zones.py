@@ -30,13 +30,20 @@ def read_zone(name: str) -> tzinfo:
         raise ModelError(f"The time zone {name!r} is unknown. Check its name, or install tzdata.") from None
 
 
+def database_name(zone: tzinfo) -> str:
+    """The zone's name in the tz database, or "" if it has none, as for a fixed offset."""
+    path = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]  # dateutil keeps only a path
+    return str(getattr(zone, "key", None) or getattr(zone, "zone", None) or path)
+
+
+def offset_name(seconds: int) -> str:
+    """An offset from UTC, such as "+01:00"."""
+    return "{}{:02}:{:02}".format("-" if seconds < 0 else "+", *divmod(abs(seconds // 60), 60))
+
+
 def zone_name(zone: tzinfo, instant: Times) -> str:
     """The zone's name in the tz database, or else its offset from UTC at the one `instant`."""
-    path = str(getattr(zone, "_filename", "")).partition("zoneinfo/")[2]  # dateutil keeps only a path
-    if name := getattr(zone, "key", None) or getattr(zone, "zone", None) or path:
-        return str(name)
-    minutes = int(offsets(instant, zone)[0].astype(np.int64)) // 60
-    return "{}{:02}:{:02}".format("-" if minutes < 0 else "+", *divmod(abs(minutes), 60))
+    return database_name(zone) or offset_name(int(offsets(instant, zone)[0].astype(np.int64)))
 
 
 def _ahead(second: int, zone: tzinfo) -> int:
@@ -85,10 +92,13 @@ def offsets(instants: Times, zone: tzinfo) -> NDArray[np.timedelta64]:
     return values[np.searchsorted(edges, seconds, "right")].view("m8[s]")
 
 
-def instants_of(wall: Times, zone: tzinfo) -> Times:
-    """When the zone's clock shows `wall`: the first time if twice, and an hour later if it skips it."""
+def instants_of(wall: Times, zone: tzinfo, second: bool = False) -> Times:
+    """When the zone's clock shows `wall`: the first time if twice, and an hour later if it skips it.
+
+    With `second`: the second time if twice, and an hour earlier if it skips it.
+    """
     if not len(wall):
         return wall
     seconds, edges, values = _rule(wall, zone, 86400)
-    on_the_wall = edges + np.maximum(values[:-1], values[1:])
+    on_the_wall = edges + (np.minimum if second else np.maximum)(values[:-1], values[1:])
     return wall - values[np.searchsorted(on_the_wall, seconds, "right")].view("m8[s]")

@@ -10,13 +10,14 @@ No table library is imported: a table is recognised by the library that the user
 """
 
 from .future import following, future_phases, with_inputs
-from .phases import Phases, check_same, fit_calendar, record_phases
+from .phases import Phases, calendar_for, check_same, fit_calendar, record_phases
 from .records import Table, carries, is_table, read_stack, read_table
 from .samples import read_sample, stamp_of
 
 __all__ = [
     "Phases",
     "Table",
+    "calendar_for",
     "carries",
     "check_same",
     "fit_calendar",

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..dates import spacing
-from ..dates.calendars import Calendar, Grid, Season, first_phase, steadied
-from ..dates.frequencies import Frequency, as_frequency
-from ..dates.stamps import Stamps, as_stamps
+from ..dates import spacing, zones
+from ..dates.calendars import Calendar, Grid, first_phase
+from ..dates.frequencies import Frequency, as_frequency, open_days
+from ..dates.seasons import CYCLES, Season
+from ..dates.stamps import HOUR, Stamps
 from ..errors import ModelError
 from .phases import Phases, check_same, is_regular, warn_of_drift
 from .records import Table, as_index
@@ -23,7 +24,11 @@ def following(
     """The next `steps` rows, without values. Their `index` is None if the record's step cannot be told."""
     stamps, rows, ahead = table.stamps, table.rows, None
     if stamps is not None and len(stamps) and steps and not spacing.disorder(stamps, table.name):
-        ahead = _next_stamps(stamps, steps, calendar if stamps.dated else None, periods, rows)
+        calendar = calendar if stamps.dated else None
+        local = stamps.in_zone(calendar and calendar.zone)
+        ahead = _next_stamps(local, steps, calendar, periods, rows)
+        if ahead is not None and local is not stamps:
+            ahead = Stamps(ahead.instants, stamps.zone)
     numbers = rows is not None and not table.time.columns and (stamps is None or rows.dtype.kind == "f")
     index = _next_numbers(rows, steps) if numbers and len(rows) else None
     if stamps is not None and not steps:
@@ -85,32 +90,37 @@ def future_phases(future: Table, calendar: Calendar | None) -> Phases:
         return Phases()
     if isinstance(calendar, Grid):
         return Phases(first_phase(calendar, future.stamps), None, True)
-    return Phases.of(calendar.phases(steadied(calendar, future.stamps)), calendar.period)
+    return Phases.of(calendar.phases(calendar.steadied(future.stamps)), calendar.period)
 
 
 def _next_stamps(
     stamps: Stamps, steps: int, calendar: Calendar | None, periods: Collection[int], rows: Any
 ) -> Stamps | None:
     counts = np.arange(1, steps + 1)
+    if isinstance(calendar, Season):
+        calendar = calendar.with_slots_of(stamps)
     frequency = _next_frequency(stamps, calendar, periods, rows)
+    # Only pandas knows its rarer frequencies, and the day on which a month has its stamp.
+    rare = frequency is None or (frequency.unit == "month" and frequency == spacing.frequency_of(stamps))
+    if rare and (ahead := _next_in_pandas(stamps, steps)) is not None:
+        return ahead
     if frequency is None:
-        if stamps.freq is not None:  # one of pandas' rarer frequencies
-            with suppress(ValueError, OverflowError):
-                more = sys.modules["pandas"].date_range(rows[-1], periods=steps + 1, freq=stamps.freq)
-                return as_stamps(more[1:], "the forecast")
         size = spacing.rounded_step(stamps)
         if not size or abs(size * steps) + abs(float(stamps.instants.view(np.int64)[-1])) > 9e18:
             return None
-        return Stamps(stamps.instants[-1] + np.round(size * counts).astype(np.int64), stamps.zone)
-    last = (stamps if calendar is None else steadied(calendar, stamps))[-60:].finer(frequency.tick)
+        moves = stamps.instants.view(np.int64)[-1] + np.round(size * counts).astype(np.int64)
+        return Stamps(moves.view(stamps.instants.dtype), stamps.zone)
+    last = (calendar.steadied(stamps) if isinstance(calendar, Season) else stamps)[-60:].finer(frequency.tick)
     reach = 1.01 * frequency.length * steps + abs(float(last.instants.view(np.int64)[-1])) * last.tick
     if reach > 9e18 * last.tick:
         if frequency.tick < 10**9 or reach > 9e27:
             return None
         last = Stamps(last.instants.astype(f"{last.instants.dtype.kind}8[s]"), last.zone)
-    if isinstance(calendar, Season) and calendar.name == "day_of_year" and np.ptp(stamps.days) >= len(stamps):
-        ahead = frequency.after(last, np.arange(1, steps + steps // 1400 + 2))  # it leaves out 29 February
-        return ahead[np.flatnonzero((ahead.months % 12 != 1) | (ahead.day_of_month != 29))[:steps]]
+    if isinstance(calendar, Season) and (calendar.name in CYCLES or calendar.name in ("day_of_year", "week")):
+        count = steps + steps // 50 + 8
+        while len(ahead := _next_in_season(stamps, last, count, calendar)) < steps:
+            count *= 2
+        return ahead[:steps]
     ahead = frequency.after(last, counts)
     if isinstance(calendar, Grid):
         first = first_phase(calendar, ahead)
@@ -121,6 +131,38 @@ def _next_stamps(
     return ahead
 
 
+def _next_in_pandas(stamps: Stamps, steps: int) -> Stamps | None:
+    """The stamps that the index's own frequency gives, on the local clock. Beyond 10,000 it is too slow."""
+    if stamps.freq is not None and stamps.dated and (steps <= 10**4 or not as_frequency(stamps.freq, stamps)):
+        with suppress(ValueError, OverflowError, NotImplementedError):  # beyond the dates of pandas
+            last = stamps[-1:].wall[0]
+            wall = sys.modules["pandas"].date_range(last, periods=steps + 1, freq=stamps.freq).to_numpy()
+            return Stamps.on_the_wall(wall[wall > last][:steps], stamps.zone)
+    return None
+
+
+def _next_in_season(record: Stamps, last: Stamps, count: int, season: Season) -> Stamps:
+    """The next `count` steps after the `last` rows, less those that the record shows are left out."""
+    frequency = season.frequency
+    if season.name not in CYCLES:
+        ahead = frequency.after(last, np.arange(0, count + 1))
+        whole = np.ptp(record.days) == frequency.steps[0] * (len(record) - 1)
+        # A record without 29 February, or without week 53, goes on without it.
+        return ahead[1:] if whole else ahead[1 + np.flatnonzero(np.diff(season.phases(ahead)))]
+    if frequency.times and last.zone is not None and frequency.spacing <= HOUR:
+        # Slots this close are passed twice when the clock goes back, and not at all when it goes forward.
+        wall = frequency.after(Stamps(last.wall), np.arange(-(HOUR // frequency.spacing), count + 1)).wall
+        instants = np.union1d(*(zones.instants_of(wall, last.zone, second) for second in (False, True)))
+        ahead = Stamps(instants[instants > last.instants[-1]], last.zone)
+    else:
+        ahead = frequency.after(last, np.arange(1, count + 1))
+    days = open_days(record.freq)
+    if days is None and season.name == "time_of_day":
+        days = Frequency("business_day", weekmask=spacing.weekmask_of(record))
+    kept = frequency.holds(ahead) & (days or frequency).is_open(ahead)
+    return ahead[np.flatnonzero(np.broadcast_to(kept, len(ahead)))]
+
+
 def _next_frequency(
     stamps: Stamps, calendar: Calendar | None, periods: Collection[int], rows: Any
 ) -> Frequency | None:
@@ -128,12 +170,8 @@ def _next_frequency(
     if isinstance(calendar, Grid):
         return calendar.frequency.turned(int(calendar.count(stamps[-1:])[0][0]))
     if calendar is not None:
-        stated = as_frequency(stamps.freq, stamps)
-        return (
-            stated
-            if stated and stated.unit == calendar.frequency.unit == "business_day"
-            else calendar.frequency
-        )
+        stated = as_frequency(stamps.freq, stamps) if calendar.name == "business_day" else None
+        return stated if stated and stated.unit == "business_day" else calendar.frequency
     if (own := spacing.frequency_of(stamps, periods)) is not None:
         return own.turned(len(stamps) - 1)
     return as_frequency(getattr(rows, "freq", None), stamps) if len(stamps) == 1 else None

@@ -2,20 +2,23 @@
 
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..dates import spacing
-from ..dates.calendars import SEASONS, Calendar, Grid, Season, first_phase, read_period, steadied
+from ..dates.calendars import Calendar, Grid, first_phase, read_period
 from ..dates.frequencies import Frequency, as_frequency
+from ..dates.seasons import CYCLES, SEASONS, Season, count_slots
 from ..dates.stamps import DAY, Stamps
 from ..dates.zones import Counts
 from ..errors import ModelError, warn
 from .records import Table
-from .time_columns import is_date_name
+from .time_columns import may_be_time
 
-_LONGEST_HOLIDAY = 10  # business days; a longer absence is missing data
+# Evenly spaced stamps may skip or repeat a phase of these.
+_UNEVEN_SEASONS = ("hour", "hour_of_week", "business_day", "day_of_year", "week")
 
 
 class Phases(NamedTuple):
@@ -35,35 +38,41 @@ class Phases(NamedTuple):
 
 
 def record_phases(
-    table: Table, calendar: Calendar | None = None, periods: Collection[int] = (), *, given: bool = False
+    table: Table,
+    calendar: Calendar | None = None,
+    periods: Collection[int] = (),
+    *,
+    given: bool = False,
+    own_times: bool = False,
 ) -> Phases:
     """Check a record's time, and read its phases from it.
 
     `periods` are those of the models that will take it. If the phases are `given`, its steps may be any.
+    If the samples come with their `own_times`, the table's time plays no part and the rows are counted.
     """
+    if own_times:
+        return Phases()
     stamps, time = table.stamps, table.time
     if time.doubt and not given:
         if calendar is not None:
             raise ModelError(time.doubt)
         warn(f"{time.doubt} Until then the rows are counted, and their time is not checked.")
     if stamps is None or not len(stamps):
-        if time.counts is not None and periods and not given:
-            _check_counts(table, periods)
-            if calendar is not None and is_date_name(table.time_label):
-                warn(
-                    f"{table.time_label!r} of {table.name} holds numbers and not dates, so the rows are "
-                    "counted from phase 0. Convert it, as with pandas.to_datetime and its unit and origin."
-                )
+        if periods and not given and not time.doubt and not _counts_break(table, periods) and calendar:
+            _warn_of_unread_time(table, calendar)
         return Phases()
     problem = spacing.disorder(stamps, table.name)
     if calendar is not None and stamps.dated and not given:
         if problem:
             raise ModelError(problem)
+        stamps = stamps.in_zone(calendar.zone, table.name)
         phases = _in_calendar(stamps, table.name, calendar)
         if isinstance(calendar, Grid):
             warn_of_drift(stamps, calendar.frequency, calendar.period, phases.first, calendar.first)
         return phases
     if not problem and not given:
+        if calendar is not None and stamps.instants.view(np.int64)[0]:
+            _warn_of_unread_time(table, calendar, "The elapsed time")
         if (frequency := spacing.frequency_of(stamps, periods)) is None:
             problem = _irregularity(stamps, table.name)
         for period in periods if frequency and stamps.dated else ():
@@ -89,22 +98,37 @@ def is_regular(stamps: Stamps, calendar: Calendar | None, periods: Collection[in
     return False
 
 
+def calendar_for(table: Table, calendar: Calendar | None) -> Calendar | None:
+    """The calendar of a model that is fitted to this record. A season takes the record's zone and slots."""
+    stamps = table.stamps
+    if isinstance(calendar, Season) and stamps and stamps.dated and not spacing.disorder(stamps, table.name):
+        return calendar.made_from(stamps)
+    return calendar
+
+
 def fit_calendar(table: Table, period: object, *, given: bool = False) -> tuple[int, Calendar | None, Phases]:
     """The period of a fit to this record, its calendar, and the rows' phases. `period` may be a season."""
+    stamps = table.stamps
+    if isinstance(period, str) and period in CYCLES:
+        if problem := table.time.doubt or (stamps and spacing.disorder(stamps, table.name)):
+            raise ModelError(problem)
+        period = calendar_for(table, Season(period))
     p, season = read_period(period)
-    phases, stamps = record_phases(table, season, {p}, given=given), table.stamps
-    if season is not None or given or stamps is None or not stamps.dated:
-        return p, season, phases
-    if not len(stamps) or spacing.disorder(stamps, table.name):
-        return p, None, phases
+    phases = record_phases(table, season, {p}, given=given)
+    if season is not None or given or not stamps or not stamps.dated or spacing.disorder(stamps, table.name):
+        return p, calendar_for(table, season), phases
     frequency = spacing.frequency_of(stamps, {p}) or _nominal(stamps)
-    if frequency is None:
+    grid = frequency and Grid.at(stamps, frequency, p)
+    if frequency is None or grid is None or len(_breaks(stamps, grid)):
+        if p > 1 and len(stamps) > 1 and not _irregularity(stamps, table.name):
+            warn(
+                f"No calendar has the steps of {table.name}, so the model will count the rows of any record "
+                "from phase 0, whatever their dates. Give phase= with a record that starts in another phase."
+            )
         return p, None, phases
-    grid = Grid.at(stamps, frequency, p)
-    if len(_breaks(stamps, grid)):
-        return p, None, phases
-    if frequency.unit == "elapsed" and stamps.zone is not None and not _drifts(stamps, frequency, p):
-        year = np.arange(0, 366 * DAY, 30 * DAY) // frequency.steps[0] // p * p  # the same phase, each month
+    hourly = frequency == SEASONS["hour"].frequency and stamps.zone is not None
+    if hourly and not _drift(stamps, frequency, p):  # it will at the next clock change
+        year = np.arange(0, 366 * 24, 30 * 24) // p * p  # the same phase, each month
         warn_of_drift(grid.stamps(year), frequency, p, rows=year)
     return p, grid, Phases(dated=True)
 
@@ -118,15 +142,16 @@ def warn_of_drift(
     rows: Counts | None = None,
 ) -> None:
     """Warn if counting `period` rows slips against the season that it resembles."""
-    if frequency is not None and (season := _drifts(stamps, frequency, period, first, origin, rows)):
-        cause = {"bu": "holidays", "ho": "clock changes", "da": "leap days", "we": "years of 53 weeks"}
+    if frequency is not None and (season := _drift(stamps, frequency, period, first, origin, rows)):
+        causes = {"day_of_year": "leap days", "week": "years of 53 weeks"}
+        cause = causes.get(season, "clock changes" if frequency.timed else "holidays")
         warn(
-            f"A period of {period} rows drifts against the calendar, because of {cause[season[:2]]}. "
+            f"A period of {period} rows drifts against the calendar, because of {cause}. "
             f'Use the season "{season}" as the period of the fit, or as the calendar of the model.'
         )
 
 
-def _drifts(
+def _drift(
     stamps: Stamps,
     frequency: Frequency,
     period: int,
@@ -135,27 +160,35 @@ def _drifts(
     rows: Counts | None = None,
 ) -> str:
     """The name of that season, or "". Row 0 is in phase `first`, and `origin` is in phase 0."""
-    for name, rule in SEASONS.items():
-        near = rule.period == period or (rule.period, period) in ((365, 366), (52, 53))
-        steps = (rule.frequency.unit, rule.frequency.steps) == (frequency.unit, frequency.steps)
-        if not near or not steps or not _may_slip(name, stamps) or not rule.frequency.holds(stamps).all():
-            continue
-        if rows is None:  # a slip lasts, so a few thousand rows show it
-            rows = np.unique(np.linspace(0, len(stamps) - 1, 2000).astype(np.int64))
-            stamps = stamps[rows]
-        slip = (Season(name).phases(stamps) - (first + rows) % period) % rule.period
-        if origin is not None and origin.zone is not None and stamps.zone is not None:
-            origin = Stamps(origin.instants, stamps.zone)
-        start = slip[0] if origin is None else Season(name).phases(origin)[0]
-        return name if (slip != start).any() else ""
-    return ""
+    if (frequency.timed and stamps.zone is None) or not (name := _season_like(frequency, period)):
+        return ""
+    if rows is None:  # a slip lasts, so a few thousand rows show it
+        rows = np.unique(np.linspace(0, len(stamps) - 1, min(len(stamps), 2000)).astype(np.int64))
+        stamps = stamps[rows]
+    if frequency.timed:
+        start = stamps if origin is None or origin.zone is None else origin
+        return name if (stamps.offsets != start.offsets[0]).any() else ""
+    if frequency.unit == "business_day":
+        position, cycle = replace(frequency, holidays=()).measure, period
+    else:
+        position, cycle = Season(name).phases, SEASONS[name].period
+    slip = (position(stamps) - (first + rows) % period) % cycle
+    return name if (slip != (slip[0] if origin is None else position(origin)[0] % cycle)).any() else ""
 
 
-def _may_slip(season: str, stamps: Stamps) -> bool:
-    """Whether evenly spaced stamps may skip or repeat a phase of the season."""
-    if season.startswith("hour"):
-        return stamps.zone is not None
-    return season in ("business_day", "day_of_year", "week")
+def _season_like(frequency: Frequency, period: int) -> str:
+    """The season that `period` steps follow until a clock change, holiday or leap year; or ""."""
+    plain = replace(frequency, holidays=())
+    for name in _UNEVEN_SEASONS:
+        near = (SEASONS[name].period, period) in ((period, period), (365, 366), (52, 53))
+        if near and SEASONS[name].frequency == plain:
+            return name
+    if frequency.unit == "business_day" and frequency.steps == (1,):
+        return (
+            "time_of_week" if period == frequency.weekmask.count("1") * max(len(frequency.times), 1) else ""
+        )
+    span = sum(frequency.steps) * period if frequency.unit == "elapsed" and period > 1 else 0
+    return next((name for name, cycle in CYCLES.items() if cycle * len(frequency.steps) == span), "")
 
 
 def _holds_times(index: Any) -> bool:
@@ -170,15 +203,28 @@ def _nominal(stamps: Stamps) -> Frequency | None:
     return next((Frequency("elapsed", (step,)) for step in rounded if abs(step - mean) < 1e-3 * mean), None)
 
 
-def _check_counts(table: Table, periods: Collection[int]) -> None:
+def _counts_break(table: Table, periods: Collection[int]) -> bool:
+    """Warn if numbers that seem to count time do not rise evenly. Returns whether it warned."""
     counts = table.time.counts
-    if (row := spacing.uneven_row(counts, periods)) is not None:
-        place = "time column" if table.time.columns else "index"
+    if counts is None or (row := spacing.uneven_row(counts := counts[~np.isnan(counts)], periods)) is None:
+        return False
+    place = "time column" if table.time.columns else "index"
+    warn(
+        f"The {place} of {table.name} goes from {counts[row]:.10g} to {counts[row + 1]:.10g}, which is not a "
+        "usual step forward. If it counts time, rows are missing, repeated or out of order, which shifts the "
+        "phase of later samples: sort them, and mark gaps with NaN. If each row is one step, pass the values "
+        f"alone. If they came from a file with decimal commas, read it with decimal=','. {spacing.OWN_TIMES}"
+    )
+    return True
+
+
+def _warn_of_unread_time(table: Table, calendar: Calendar, place: str = "") -> None:
+    """A calendar is about to count rows. Warn if the table seems to say when they are."""
+    if calendar.period > 1 and (place := place or may_be_time(table.rows, table.other_columns)):
         warn(
-            f"The {place} of {table.name} goes from {counts[row]:.10g} to {counts[row + 1]:.10g}, which is "
-            "not a usual step forward. If it counts time, rows are missing, repeated or out of order, which "
-            "shifts the phase of later samples: sort them, and mark gaps with NaN. If each row is one step, "
-            "pass the values alone."
+            f"{place} of {table.name} may be its time, but holds text or numbers and not dates, so the rows "
+            f"are counted and the calendar {calendar!r} is not used. Convert it, as with pandas.to_datetime; "
+            "or give phase=; or, if counting is right, pass the values alone."
         )
 
 
@@ -186,10 +232,15 @@ def _irregularity(stamps: Stamps, name: str) -> str:
     if len(stamps) < 3 or stamps.freq is not None or spacing.rounded_step(stamps):
         return ""
     frequency, odd = spacing.usual_frequency(stamps)
+    if not len(odd):
+        return ""
     cure = f"if each row is one step, pass {name}.reset_index(drop=True) or the values alone"
     if frequency.unit == "business_day":
         cure = f'if these are holidays, use the season "business_day"; or, {cure}'
-    return spacing.break_in(stamps, name, frequency, int(odd[0]), cure) if len(odd) else ""
+    elif stamps.dated and frequency.length <= DAY and np.diff(stamps.days)[odd].all():
+        seasons = '"time_of_week" or "time_of_day"' if frequency.length < DAY else '"time_of_week"'
+        cure = f"if these are closing times or holidays, use the season {seasons}; or, {cure}"
+    return f"{spacing.break_in(stamps, name, frequency, int(odd[0]), cure)} {spacing.OWN_TIMES}"
 
 
 def _breaks(stamps: Stamps, grid: Grid) -> Counts:
@@ -206,45 +257,44 @@ def _breaks(stamps: Stamps, grid: Grid) -> Counts:
 
 
 def _in_calendar(stamps: Stamps, name: str, calendar: Calendar) -> Phases:
-    stamps = steadied(calendar, stamps)
-    grid = calendar if isinstance(calendar, Grid) else Grid.at(stamps, calendar.frequency)
-    if isinstance(calendar, Season) and calendar.name == "quarter":
-        grid = Grid.at(Stamps((stamps.months[:1] // 3 * 3).view("M8[M]")), calendar.frequency)
-    slips = isinstance(calendar, Season) and _may_slip(calendar.name, stamps)
-    if not slips or (grid.frequency.timed and stamps.keeps_its_clock):
+    if isinstance(calendar, Grid):
+        grid, counts_on = calendar, True
+    else:
+        calendar = calendar.with_slots_of(stamps)
+        stamps = calendar.steadied(stamps)
+        quarters = calendar.name == "quarter"
+        origin = Stamps((stamps.months[:1] // 3 * 3).view("M8[M]")) if quarters else stamps
+        grid = replace(Grid.at(origin, calendar.frequency), clock=calendar.zone or stamps.zone_name)
+        counts_on = calendar.name not in _UNEVEN_SEASONS or (grid.frequency.timed and stamps.keeps_its_clock)
+    breaks = _breaks(stamps, grid)
+    if counts_on and not len(breaks):
         phases = Phases(first_phase(calendar, stamps), None, True)
     else:
         phases = Phases.of(calendar.phases(stamps), calendar.period)
-    breaks = _breaks(stamps, grid)
-    if len(breaks) and isinstance(calendar, Season):
-        breaks = breaks[~_excused(stamps, calendar.name, breaks)]
-    stated = as_frequency(stamps.freq, stamps) if len(stamps) == 1 else None
+    if len(breaks) and breaks[0] and isinstance(calendar, Season):
+        breaks = breaks[~calendar.allows_step(stamps, breaks)]
+    stated = as_frequency(stamps.freq, stamps) if len(stamps) == 1 and not grid.frequency.times else None
     if len(breaks) or (stated and abs(np.log(stated.length / grid.frequency.length)) > 0.5):
-        raise ModelError(_misfit(stamps, name, calendar, grid, int(breaks[0]) if len(breaks) else 0))
+        raise ModelError(_misfit(stamps, name, calendar, grid, breaks))
     return phases
 
 
-def _excused(stamps: Stamps, season: str, rows: Counts) -> np.ndarray:
-    """Which of these rows follow an absence that the season allows."""
-    if season == "day_of_year":
-        last, following = stamps[rows - 1], stamps[rows]
-        from_the_28th = (last.months % 12 == 1) & (last.day_of_month == 28)
-        return from_the_28th & (following.days - last.days == 2) & (following.day_of_month == 1)
-    if season == "business_day":
-        steps = np.diff(SEASONS[season].frequency.measure(stamps))
-        daily = len(steps) < 3 or 2 * (steps == 1).sum() >= len(steps)
-        return daily & (steps[rows - 1] >= 1) & (steps[rows - 1] <= _LONGEST_HOLIDAY + 1)
-    return np.zeros(len(rows), bool)
-
-
-def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, row: int) -> str:
-    """Why a record does not follow a calendar from `row` on."""
+def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, breaks: Counts) -> str:
+    """Why a record does not follow a calendar, given the rows that break with it."""
+    row, wanted = int(breaks[0]) if len(breaks) else 0, grid.frequency
     own = spacing.frequency_of(stamps) or (spacing.usual_frequency(stamps)[0] if len(stamps) > 1 else None)
-    other = own and len(grid.frequency.steps) == 1 and abs(np.log(own.length / grid.frequency.length)) > 0.05
-    if other and (len(stamps) != 2 or own.length < grid.frequency.length):  # type: ignore[union-attr]
+    # The mean step of a schedule with closing times says little, so there most rows must be out of step.
+    comparable = 3 * len(breaks) > len(stamps) or not (wanted.times or wanted.weekmask != "1111100")
+    differs = own and comparable and len(wanted.steps) == 1 and abs(np.log(own.length / wanted.length)) > 0.05
+    if own and differs and (len(stamps) != 2 or own.length < wanted.length):
         return (
-            f"{name} has the frequency {own}, but the calendar {calendar!r} has {grid.frequency}. "
+            f"{name} has the frequency {own}, but the calendar {calendar!r} has {wanted}. "
             f"Resample {name}, or pass its values alone to count the rows from phase 0."
+        )
+    if isinstance(calendar, Season) and calendar.name in CYCLES and not np.all(wanted.holds(stamps[[row]])):
+        return (
+            f"{name} has the stamp {stamps.text(row)}, which is in none of the {count_slots(wanted)} slots "
+            f"of the calendar {calendar!r}. Drop that row, or move it onto a slot."
         )
     if not row:
         return (
@@ -252,7 +302,10 @@ def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, row: int)
             "stamps onto those steps, or state the phases with phase=."
         )
     frequency = grid.frequency.turned(int(grid.count(stamps[[row - 1]])[0][0]))
-    return spacing.break_in(stamps, name, frequency, row - 1, "if each row is one step, give phase=")
+    cure = "if each row is one step, give phase="
+    if wanted.times and stamps.zone is not None and stamps.step:
+        cure = "since its steps ignore the clock changes, convert it to UTC before fitting"
+    return spacing.break_in(stamps, name, frequency, row - 1, cure)
 
 
 def check_same(table: Table, other: Table) -> None:

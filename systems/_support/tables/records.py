@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ..arguments import is_pandas, real
+from ..columns import library_of, to_numpy
 from ..dates.stamps import Stamps
 from ..dates.zones import Counts
 from ..errors import ModelError, warn
-from ..labels import places, plain
+from ..labels import FittedLabel, as_named_in, places, plain
 from . import time_columns
 from .time_columns import Column, Time
 
@@ -34,6 +36,7 @@ class Table:
     rows : the pandas index that came with it, or None
     pandas : whether it was a Series or a DataFrame
     as_typed : whether it had a column for each label, to the letter
+    other_columns : those that no label asked for, where the table has some to spare
     """
 
     values: Any
@@ -44,6 +47,7 @@ class Table:
     pandas: bool = False
     time_label: Any = None
     as_typed: bool = False
+    other_columns: Sequence[Column] = ()
 
     @property
     def stamps(self) -> Stamps | None:
@@ -62,9 +66,7 @@ class Table:
     def __getitem__(self, rows: slice | Counts) -> Table:
         stamps, counts, index = (x if x is None else x[rows] for x in (*self.time[:2], self.rows))
         time = self.time._replace(stamps=stamps, counts=counts)
-        return Table(
-            self.values[rows], self.name, self.names, time, index, self.pandas, self.time_label, self.as_typed
-        )
+        return replace(self, values=self.values[rows], time=time, rows=index)
 
 
 def as_index(stamps: Stamps, label: Any, pandas: bool) -> Any:
@@ -84,7 +86,7 @@ def is_table(data: Any) -> bool:
         return data is not None and data.dtype.names is not None
     if isinstance(data, list | tuple) and not hasattr(data, "_fields"):
         return is_named(next((row for row in data if row is not None), None))
-    return _library(data) in _LIBRARIES or is_named(data) or isinstance(data, Table) or is_pandas(data)
+    return library_of(data) in _LIBRARIES or is_named(data) or isinstance(data, Table) or is_pandas(data)
 
 
 def is_named(sample: Any) -> bool:
@@ -112,10 +114,11 @@ def read_table(
     if not is_table(data):
         return Table(data, name)
     pandas = is_pandas(data)
-    if _library(data) == "xarray":
+    if library_of(data) == "xarray":
         data = _from_xarray(data, name, labels)
     columns, rows = columns_of(data, name), data.index if is_pandas(data) else None
     names = [label for label, _ in columns]
+    _check_separator(columns, rows, name)
     found = places(names, labels, name)
     rest = [i for i in range(len(columns)) if i not in found]
     matched = bool(labels) and None not in found
@@ -135,9 +138,9 @@ def read_table(
     with suppress(ValueError):  # pandas lends its memory as read-only, which kernels would have copied
         values.flags.writeable = True
     taken = [names[i] for i in kept]
-    return _without_blank_lines(
-        Table(values, name, taken, time, rows, pandas, label, matched and taken == [*labels])
-    )
+    spare = [columns[i] for i in rest if len(columns) > needed and names[i] not in others]
+    as_typed = matched and taken == [*labels]
+    return _without_blank_lines(Table(values, name, taken, time, rows, pandas, label, as_typed, spare))
 
 
 def read_stack(data: Any, read: Callable[[Any], Table]) -> tuple[Any, list[Table]]:
@@ -154,7 +157,7 @@ def read_stack(data: Any, read: Callable[[Any], Table]) -> tuple[Any, list[Table
 
 def carries(data: Any, labels: Sequence[str]) -> bool:
     """Whether a table or a sample has all these labels."""
-    if _library(data) == "xarray":
+    if library_of(data) == "xarray":
         names = [
             *getattr(data, "data_vars", ()),
             *(x for i in data.indexes.values() if i.dtype.kind == "O" for x in i),
@@ -167,20 +170,37 @@ def carries(data: Any, labels: Sequence[str]) -> bool:
             if is_table(data) and not isinstance(data, Table)
             else []
         )
-    return set(map(plain, labels)) <= set(map(plain, names))
+    return set(map(plain, as_named_in(names, labels))) <= set(map(plain, names))
 
 
 def _without_blank_lines(table: Table) -> Table:
     """A blank line in a file is read as a row with no time and no values."""
-    if table.stamps is None or not table.time.columns or table.stamps.step:
+    stamps, counts = table.time[:2]
+    if (stamps is None and counts is None) or (stamps is not None and stamps.step):
         return table
-    blank = np.isnat(table.stamps.instants)
+    blank = np.isnan(counts) if stamps is None else np.isnat(stamps.instants)
     blank[blank] = np.isnan(table.values[blank]).all(axis=1)
     return table[np.flatnonzero(~blank)] if blank.any() else table
 
 
-def _library(data: Any) -> str:
-    return type(data).__module__.partition(".")[0]
+def _check_separator(columns: list[Column], rows: Any, name: str) -> None:
+    """Refuse a file that was split at its commas and has another separator.
+
+    With decimal commas, pandas makes an index of the start of each line, and data of the last decimals.
+    """
+    has_index = rows is not None and len(rows) and rows.dtype.kind == "O"
+    labels = [label for label, _ in columns] + (list(rows.names) if has_index else [])
+    header = "".join(label for label in labels if isinstance(label, str))
+    line = " ".join(map(str, rows[0] if rows.nlevels > 1 else rows[:1])) if has_index else ""
+    for separator in ";\t|":
+        if separator in header and not line:
+            line = " ".join(str(cell) for cell in to_numpy(columns[0][1][:1]).tolist() if len(columns) == 1)
+        if separator in line and (separator in header or re.search(r"\d[;\t]-?\d+$", line)):
+            raise ModelError(
+                f"{name} starts with {line!r}, so its file has the separator {separator!r} and was read with "
+                f"another. State the separator, as with pandas.read_csv(file, sep={separator!r}), and add "
+                "decimal=',' if the numbers have decimal commas."
+            )
 
 
 def _time(rows: Any, columns: list[Column], name: str, needed: int) -> tuple[Time, tuple[int, ...]]:
@@ -189,7 +209,7 @@ def _time(rows: Any, columns: list[Column], name: str, needed: int) -> tuple[Tim
     found = time_columns.in_dates(columns, name)
     rest, unused = [i for i in range(len(columns)) if i not in found.columns], found.columns
     if len(rest) > needed:
-        counted = time_columns.in_numbers([columns[i] for i in rest])
+        counted = time_columns.in_numbers([columns[i] for i in rest], name)
         counted = counted._replace(columns=tuple(rest[i] for i in counted.columns))
         if own.stamps is None and not found.columns:
             found = counted
@@ -209,7 +229,7 @@ def _is_unnamed(label: Any) -> bool:
 
 def _is_blank(label: Any, column: Any) -> bool:
     """Whether this is the empty column that a separator at the end of each line of a file makes."""
-    return _is_unnamed(label) and all(item is None or item != item for item in np.asarray(column).tolist())
+    return _is_unnamed(label) and all(item is None or item != item for item in to_numpy(column).tolist())
 
 
 def _check_by_position(names: list[Any], name: str, labels: Sequence[str], others: Sequence[str]) -> None:
@@ -237,9 +257,27 @@ def _check_by_position(names: list[Any], name: str, labels: Sequence[str], other
         raise ModelError(
             f"{name} must have shape (T, {len(labels)}), but has the columns {names}, and none is among "
             f"{list(labels)}. Select the columns to use, or give them those labels."
-            + " If they came from a file, state its separator."
-            * (len(names) == 1)
+            + (" If they came from a file, state its separator." if len(names) == 1 else "")
         )
+    if not present and not foreign and (expected := _other_names(names, labels, name)):
+        warn(
+            f"{name} has the columns {names}, which are taken by position for {expected}. Rename them, or "
+            f"pass {name}.to_numpy() if that order is right."
+        )
+
+
+def _other_names(names: list[Any], labels: Sequence[str], name: str) -> list[Any]:
+    """The names that were expected, if there is reason to doubt that these columns are the same in turn."""
+    expected = [getattr(label, "column", label) for label in labels]
+    fitted = bool(labels) and isinstance(labels[0], FittedLabel) and (len(labels) > 1 or name.endswith("u"))
+    if fitted and all(isinstance(each, str) for each in (*names, *expected)):
+        return expected
+    words, wanted = ([set(re.findall(r"[^\W_]+", plain(x))) for x in each] for each in (names, expected))
+    crossed = (
+        any(other and other <= has for other in wanted) and not own <= has
+        for own, has in zip(wanted, words, strict=False)
+    )
+    return expected if any(crossed) else []
 
 
 def columns_of(data: Any, name: str) -> list[Column]:
@@ -248,8 +286,10 @@ def columns_of(data: Any, name: str) -> list[Column]:
     if isinstance(data, np.ndarray):
         return [(label, data[label]) for label in data.dtype.names or ()]
     if is_named(data):
-        columns = list(as_dict(data).items())
-        if len({np.shape(column)[:2] for _, column in columns}) != 1 or np.ndim(columns[0][1]) != 1:
+        columns = [
+            (key, to_numpy(c) if isinstance(c, list | tuple) else c) for key, c in as_dict(data).items()
+        ]
+        if len(shapes := {_shape(column) for _, column in columns}) != 1 or len(shapes.pop()) != 1:
             raise ModelError(
                 f"{name} must hold a column of one length for each label. Give one sample to step."
             )
@@ -258,7 +298,7 @@ def columns_of(data: Any, name: str) -> list[Column]:
             raise ModelError(
                 f"The columns of {name} have different indexes. Join them with pandas.DataFrame."
             )
-        return [(label, np.asarray(c) if isinstance(c, list | tuple) else c) for label, c in columns]
+        return columns
     if isinstance(data, list | tuple):
         if not all(row is None or is_named(row) for row in data):
             raise ModelError(f"{name} mixes rows with and without labels. Give all of them in one form.")
@@ -272,6 +312,10 @@ def columns_of(data: Any, name: str) -> list[Column]:
     if hasattr(data, "column_names"):
         return list(zip(data.column_names, data.columns, strict=True))
     return [(getattr(data, "name", None) or None, data)]
+
+
+def _shape(column: Any) -> tuple[int, ...]:
+    return (len(column),) if hasattr(column, "null_count") else np.shape(column)
 
 
 def as_dict(sample: Any) -> Mapping[Any, Any]:
@@ -291,20 +335,19 @@ def _values(data: Any, columns: list[Column], kept: list[int], name: str) -> Any
 
 
 def _numbers(label: Any, column: Any, name: str) -> Any:
-    if is_pandas(column) and not isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub":
-        return column.to_numpy(np.float64, na_value=np.nan)
-    values = column if isinstance(column, np.ndarray) else np.asarray(column)
+    values = to_numpy(column)
     what = name if label is None else f"Column {label!r} of {name}"
     if values.ndim != 1:
         raise ModelError(f"{what} must hold one number in each row, but has shape {values.shape}.")
     if values.dtype.kind in "fiub" or not len(values):
         return values if len(values) else np.empty(0)
-    texts = [item for item in values.tolist() if isinstance(item, str)] if values.dtype.kind in "OUT" else []
-    if texts:
-        odd = next((text for text in texts if not _is_number(text)), texts[0])
+    cells = values.tolist() if values.dtype.kind in "OUT" else []
+    if texts := [row for row, cell in enumerate(cells) if isinstance(cell, str)]:
+        row = next((row for row in texts if not _is_number(cells[row])), texts[0])
         raise ModelError(
-            f"{what} must hold real numbers, but holds text such as {odd!r}. Drop the column, or convert it; "
-            "when you read a file, state its separator, its decimal mark and its marks for a gap."
+            f"{what} must hold real numbers, but holds text such as {cells[row]!r}, in row {row}. Drop the "
+            "column or the row, or convert it. When you read a file, state its separator, its decimal mark, "
+            "its marks for a gap, and the lines to skip above its header."
         )
     return real(values, what)
 

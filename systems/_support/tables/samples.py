@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..arguments import is_pandas
+from ..columns import to_numpy
 from ..dates.stamps import Stamps, as_stamps
 from ..errors import ModelError, warn
-from ..labels import places, plain
+from ..labels import as_named_in, places, plain
 from .records import as_dict, columns_of, is_named, is_table, read_table
 from .time_columns import in_dates, in_index, is_time_name
 
@@ -27,20 +28,21 @@ def read_sample(value: Any, name: str, labels: Sequence[str] = (), others: Seque
     if is_named(value):
         given = as_dict(value)
         keys = tuple(key for key, item in given.items() if not _is_time(key, item, labels))
-        order, doubt = _order(keys, tuple(labels), name, isinstance(value, Mapping))
+        order, doubt = _order(keys, tuple(as_named_in(keys, labels)), name, isinstance(value, Mapping))
         if doubt:
             warn(doubt)
         return [np.nan if i is None else given[keys[i]] for i in order]
-    if isinstance(value, np.void) and value.dtype.names:
-        return read_table(np.atleast_1d(value), name, labels, others, every_number=True).values
+    if isinstance(value, np.void | np.ma.mvoid) and value.dtype.names:
+        row = np.ma.array([value.data], mask=[value.mask]) if hasattr(value, "mask") else np.atleast_1d(value)
+        return read_table(row, name, labels, others, every_number=True).values
     if not is_table(value):
         return value
-    if (row := _as_row(value)) is not None:
-        if not labels or None not in places(list(row), labels, name):
-            return read_sample(row, name, labels)
-        return read_table([row], name, labels, others, every_number=True).values
+    if (cells := _as_row(value)) is not None:
+        if not labels or None not in places(list(cells), labels, name):
+            return read_sample(cells, name, labels)
+        return read_table([cells], name, labels, others, every_number=True).values
     if np.ndim(value) < 2 and not hasattr(value, "column_names") and not hasattr(value, "data_vars"):
-        return np.asarray(value)
+        return to_numpy(value)
     return read_table(value, name, labels, others, every_number=True).values
 
 
