@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -128,7 +128,7 @@ class Margins:
         cosine = (1 - a**2) / (1 + a**2) * (fine + 1 / fine) / 2
         edge = np.degrees(np.arccos(np.clip(cosine, -1, 1)))
         ax.fill_between(fine, -edge, edge, cosine <= 1, alpha=0.3, label=f"disk margin {self.disk:.3g}")
-        ends = {"marker": "o", "markersize": 4}
+        ends: dict[str, Any] = {"marker": "o", "markersize": 4}
         ax.plot(
             [low or left / 2, min(high, 2 * right)],
             [0, 0],

@@ -115,12 +115,18 @@ class Regulator:
         The cost to go from x in phase k is x' cost[k] x.
     multipliers : (n,) complex
         Of the closed loop A - B gain, largest first.
+    model : PeriodicSystem
     """
 
     gain: Array
     cost: Array
     multipliers: NDArray[np.complex128]
     _model: PeriodicSystem = field(repr=False)
+
+    @property
+    def model(self) -> PeriodicSystem:
+        """The model that it was designed for."""
+        return self._model
 
     def plot(self, ax: Axes | None = None, kind: str = "gain") -> Axes:
         """Draw the design, and return the axes.

@@ -30,6 +30,8 @@ class Servo:
     ----------
     model : PeriodicSystem
         The plant with its disturbances, N states in all. Build the filter on it.
+    plant : PeriodicSystem
+        The plant as it was given.
     gain : (p, r, N)
         That of `lqr` on the plant's n states, then the columns that cancel the disturbances.
     reference_gain : (p, r, tracked outputs)
@@ -49,7 +51,7 @@ class Servo:
     bias: Array
     track: list[str]
     multipliers: Complex
-    _plant: PeriodicSystem = field(repr=False)
+    plant: PeriodicSystem = field(repr=False)
 
     @cached_property
     def loop(self) -> PeriodicSystem:
@@ -57,7 +59,7 @@ class Servo:
 
         The law acts on x[k|k]. A plant whose D is not zero cannot run that way, and gets `predictor_loop`.
         """
-        return self.predictor_loop if self._plant._seen()[1].any() else self._open_loop(predictor=False)
+        return self.predictor_loop if self.plant._seen()[1].any() else self._open_loop(predictor=False)
 
     @cached_property
     def predictor_loop(self) -> PeriodicSystem:
@@ -65,7 +67,7 @@ class Servo:
         return self._open_loop(predictor=True)
 
     def _open_loop(self, predictor: bool) -> PeriodicSystem:
-        plant = self._plant
+        plant = self.plant
         try:
             design = steady_state(self.model)
         except NoSteadyStateError as error:
@@ -75,7 +77,8 @@ class Servo:
                 "With a drift of 0 the filter has no steady state, and so the servo no steady loop. "
                 "Give every disturbance a drift above 0."
             ) from error
-        noiseless = PeriodicSystem(plant.A, plant.B, *plant._seen()[:2], **plant._timing(), **plant._labels())
+        C, D = plant._seen()[:2]
+        noiseless = PeriodicSystem(plant.A, plant.B, C, D, **plant._timing(), **plant._labels())
         return -compensator(design, self.gain, predictor) * noiseless
 
     def plot(self, ax: Axes | None = None, kind: str = "gain") -> Axes:
@@ -88,7 +91,7 @@ class Servo:
             Either gain by phase, or the plant's open-loop and closed-loop multipliers with the unit circle.
         """
         if read.choice(kind, "kind", ("gain", "reference_gain", "multipliers")) == "multipliers":
-            A = read.repeated(self._plant.A, len(self.gain))
+            A = read.repeated(self.plant.A, len(self.gain))
             return display.multipliers(ax, product_eigenvalues(A), self.multipliers)
         values, labels = self._columns()[kind]
         return display.counted(ax, values, labels, "feedback gain" if kind == "gain" else "reference gain")
