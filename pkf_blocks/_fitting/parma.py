@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from systems import ModelError, PeriodicARMA, PeriodicSystem, from_arma
 from systems._support import arguments as read
 from systems._support.errors import warn
+from systems._support.labels import fitted_columns, fitted_to
 from systems._support.linalg import Array, diagonal
 
 from .closed import OpenPhases, closed_values
@@ -173,12 +174,19 @@ def _labels(names: Any) -> list[str] | None:
     )
 
 
+def _signals(names: Sequence[str] | None, prefix: str, count: int, columns: Any) -> list[str]:
+    """The model's labels for some columns. python-control allows no dot in one."""
+    if not names or "." in "".join(names):
+        names = [f"{prefix}[{i}]" for i in range(count)]
+    return fitted_to(names, columns)
+
+
 def _with_regressors(record: PhasedSeries, regressors: ArrayLike | None, trend: bool) -> Regression:
     table, steps = record.table, len(record.y)
     X, names = np.zeros((steps, 0)), None
     if regressors is not None:
         X, names = read_regressors(regressors, "regressors", table, steps)
-    labels = _labels(names) or [f"u[{i}]" for i in range(X.shape[1])]
+    labels = fitted_to(_labels(names) or [f"u[{i}]" for i in range(X.shape[1])], names)
     if trend:
         if "trend" in labels:
             raise ModelError("A regressor is named 'trend'. Rename it, or leave out trend=True.")
@@ -271,8 +279,10 @@ def _result(
     arma = PeriodicARMA(*coefficients, exog, record.calendar)
     plain = from_arma(PeriodicARMA(*coefficients) if layout.r else arma)
     # One channel keeps the default label, so that it takes a series of any name.
-    signals = {"inputs": series.regressors, "outputs": (m > 1 and _labels(data.names)) or ()}
-    labels: Any = {key: names for key, names in signals.items() if names and "." not in "".join(names)}
+    labels: Any = {
+        "inputs": _signals(series.regressors, "u", layout.r, fitted_columns(series.regressors)),
+        "outputs": _signals(_labels(data.names) if m > 1 else None, "y", m, record.table.names),
+    }
     model = PeriodicSystem(
         plain.A, None, plain.C, D, G=plain.G, Q=plain.Q, offset=mean, calendar=record.calendar, **labels
     )

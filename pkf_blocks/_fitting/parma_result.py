@@ -12,6 +12,7 @@ from systems import ModelError, PeriodicARMA
 from systems._support import arguments as read
 from systems._support import display
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
+from systems._support.labels import fitted_columns, fitted_to
 from systems._support.linalg import Array, diagonal
 from systems._support.tables import Table, following, read_table, record_phases
 
@@ -216,7 +217,7 @@ class ParmaFit(Fit):
 
     def _regression(self, X: Any, name: str, rows: Table, steps: int) -> Array:
         """The regressors (steps, r) for some rows."""
-        names = self._regressors
+        names = tuple(fitted_to(self._regressors, fitted_columns(self.model.input_labels)))
         if X is None and names and steps:
             raise ModelError(
                 f"The fit has the regressors {list(names)}, and needs their "

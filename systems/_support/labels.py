@@ -1,6 +1,7 @@
 """Matching signals by their labels, so that channels are never crossed in silence."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,20 +13,30 @@ Labels = int | str | Sequence[str] | None
 
 
 class FittedLabel(str):
-    """A signal's label that also answers to the name of the `column` that the signal was fitted to."""
+    """A signal's label that also answers to the name of the `column` that the signal was fitted to.
+
+    So a fit to the column "flow" finds it in a wider table, while its output stays "y[0]" in a diagram.
+    """
 
     column: str | int
 
 
 def fitted_to(labels: Sequence[str], columns: Sequence[object] | None) -> list[str]:
-    """The labels, each with its column's name, if those are distinct strings or integers."""
+    """The labels, the first of them with the names of `columns` if those are distinct strings or integers."""
     names = [int(name) if isinstance(name, np.integer) else name for name in columns or ()]
-    if not all(isinstance(name, str | int) for name in names) or len(set(map(plain, names))) != len(labels):
+    if not all(isinstance(name, str | int) for name in names) or len(set(map(plain, names))) < len(names):
         return list(labels)
-    fitted = [FittedLabel(label) for label in labels]
-    for label, name in zip(fitted, names, strict=True):
-        label.column = name  # type: ignore[assignment]
-    return list(fitted)
+    fitted: list[Any] = list(labels)
+    for i, name in enumerate(names[: len(labels)]):
+        fitted[i] = FittedLabel(labels[i])
+        fitted[i].column = name
+    return fitted
+
+
+def fitted_columns(labels: Sequence[str]) -> list[str | int]:
+    """The inverse of `fitted_to`."""
+    fitted: Iterable[Any] = takewhile(lambda label: isinstance(label, FittedLabel), labels)
+    return [label.column for label in fitted]
 
 
 def as_named_in(names: Sequence[object], labels: Sequence[str]) -> Sequence[Any]:

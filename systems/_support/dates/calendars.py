@@ -45,13 +45,17 @@ class Grid:
         """The zone to which stamps are converted."""
         return self.clock or getattr(self.first.zone, "key", None)
 
+    def made_from(self, stamps: Stamps) -> Grid:
+        """The grid with the zone of a record, if its origin has none."""
+        return self if self.clock or self.first.zone else replace(self, clock=stamps.zone_name)
+
     def count(self, stamps: Stamps, jitter: float = 0.02) -> tuple[Counts, Any]:
         """The steps from the origin to each stamp, and whether it is on the grid, to a `jitter` of a step."""
         frequency, first = self.frequency, self.first
+        if first.zone is None or frequency.unit != "elapsed":
+            stamps = stamps.in_zone(self.zone)
         if (first.zone is None) != (stamps.zone is None):
             first, stamps = Stamps(first.wall), Stamps(stamps.wall)
-        elif frequency.unit != "elapsed":
-            stamps = stamps.in_zone(self.zone)
         tick = min(first.tick, stamps.tick, frequency.tick) if frequency.timed else stamps.tick
         sizes = frequency.sizes(tick)
         slack = int(sizes.min() * jitter) if frequency.timed else self._months_before()

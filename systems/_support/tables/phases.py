@@ -99,9 +99,9 @@ def is_regular(stamps: Stamps, calendar: Calendar | None, periods: Collection[in
 
 
 def calendar_for(table: Table, calendar: Calendar | None) -> Calendar | None:
-    """The calendar of a model that is fitted to this record. A season takes the record's zone and slots."""
+    """The calendar of a model that is fitted to this record. It takes the record's zone and slots."""
     stamps = table.stamps
-    if isinstance(calendar, Season) and stamps and stamps.dated and not spacing.disorder(stamps, table.name):
+    if calendar is not None and stamps and stamps.dated and not spacing.disorder(stamps, table.name):
         return calendar.made_from(stamps)
     return calendar
 

@@ -256,7 +256,8 @@ def _check_by_position(names: list[Any], name: str, labels: Sequence[str], other
     if labels and len(names) != len(labels):
         raise ModelError(
             f"{name} must have shape (T, {len(labels)}), but has the columns {names}, and none is among "
-            f"{list(labels)}. Select the columns to use, or give them those labels."
+            f"{[getattr(label, 'column', label) for label in labels]}. Select the columns to use, or give "
+            "them those labels."
             + (" If they came from a file, state its separator." if len(names) == 1 else "")
         )
     if not present and not foreign and (expected := _other_names(names, labels, name)):
