@@ -5,7 +5,6 @@ from timing import Row, best_time, show  # isort: skip
 import numpy as np
 
 from pkf_blocks import ChandrasekharFilter, KalmanFilter, SteadyStateFilter, warm_up
-from pkf_blocks._filters.exact import ExactFilter
 from systems import PeriodicSystem
 
 STEPS = 1200
@@ -36,9 +35,9 @@ def per_sample(block, z):
 def race(n, p, variant="updated", target=None):
     model = slow_model(n, p)
     z = model.simulate(STEPS, rng=1).z
-    block, full = ChandrasekharFilter(model, variant=variant), ExactFilter(model, hands_over=False)
+    block, full = ChandrasekharFilter(model, variant=variant), KalmanFilter(model)
     assert difference(block.run(z), full.run(z)) < 1e-9
-    assert not block.is_steady
+    assert not (block.is_steady or full.is_steady)
     ours, theirs = per_sample(block, z), per_sample(full, z)
     return Row(
         f'Chandrasekhar "{variant}" before convergence, n={n}, m=1, p={p}, rank {block.rank}',

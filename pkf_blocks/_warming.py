@@ -44,7 +44,7 @@ def _warm(block_or_model: Block | PeriodicSystem) -> None:
     for part in block_or_model._parts() if isinstance(block_or_model, Block) else ():
         if isinstance(model := getattr(part, "model", None), PeriodicSystem) and model.ninputs:
             glue.affine.at(model.ninputs, part.noutputs, 0).warm_up(GENERAL)  # a regulator in simulate_loop
-        part._link_wait = 0
+        part._link_soon()
 
 
 def _warm_model(model: PeriodicSystem) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support.dates.calendars import CalendarLike, read_calendar
 from systems._support.levels import planned
 from systems._support.linalg import Array
 from systems._support.tables import read_sample, stamp_of
@@ -18,32 +19,25 @@ from systems._support.tables import read_sample, stamp_of
 from .._kernels.chain import chain
 from .._kernels.codes import WHOLE
 from .._running import dates, row_inputs, run, samples, stages
+from .._running.protocol import Capabilities
 from .._running.samples import Sample, Signal
-from .settings import Guarded
+from .settings import SettingError, check_assignment
 from .signals import Signals
+from .states import counts, foreign_state
 
-_LAYOUT = 3  # of the built-in blocks' states and tables
+_LAYOUT = 4  # of the built-in blocks' states and tables
 
 # Looking a name up in NumPy costs a visible share of one step.
 _ARRAY, _FLOAT, _PACKED, _empty = np.ndarray, np.dtype(np.float64), (8,), np.empty
 
 
-class BlockBase(Signals, Guarded):
+class BlockBase(Signals):
     """All of `Block` but the ways to join it to other things, which are built on this."""
 
     _state: Array  # changed in place, since a link holds its address
     _initial: Array
-    # A built-in block replaces `update` by `_advance`, and may set these.
-    _flops = 0.0  # operations per sample, roughly
-    _period = 1
-    _has_calendar = False  # whether it, or a member, is on a model with one
-    _takes_phase = False  # whether it follows a phase that comes after the inputs in a row of u
-    _noise_width = 0  # the channels of an R that it takes after that
-    _lead = 0  # the steps by which its output is ahead of its input
-    _estimates = False  # whether it turns samples into estimates of a model's state
-    _recursive = False  # whether it has a `_prediction`
-    _runs_users_code = False  # so that nothing is known of what it does with the channels
-    _always_forgets = True  # whether `_memory` holds for any data, long gaps included
+    _assignable: tuple[str, ...] = ("state",)
+    _can = Capabilities()  # a built-in block declares more, and replaces `update` by `_advance`
     # The short cut for single steps, with the shapes that may take it unchecked.
     _link: Any = staticmethod(stages.unlinked)
     _z_shape: Any = None
@@ -59,26 +53,47 @@ class BlockBase(Signals, Guarded):
         state: ArrayLike = (),
         ncontrols: int = 0,
         dt: float | None = None,
+        period: int | None = None,
+        calendar: CalendarLike = None,
     ) -> None:
         ninputs = None if ninputs is None else read.integer(ninputs, "ninputs")
         self.ninputs = ninputs
         self.noutputs = ninputs if noutputs is None else read.integer(noutputs, "noutputs")
         self.ncontrols = read.integer(ncontrols, "ncontrols")
         self.dt = None if dt is None or dt is True else read.number(dt, "dt")
-        self._needs_u = self.ncontrols > 0  # false if u has no effect, so that it may be left out
-        self._feeds_u = self.ncontrols > 0  # false if output[k] is known not to depend on u[k]
+        if self.ncontrols:
+            self._declare(needs_u=True, feeds_u=True)
         self._layout = _LAYOUT
-        self._start(read.real(state, "state").flatten())
+        first = read.real(state, "state").flatten()
+        if period is not None or calendar is not None:
+            self._join_phases(period, calendar)
+            first = np.append(0.0, first)
+        self._start(first)
+
+    def _join_phases(self, period: Any, calendar: Any) -> None:
+        """Make a user's block periodic. Its phase goes in front of its own state."""
+        if type(self).update_at is BlockBase.update_at:
+            raise ModelError(
+                f"{type(self).__name__} has a period, so it must define update_at(self, phase, state, z, u) "
+                "in place of update. The library then keeps the phase, and moves it with dates and phase=."
+            )
+        count = 1 if period is None else read.integer(period, "period", 1)
+        dates = read_calendar(calendar, count)  # a season sets the period
+        self._declare(period=dates.period if dates else count, calendar=dates, takes_phase=True)
 
     def update(self, state: Array, z: Array, u: Array) -> tuple[ArrayLike, ArrayLike]:
         """The next state and the output, from 1-D `state`, `z` and `u`. The block does not change."""
-        if type(self)._advance is BlockBase._advance:
+        if type(self)._advance is BlockBase._advance and not self._can.takes_phase:
             raise NotImplementedError(f"{type(self).__name__} must define update(self, state, z, u).")
         with self._tentative():
             row = self._sample(z)
             state, out = self._checked(state), np.empty((1, self.noutputs))
-            self._advance(state, row[None], self._control(u, self._needs_u)[None], out)
+            self._advance(state, row[None], self._control(u, self._can.needs_u)[None], out)
         return state, out[0]
+
+    def update_at(self, phase: int, state: Array, z: Array, u: Array) -> tuple[ArrayLike, ArrayLike]:
+        """`update`, for a block with a `period`. `phase` is that of z, and `state` is without it."""
+        raise NotImplementedError(f"{type(self).__name__} must define update_at(self, phase, state, z, u).")
 
     def step(
         self, z: Sample, u: Sample = None, *, phase: int | None = None, R: ArrayLike | None = None
@@ -96,7 +111,7 @@ class BlockBase(Signals, Guarded):
                 with self._tentative():
                     self._sample(z)  # for its width
                     return self.step(z, u, phase=phase, R=R)
-            if self._has_calendar and phase is None and type(z) not in samples.UNLABELLED:
+            if self._can.calendar is not None and phase is None and type(z) not in samples.UNLABELLED:
                 return self._on_its_date(self.step, z, u, R=R)
             z = self._sample(z)
         if u is None and self._no_input is not None:
@@ -104,7 +119,7 @@ class BlockBase(Signals, Guarded):
         elif not (
             type(u) is _ARRAY and u.shape == self._u_shape and u.dtype is _FLOAT and u.strides == _PACKED
         ):
-            u = self._control(u, self._needs_u)
+            u = self._control(u, self._can.needs_u)
         if phase is not None or R is not None:
             u = self._with_own(u, phase, R)
         out = _empty(self.noutputs)
@@ -182,6 +197,10 @@ class BlockBase(Signals, Guarded):
                 self._fit_state(read.real(value, "state").size)
             self._commit(self._checked(value))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        check_assignment(self, name, value)
+        object.__setattr__(self, name, value)
+
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if self._built_in and attributes.get("_layout") != _LAYOUT:
             raise ModelError(
@@ -189,6 +208,8 @@ class BlockBase(Signals, Guarded):
                 "model, phase, x and P, and build it again. To keep a block across versions, use save."
             )
         vars(self).update(attributes)
+        if attributes.get("ncontrols") and "_can" not in attributes:  # a user's block, from an older version
+            self._declare(needs_u=True, feeds_u=True)
         if "_state" in attributes:
             self._state = self._state.copy()  # a pickle's buffer may be shared, or read-only
 
@@ -198,6 +219,13 @@ class BlockBase(Signals, Guarded):
     def __repr__(self) -> str:
         widths = ("any" if width is None else width for width in (self.ninputs, self.noutputs))
         return "<{}: {} -> {}>".format(type(self).__name__, *widths)
+
+    def _declare(self, **capabilities: Any) -> None:
+        """Change some fields of `_can`."""
+        vars(self)["_can"] = self._can._replace(**capabilities)
+
+    def _cannot_set(self, name: str) -> Exception:
+        return SettingError(f"{name} of a {type(self).__name__} cannot be set; build a new block.")
 
     def _refusal(self, keyword: str) -> Exception:
         return ModelError(
@@ -222,14 +250,18 @@ class BlockBase(Signals, Guarded):
                 f"state must have shape {self._state.shape}, not {state.shape}. "
                 "Assign a vector that was read from the state of a block like this one."
             )
+        if self._can.takes_phase and not self._members and not counts(state[0], self._can.period - 1):
+            raise foreign_state()
         return state.copy()
 
     def _phase(self, state: Array) -> int:
-        """The phase of the next sample."""
-        return 0
+        """The phase of the next sample. A periodic block's state begins with it."""
+        return int(state[0]) if self._can.period > 1 and state.size else 0
 
     def _enter(self, state: Array, phase: int) -> None:
-        """Make `phase` that of the next sample. Unless the block `_takes_phase`, it `_is_fresh`."""
+        """Make `phase` that of the next sample. Unless the block can take any phase, it `_is_fresh`."""
+        if self._can.period > 1:
+            state[0] = phase
 
     def _is_fresh(self, state: Array) -> bool:
         """Whether it has taken no sample."""
@@ -242,6 +274,10 @@ class BlockBase(Signals, Guarded):
     def _holds_sample(self, state: Array) -> bool:
         """Whether it is between the halves of a step."""
         return False
+
+    def _prediction(self, state: Array) -> Array:
+        """x[k|k-1], before the next sample, if the block is a recursive filter."""
+        raise NotImplementedError
 
     # One sample.
 
@@ -281,12 +317,12 @@ class BlockBase(Signals, Guarded):
 
     def _with_own(self, u: Array, phase: Any, R: Any) -> Array:
         """u, followed by the sample's own phase and noise."""
-        if phase is not None and not self._takes_phase:
+        if phase is not None and not self._can.takes_phase:
             raise self._refusal("phase")
-        k = row_inputs.COUNTED if phase is None else (row_inputs.one_phase(phase, self._period),)
+        k = row_inputs.COUNTED if phase is None else (row_inputs.one_phase(phase, self._can.period),)
         if R is None:
             return np.concatenate((u, k))
-        if not (m := self._noise_width):
+        if not (m := self._can.noise_width):
             raise self._refusal("R")
         if not (type(R) is _ARRAY and R.dtype is _FLOAT and R.shape in ((m,), (m, m))):
             R = row_inputs.one_noise(R, self._noise_labels())
@@ -305,10 +341,14 @@ class BlockBase(Signals, Guarded):
             if self._link_wait < 0:
                 self._relink()
 
+    def _link_soon(self) -> None:
+        """Look for machine code again after the next step."""
+        self._link_wait = 0
+
     def _relink(self) -> None:
         m, r, link = self.ninputs, self.ncontrols, stages.link(self._places(), self.ncontrols)
         self._link, self._link_wait = link or stages.unlinked, 0 if link else 32
-        self._z_shape, self._u_shape, self._no_input = (m,), (r,), None if self._needs_u else np.zeros(r)
+        self._z_shape, self._u_shape, self._no_input = (m,), (r,), None if self._can.needs_u else np.zeros(r)
 
     def _places(
         self, source: int = 0, target: int | None = None, free: int | None = None
@@ -342,17 +382,24 @@ class BlockBase(Signals, Guarded):
         All four are C-ordered, writeable float64 of the right widths, and the inputs are finite. It changes
         nothing else, so threads may share the block. After an error `state` is thrown away.
         """
+        periodic, r = self._can.takes_phase, self.ncontrols
+        own, name = (state[1:], "update_at") if periodic else (state, "update")
         for t in range(len(z)):
-            result = self.update(state.copy(), z[t].copy(), u[t].copy())
+            arguments = own.copy(), z[t].copy(), u[t, :r].copy()
+            if periodic:  # the sample's own phase, if it has one, follows the inputs
+                phase = int(u[t, r] if u.shape[1] > r and u[t, r] >= 0 else state[0]) % self._can.period
+                result, state[0] = self.update_at(phase, *arguments), (phase + 1) % self._can.period
+            else:
+                result = self.update(*arguments)
             if not isinstance(result, tuple) or len(result) != 2:
-                raise ModelError(f"{type(self).__name__}.update must return the pair (state, output).")
-            for value, target, what in zip(result, (state, out[t]), ("state", "output"), strict=True):
-                target[:] = samples.sample(value, f"The {what} of {type(self).__name__}.update", len(target))
+                raise ModelError(f"{type(self).__name__}.{name} must return the pair (state, output).")
+            for value, target, what in zip(result, (own, out[t]), ("state", "output"), strict=True):
+                target[:] = samples.sample(value, f"The {what} of {type(self).__name__}.{name}", len(target))
 
     def _sweep(self, state: Array, z: Any, u: Any, out: Array, start: int = 0) -> None:
         """`_advance` through records of any dtype, chunk by chunk. Errors count rows from `start`."""
         values = self.ninputs + self.ncontrols + self.noutputs // 4  # few blocks hold a copy of their output
-        for rows in samples.spans(len(z), values, self._flops):
+        for rows in samples.spans(len(z), values, self._can.flops):
             try:
                 with planned((len(z) - rows.start) / (rows.stop - rows.start)):
                     self._advance(state, samples.chunk(z, rows), samples.control_chunk(u, rows), out[rows])
@@ -377,7 +424,10 @@ class BlockBase(Signals, Guarded):
 
     def _jump(self, state: Array, steps: int) -> Array:
         """A fresh state with the right phase and counts for `steps` samples later, and any values."""
-        return state.copy()
+        moved = state.copy()
+        if self._can.period > 1:
+            moved[0] = (int(state[0]) + steps) % self._can.period
+        return moved
 
     def _agrees(self, state: Array, other: Array) -> bool:
         """Whether two states give the same outputs from here on, to round-off."""

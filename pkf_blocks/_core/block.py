@@ -32,6 +32,12 @@ class Block(BlockBase):
         Width of u; 0 for a block that takes none.
     dt : float, optional
         Sample time. Left out, the block runs at any.
+    period : int, optional
+        For a block that repeats. Define ``update_at(self, phase, state, z, u)`` in place of `update`. The
+        library counts the phase, and moves it with the rest of the pipeline when dates or ``phase=`` say
+        so. The attribute `state` then holds the phase in front of your own values.
+    calendar : str or (origin, freq), optional
+        As for `PeriodicSystem`: it gives the phase of a date. Without one, the block moves with its pipeline.
 
     Attributes
     ----------

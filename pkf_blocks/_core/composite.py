@@ -16,6 +16,7 @@ from systems._support.linalg import Array
 from systems._support.tables import carries, read_table
 
 from .._running import samples
+from .._running.protocol import Capabilities
 from .._running.row_inputs import RowInputs
 from .base import BlockBase
 from .binding import Flexible
@@ -47,9 +48,6 @@ class Composite(Flexible):
         for block in units:
             dt = read.common_dt(dt, block.dt)
         super().__init__(ncontrols=takers[0].ncontrols if takers else 0, dt=dt)
-        self._needs_u = any(block._needs_u for block in units)
-        self._feeds_u = any(block._feeds_u for block in units)
-        self._has_calendar = any(block._has_calendar for block in units)
         self._depth: int = max(getattr(b, "_depth", 0) + (not self._absorbs(b)) for b in units)
         deepest = _DEEPEST // 2 if any(block.ninputs is None for block in units) else _DEEPEST
         if self._depth > deepest:
@@ -104,15 +102,22 @@ class Composite(Flexible):
         """Those of the input and of the output."""
         raise NotImplementedError
 
-    def _share_keywords(self, units: Sequence[BlockBase]) -> None:
-        """Work out whether the whole can take a sample's own phase and noise."""
-        periodic = [block for block in units if block._period > 1]
-        self._period = max(block._period for block in units)
-        self._takes_phase = any(block._takes_phase for block in units) and all(
-            block._takes_phase and block._period == self._period for block in periodic
+    def _capabilities(self, units: Sequence[BlockBase]) -> Capabilities:
+        """Those of the whole. It takes a sample's own phase only if every periodic member does."""
+        each = [block._can for block in units]
+        period = max(can.period for can in each)
+        all_follow = all(can.takes_phase and can.period == period for can in each if can.period > 1)
+        noise_widths = {can.noise_width for can in each} - {0}
+        return Capabilities(
+            period=period,
+            calendar=next((can.calendar for can in each if can.calendar is not None), None),
+            takes_phase=all_follow and any(can.takes_phase for can in each),
+            noise_width=noise_widths.pop() if len(noise_widths) == 1 else 0,
+            needs_u=any(can.needs_u for can in each),
+            feeds_u=any(can.feeds_u for can in each),
+            member_delays=any(can.lead < 0 or can.member_delays for can in each),
+            flops=sum(can.flops for can in each),
         )
-        widths = {block._noise_width for block in units} - {0}
-        self._noise_width = widths.pop() if len(widths) == 1 else 0
 
     def _bind(self, width: int) -> None:
         with self._tentative():
@@ -120,7 +125,7 @@ class Composite(Flexible):
 
     def _settle(self, units: Sequence[BlockBase], width: int | None) -> None:
         self._connect(units, width)
-        self._share_keywords(units)
+        self._can = self._capabilities(units)
         sizes: list[int] = []
         inner = 0
         for block in units:
@@ -128,13 +133,10 @@ class Composite(Flexible):
             sizes += whole._sizes if whole else [block._state.size]
             inner += whole._inner if whole else block.noutputs or 0
         self._sizes, self._inner, self._slices = sizes, inner, list[slice]()
-        self._flops = sum(block._flops for block in units)
         inputs, outputs = self._end_labels(units)
         self._bare_labels = outputs
         if inputs and outputs:  # a host that connects by name would feed such an output back in
-            outputs = [
-                re.sub(r"(?=(\[\d+\])?$)", "_hat" * (name in inputs), name, count=1) for name in outputs
-            ]
+            outputs = [_with_hat(name) if name in inputs else name for name in outputs]
         self._labels = (inputs, shared_labels(units, 1), outputs)
 
     def _split(self, state: Array) -> list[tuple[Any, Array]]:
@@ -158,18 +160,18 @@ class Composite(Flexible):
                 "N, with no delay before it. Run the filter by itself."
             )
         return ModelError(
-            "This pipeline cannot take phase=. It needs a KalmanFilter, Gain, Output, Predictor or Linear, "
-            "no other periodic block, one period for all, and no delay before any of them. Run the filter "
-            "by itself."
+            "This pipeline cannot take phase=. It needs a KalmanFilter, Gain, Output, Predictor, Linear or a "
+            "Block with period=, no other periodic block, one period for all, and no delay before any of "
+            "them. Run the filter by itself."
         )
 
     def _noise_labels(self) -> list[str]:
-        return next(block._noise_labels() for block in self._members if block._noise_width)
+        return next(block._noise_labels() for block in self._members if block._can.noise_width)
 
     def _enter(self, state: Array, phase: int) -> None:
         for block, part in self._split(state):
-            if block._takes_phase:
-                block._enter(part, phase % block._period)
+            if block._can.takes_phase:
+                block._enter(part, phase % block._can.period)
 
     def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]:
         for block, part in self._split(state):
@@ -209,7 +211,7 @@ class Composite(Flexible):
         if len(z) == 1:
             return self._through(state, z, u, out)
         values = self.ninputs + u.shape[1] + self._inner
-        for rows in samples.spans(len(z), values, self._flops):  # inner signals stay in the cache
+        for rows in samples.spans(len(z), values, self._can.flops):  # inner signals stay in the cache
             try:
                 self._through(state, z[rows], u[rows], out[rows])
             except samples.SampleError as error:
@@ -230,7 +232,10 @@ class Composite(Flexible):
     def _feed(self, block: BlockBase, state: Array, z: Any, u: Any, out: Array, first: int | None) -> None:
         """Run a member, on the columns of u that it takes."""
         r, width = self.ncontrols, u.shape[-1]
-        start, stop = 0 if block.ncontrols else r, width if block._takes_phase or block._noise_width else r
+        start, stop = (
+            0 if block.ncontrols else r,
+            width if block._can.takes_phase or block._can.noise_width else r,
+        )
         if first is not None:
             return block._sweep_many(state, z, u[..., start:stop], out, first)
         block._advance(state, z, u if stop - start == width else u[:, start:stop].copy(), out)
@@ -245,6 +250,11 @@ class Composite(Flexible):
     def _memories(self) -> list[int] | None:
         found = [block._memory() for block in self._members]
         return None if None in found else found
+
+
+def _with_hat(label: str) -> str:
+    """y gives y_hat, and y[0] gives y_hat[0]."""
+    return re.sub(r"(?=(\[\d+\])?$)", "_hat", label, count=1)
 
 
 def _cut(sizes: Sequence[int]) -> list[slice]:

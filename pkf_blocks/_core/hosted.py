@@ -42,7 +42,7 @@ class HostedBlock:
         self.block, self.start = block, block.state
         self.dt = common_dt(block.dt, dt if dt is None or dt is True else read.number(dt, "dt"))
         self.stages = stages(block)
-        filters = [i for i, (part, _) in enumerate(self.stages) if part._recursive]
+        filters = [i for i, (part, _) in enumerate(self.stages) if part._can.recursive]
         if block._holds_sample(self.start):
             raise half_done()
         if predictor and not filters:
@@ -52,7 +52,7 @@ class HostedBlock:
             )
         self.predicting = filters[0] if predictor else None
         shaping = self.stages[filters[0] + 1 :] if predictor else self.stages
-        self.feeds_u = any(part._feeds_u for part, _ in shaping)
+        self.feeds_u = any(part._can.feeds_u for part, _ in shaping)
         self.waits = predictor or block.ncontrols > 0  # whether its step must wait for the end of the loop
 
     def advance(self, state: Array, z: Array, u: Array) -> tuple[Array, Array]:

@@ -61,11 +61,8 @@ class BlockSystem(control.NonlinearIOSystem):
 
     def __init__(self, ports: Ports, name: str | None) -> None:
         self._ports, self._hosted = ports, ports.hosted
-        # Process noise keeps the exact filter's P from zero, so zeros give the default X0 away at any t.
-        self._never_zero = any(
-            part._recursive and part._takes_phase and part.model._noise()[0][-1].any()
-            for part in self._hosted.block._parts()
-        )
+        # If the block's state is never all zeros, zeros are python-control's default X0 at any t.
+        self._never_zero = any(part._can.never_zero for part in self._hosted.block._parts())
         inputs, outputs = ports.labels()
         super().__init__(
             self._next_state,
@@ -123,10 +120,11 @@ class BlockSystem(control.NonlinearIOSystem):
     def _sent(self, out: Array) -> Array:
         values = self._ports.join(out)
         if not np.isfinite(values).all():
-            raise ModelError(
+            message = (
                 f"{self.name} outputs a NaN or infinite value, which python-control cannot carry. For gaps, "
                 "pass output_validity=True, or convert the whole pipeline as one block."
-                + " A block without state must also take the zeros that interconnect tries first."
-                * (not self.nstates)
             )
+            if not self.nstates:
+                message += " A block without state must also take the zeros that interconnect tries first."
+            raise ModelError(message)
         return values

@@ -45,12 +45,12 @@ def follow(source: Source | None, block: Any) -> Source | None:
         ends = [follow(source, member) for member in block._members]
         found = source or next(filter(None, ends), None)
         return found and found._replace(exact=False)
-    if source is not None and block._period > 1:
+    if source is not None and block._can.period > 1:
         _compare(source, block)
-    if block._estimates:
-        return Source(block, block._lead, True)
-    exact = block._built_in and not block._runs_users_code
-    return source and Source(source.block, source.lead + block._lead, source.exact and exact)
+    if block._can.estimates:
+        return Source(block, block._can.lead, True)
+    exact = block._built_in and not block._can.runs_users_code
+    return source and Source(source.block, source.lead + block._can.lead, source.exact and exact)
 
 
 def _compare(source: Source, block: Any) -> None:
@@ -62,19 +62,19 @@ def _compare(source: Source, block: Any) -> None:
         if _in_step(theirs, shift, ours, keys):
             return
         if source.exact:
-            slip = f"{shift:+d} steps " * (ours is theirs)
+            slip = f"{shift:+d} steps " if ours is theirs else ""
             warn(
                 f"{name} is {slip}out of phase with the estimate that it is given. "
-                f"Use {name}(model.shift({shift}){', ...' * (name != 'Output')})."
+                f"Use {name}(model.shift({shift}){'' if name == 'Output' else ', ...'})."
             )
             return
         if ours is not theirs:
             return
-    if behind := (phase - own) % math.gcd(theirs.period, block._period):
+    if behind := (phase - own) % math.gcd(theirs.period, block._can.period):
         warn(
             f"{name} is in phase {own}, out of step with the {type(source.block).__name__} before it, which "
             f"is in phase {phase}. Join the blocks before either takes a sample, call reset() on the "
-            f"pipeline, or first give {name} {behind} more sample{'s' * (behind > 1)}."
+            f"pipeline, or first give {name} {behind} more sample{'s' if behind > 1 else ''}."
         )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from systems._support.linalg import Array
 
 from .._running import samples
+from .._running.protocol import Capabilities
 from .._running.stages import Place
 from .base import BlockBase
 from .composite import Composite, Labels, check_units, give_width, inner_labels, labels_after
@@ -45,16 +46,18 @@ class Row(Composite):
                 give_width(after, before.noutputs, before)
         self.ninputs, self.noutputs = units[0].ninputs, units[-1].noutputs
 
-    def _share_keywords(self, units: Sequence[BlockBase]) -> None:
-        super()._share_keywords(units)
-        self._delays = False  # a later member would get the phase and noise of another row
-        filters = 0
-        for block in units:
-            filters += block._noise_width > 0
-            self._takes_phase &= not (self._delays and block._period > 1)
-            if filters > 1 or (self._delays and block._noise_width):
-                self._noise_width = 0
-            self._delays |= block._lead < 0 or getattr(block, "_delays", False)
+    def _capabilities(self, units: Sequence[BlockBase]) -> Capabilities:
+        """After a delay, a member would be given the phase and the noise of another row."""
+        whole, delayed, filters = super()._capabilities(units), False, 0
+        for can in (block._can for block in units):
+            if can.noise_width:
+                filters += 1
+            if delayed and can.period > 1:
+                whole = whole._replace(takes_phase=False)
+            if filters > 1 or (delayed and can.noise_width):
+                whole = whole._replace(noise_width=0)
+            delayed |= can.lead < 0 or can.member_delays
+        return whole
 
     def _end_labels(self, units: Sequence[BlockBase]) -> tuple[Labels, Labels]:
         labels = None
@@ -70,7 +73,7 @@ class Row(Composite):
 
     def _inner_labels(self) -> Labels:
         for block in self._members:
-            unknown = block._runs_users_code or not block._built_in
+            unknown = block._can.runs_users_code or not block._built_in
             if (labels := inner_labels(block)) or not (block._transparent or unknown):
                 return labels
         return None
@@ -78,7 +81,7 @@ class Row(Composite):
     def _in_turn(self, state: Array, lead: int = 0) -> Iterator[tuple[Any, Array, int]]:
         for block, part in self._split(state):
             yield from block._in_turn(part, lead)
-            lead += block._lead
+            lead += block._can.lead
 
     def _lay_out(self, places: list[Place], source: int, target: int, free: int) -> int:
         for block in self._members[:-1]:

@@ -15,24 +15,15 @@ class SettingError(AttributeError, ModelError):
     """An assignment that a block would not follow."""
 
 
-class Guarded:
-    """Its parameters are fixed when it is built."""
-
-    _assignable: tuple[str, ...] = ("state",)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Kernels trust the widths, and a built-in block's tables would not follow any new parameter.
-        ours = name[0] != "_" and type(self).__module__.startswith("pkf_blocks.")
-        if (ours or name in _WIDTHS) and name not in self._assignable:
-            old = vars(self).get(name)
-            if not (old is None or old is value or (type(old) is int and old == value)):
-                raise self._cannot_set(name)
-            if ours and name not in vars(self) and name in _settings(cast(Any, type(self))):
-                raise self._cannot_set(name)
-        object.__setattr__(self, name, value)
-
-    def _cannot_set(self, name: str) -> Exception:
-        return SettingError(f"{name} of a {type(self).__name__} cannot be set; build a new block.")
+def check_assignment(block: Any, name: str, value: Any) -> None:
+    """Refuse to change a parameter: kernels trust the widths, and a block's tables are built only once."""
+    built_in = name[0] != "_" and type(block).__module__.startswith("pkf_blocks.")
+    if (built_in or name in _WIDTHS) and name not in block._assignable:
+        old = vars(block).get(name)
+        if not (old is None or old is value or (type(old) is int and old == value)):
+            raise block._cannot_set(name)
+        if built_in and name not in vars(block) and name in _settings(cast(Any, type(block))):
+            raise block._cannot_set(name)
 
 
 @functools.cache

@@ -13,14 +13,16 @@ from .._kernels import layout
 from .._kernels.chandrasekhar import LARGEST_FALL
 from .._kernels.increments import chandrasekhar_gains
 from .._kernels.kalman import WARNING_CANCELLATION
+from .._running import samples
 from . import tables
 from .base import silence
-from .exact import FOREVER, ExactFilter
+from .exact import ExactRecursion
+from .state import FOREVER, ExactState
 
-_REMEMBERED = 32  # states of the shadow filter
+_REMEMBERED = 32  # states that a CovarianceRecursion keeps, to go on from
 
 
-class Anchor(NamedTuple):
+class Restart(NamedTuple):
     """From the start of some period: P[k+p] - P[k] = Y diag(signs) Y', and a gain row for each phase."""
 
     variances: Array
@@ -68,59 +70,58 @@ def _difference(new: Array, old: Array, scale: Array, tolerance: float) -> tuple
     return (scale[:, None] * directions * np.sqrt(np.abs(values)))[:, kept], np.sign(values[kept])
 
 
-class Shadow:
+class CovarianceRecursion:
     """The square-root filter, run without data and only as far as it is asked.
 
     Its covariances depend on the step count alone, so what it remembers changes no result.
     """
 
     def __init__(self, model: PeriodicSystem, P0: Any) -> None:
-        self._filter = ExactFilter(model, None, P0, root_steps=FOREVER)
+        self.model, self.exact = model, ExactRecursion(model, None, P0, sqrt_steps=FOREVER)
         self._start = "stationary" if P0 is None else P0 if isinstance(P0, str) else "given"
-        self._known: dict[int, Array] = {}
+        self._remembered: dict[int, Array] = {}
 
     def covariance(self, step: int) -> Array:
         """P[step | step - 1]."""
-        return self._filter._covariance(self._state(step))
+        return self._state(step).covariance()
 
-    def trace(self, step: int, count: int) -> tuple[Steps, Array]:
+    def trace(self, step: int, count: int) -> tuple[Steps, ExactState]:
         """What the filter finds in `count` steps from `step`, and its state after them."""
-        block, state = self._filter, self._state(step)
-        model, traced = block.model, block._traced(state, *silence(block.model, step, count)[:2])
-        found, k = traced.found, traced.phases
-        S, T = traced.seen(model.C[k]) + model.R[k], tables.whiteners(model, found, k)
-        return Steps(traced.step.P, found.P, S, T, found.U, found.U @ model.A[k].mT + found.V), state
+        model, state = self.model, self._state(step)
+        traced = self.exact.trace_one_form(state.vector, *silence(model, step, count))
+        correction, k = traced.correction, traced.phases
+        S, T = traced.output_covariance(model.C[k]) + model.R[k], tables.whiteners(model, correction, k)
+        K = correction.U @ model.A[k].mT + correction.V
+        return Steps(traced.prediction.P, correction.P, S, T, correction.U, K), state
 
     @np.errstate(over="ignore", invalid="ignore")
-    def anchor(self, periods: int) -> Anchor | None:
+    def anchor(self, periods: int) -> Restart | None:
         """The start-up after so many periods, or None if P overflows."""
-        model = self._filter.model
+        model = self.model
         step, state = self.trace(periods * model.period, model.period)
-        after = self._filter._covariance(state)
+        after = state.covariance()
         if not (np.isfinite(after).all() and np.isfinite(step.P).all()):
             return None
         n, variances = model.nstates, diagonal(step.P[0]).copy()
-        gains = self._gains(step, peak=self._filter._spread(state).largest_variance)
+        gains = self._gains(step, peak=state.cov.largest_variance)
         if self._start == "steady":
-            return Anchor(variances, np.zeros((n, 0)), np.zeros(0), gains)
+            return Restart(variances, np.zeros((n, 0)), np.zeros(0), gains)
 
         # Each variance of the increment is a difference of terms of this size.
         larger, floor = np.maximum(variances, diagonal(after)), model._once(noise_floor)
         size = np.maximum(larger, model.A[-1] ** 2 @ diagonal(step.Pf[-1])) + EPS * floor
         scale, tolerance = np.sqrt(size), 16 * EPS * np.sqrt(n)
         terms = apply(model.C**2, diagonal(step.P)) * diagonal(step.T) ** 2
-        strain = max(terms.max(), (size / nonzero(larger + floor)).max())  # how far sums of variances cancel
-        if strain > WARNING_CANCELLATION and not model._once(is_detectable):
+        cancellation = max(terms.max(), (size / nonzero(larger + floor)).max())
+        if cancellation > WARNING_CANCELLATION and not model._once(is_detectable):
             warn(
                 "A mode that is never measured has over 1e10 times the variance of what is measured, "
                 "so round-off may spoil its estimate. Use a smaller P0, or remove that mode from the model.",
                 RuntimeWarning,
             )
-        if periods or strain > LARGEST_FALL:
-            old = self._filter._spread(self._state(periods * model.period)).P
-            return Anchor(
-                variances, *_difference(self._filter._spread(state).P, old, scale, tolerance), gains
-            )
+        if periods or cancellation > LARGEST_FALL:
+            old = self._state(periods * model.period).cov.P
+            return Restart(variances, *_difference(state.cov.P, old, scale, tolerance), gains)
 
         # P0 is itself rounded, and an increment below that level would only add to the rank. Leaving it
         # out is an error of the size of the terms, which the kernel must know of.
@@ -131,14 +132,14 @@ class Shadow:
             Y, signs = self._stationary(step, change, scale)
             # The paper's formulas take the Lyapunov equation as exactly solved.
             if (np.abs(Y * signs @ Y.T - change) <= 16 * tolerance * outer(scale)).all():
-                return Anchor(variances, Y, signs, gains)
+                return Restart(variances, Y, signs, gains)
         Y, signs = _signed_factor(change, scale)
         kept = ((Y / nonzero(scale)[:, None]) ** 2).sum(axis=0) > tolerance
-        return Anchor(variances, Y[:, kept], signs[kept], gains)
+        return Restart(variances, Y[:, kept], signs[kept], gains)
 
     def _stationary(self, step: Steps, change: Array, scale: Array) -> tuple[Array, Array]:
         """Aknouche and Hamdi's (13) or (14), with M scaled into Y so that it can be inverted."""
-        model = self._filter.model
+        model = self.model
         if model.sampled.sum() < model.nstates:
             Y = np.zeros((model.nstates, 0))
             for A, K, T in zip(model.A, step.K, step.T, strict=True):
@@ -153,7 +154,7 @@ class Shadow:
         return model.A[-1] @ Y, signs
 
     def _gains(self, step: Steps, peak: Array) -> Array:
-        model = self._filter.model
+        model = self.model
         n, m = model.nstates, model.noutputs
         table = np.zeros((model.period, layout.width(chandrasekhar_gains, n, m)))
         g, weights = chandrasekhar_gains(table, n, m), diagonal(step.T)
@@ -165,15 +166,18 @@ class Shadow:
         g.size[:] = model.C**2 @ peak + diagonal(model.R)
         return table
 
-    def _state(self, step: int) -> Array:
-        known = self._known  # replaced and never changed, as threads share it
-        done = max((count for count in known if count <= step), default=0)
-        state = known.get(done, self._filter._initial).copy()
-        while done < step:
-            count = min(step - done, 4096)
-            with planned((step - done) / count):
-                self._filter._sweep(state, *silence(self._filter.model, done, count))
-            done += count
-        kept = [item for item in known.items() if item[0] != step][1 - _REMEMBERED :]
-        self._known = dict([*kept, (step, state.copy())])
-        return state
+    def _state(self, step: int) -> ExactState:
+        remembered = self._remembered  # replaced and never changed, as threads share it
+        done = max((count for count in remembered if count <= step), default=0)
+        state, exact = remembered.get(done, self.exact.initial).copy(), self.exact
+        for rows in samples.spans(step - done, sum(exact.sizes), exact.flops):
+            count = rows.stop - rows.start
+            with planned((step - done - rows.start) / count):
+                z, u = silence(self.model, done + rows.start, count)
+                exact.advance(state, z, u, np.empty((count, self.model.nstates)))
+        kept = [item for item in remembered.items() if item[0] != step][1 - _REMEMBERED :]
+        self._remembered = dict([*kept, (step, state.copy())])
+        return exact.view(state)
+
+
+Shadow = CovarianceRecursion  # the name under which the tests of the first release count restarts

@@ -15,17 +15,18 @@ from .._kernels import chandrasekhar as kernels
 from .._kernels import layout
 from .._kernels.codes import FAULTS, OVERFLOW, SCORE, WHOLE
 from .._kernels.increments import HEAD_SIZE, NEEDS_RESTART, PERIODS, RANK, Increments, increments
-from .._kernels.layout import PHASE, STEADY
-from . import tables
-from .anchors import Anchor, Shadow, noise_floor
-from .base import RecursiveFilter
+from .._running.reading import Record
+from . import passes, tables
+from .anchors import CovarianceRecursion, Restart, noise_floor
+from .halves import ReplayingFilter
 from .start import finite_only
+from .state import FilterState
 
 _VARIANTS = {"updated": kernels.UPDATED, "lagged": kernels.LAGGED, "inverse": kernels.INVERSE}
-_SPARE_RANK = 12  # a later anchor may find increments that round-off hid from the first
+_SPARE_RANK = 12  # a later restart may find increments that round-off hid from the first
 
 
-class ChandrasekharFilter(RecursiveFilter):
+class ChandrasekharFilter(ReplayingFilter):
     """The estimates of `KalmanFilter` on a record without gaps, at O(n^2 rank) a step in place of O(n^3).
 
     It carries the change of the covariance over one period, P[k+p] - P[k] = Y M Y', and never P. With
@@ -65,22 +66,24 @@ class ChandrasekharFilter(RecursiveFilter):
         variant: str = "updated",
     ) -> None:
         super().__init__(model)
-        n, m, r = self._sizes
+        n, m, _ = self._sizes
         self._variant = _VARIANTS[read.choice(variant, "variant", tuple(_VARIANTS))]
         self._table = model._once(tables.full_table)
-        self._shadow = Shadow(model, finite_only(model, P0, "ChandrasekharFilter", "KalmanFilter"))
-        anchor = self._anchor(0)
-        if anchor is None:
+        self._covariances = CovarianceRecursion(
+            model, finite_only(model, P0, "ChandrasekharFilter", "KalmanFilter")
+        )
+        restart = self._restart_after(0)
+        if restart is None:
             raise ModelError(
                 "P overflows within one period. Use a smaller P0, or rescale the model's states."
             )
-        self._room = min(n, 2 * len(anchor.signs) + _SPARE_RANK)
-        self._offset = layout.width(layout.mean_state, n, m, r)
-        self._work, self._flops = kernels.work_size(n, m, self._room), 4 * (n + m) ** 2 * (self._room + 1)
-        self._begin(x0, np.zeros(layout.width(increments, 0, n, m, model.period, self._room, 0)))
-        self._increments(self._state).floor[:] = model._once(noise_floor)
-        self._restart(self._state, anchor)
-        self._initial[:] = self._state
+        self._room = min(n, 2 * len(restart.signs) + _SPARE_RANK)  # the largest rank that the state can hold
+        self._offset, self._work = FilterState.width(self._sizes), kernels.work_size(n, m, self._room)
+        self._declare(flops=4 * (n + m) ** 2 * (self._room + 1))
+        first = self._first_state(x0, layout.width(increments, 0, n, m, model.period, self._room, 0))
+        self._increments(first).floor[:] = model._once(noise_floor)
+        self._restart(first, restart)
+        self._start(first)
 
     @property
     def rank(self) -> int:
@@ -90,25 +93,25 @@ class ChandrasekharFilter(RecursiveFilter):
     @property
     def is_steady(self) -> bool:
         """Whether the gains have stopped changing."""
-        return bool(self._latest().head[STEADY])
+        return self._after_sample().steady
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
         """If it is to score, the log-likelihood is added to the state, and `out` is left unwritten."""
-        (n, m, _), phase, first = self._sizes, state[PHASE], 0
+        (n, m, _), phase, first = self._sizes, self._phase(state), 0
         scoring, work = bool(mode & SCORE), np.empty(self._work)
         while code := kernels.chandrasekhar(
             n, m, self._table, self._room, self._variant, state, z, u, out, first, work, scoring
         ):
             if code < 0:
                 first = -1 - code
-                if anchor := self._anchor(int(state[self._offset + PERIODS])):
-                    self._restart(state, anchor)
+                if restart := self._restart_after(int(state[self._offset + PERIODS])):
+                    self._restart(state, restart)
                     continue
                 code = first * m * FAULTS + OVERFLOW
-            self._report(code, z, int(phase))
+            self._report(code, z, phase)
 
     def _enter(self, state: Array, phase: int) -> None:
-        if phase != state[PHASE]:
+        if phase != self._phase(state):
             raise ModelError(
                 f"The first date is in phase {phase}, and ChandrasekharFilter starts only in phase 0. Build "
                 f"it on model.shift({phase}), or use KalmanFilter."
@@ -116,25 +119,25 @@ class ChandrasekharFilter(RecursiveFilter):
 
     def _warm_up(self) -> None:
         kernels.chandrasekhar.at(*self._sizes[:2]).warm_up()
-        self._shadow._filter._form(True).warm_up(GENERAL)
+        self._covariances.exact.stage(True).warm_up(GENERAL)
 
-    def _anchor(self, periods: int) -> Anchor | None:
+    def _restart_after(self, periods: int) -> Restart | None:
         try:
-            return self._shadow.anchor(periods)
-        except ModelError:  # without data, only overflow can stop the shadow
+            return self._covariances.anchor(periods)
+        except ModelError:  # without data, only overflow can stop the recursion
             return None
 
-    def _restart(self, state: Array, anchor: Anchor) -> None:
-        """Put `anchor` in the state. If its rank does not fit, its gains serve for one period."""
-        fits = len(anchor.signs) <= self._room
+    def _restart(self, state: Array, restart: Restart) -> None:
+        """Put `restart` in the state. If its rank does not fit, its gains serve for one period."""
+        fits = len(restart.signs) <= self._room
         head = state[self._offset : self._offset + HEAD_SIZE]
-        head[:] = len(anchor.signs) * fits, head[PERIODS], 0, 0, 0
-        head[NEEDS_RESTART], state[STEADY] = not fits, not len(anchor.signs)
+        head[:] = len(restart.signs) * fits, head[PERIODS], 0, 0, 0
+        head[NEEDS_RESTART], self._view(state).steady = not fits, not len(restart.signs)
         d = self._increments(state)
-        d.gains[:], d.variances[:], d.highest[:] = anchor.gains, anchor.variances, anchor.variances
-        d.floor[:] = np.maximum(d.floor, EPS**2 * anchor.variances)
+        d.gains[:], d.variances[:], d.highest[:] = restart.gains, restart.variances, restart.variances
+        d.floor[:] = np.maximum(d.floor, EPS**2 * restart.variances)
         if fits:
-            d.Yt[:], d.M[:], d.weights[:] = anchor.Y.T, np.diag(anchor.signs), 1.0
+            d.Yt[:], d.M[:], d.weights[:] = restart.Y.T, np.diag(restart.signs), 1.0
 
     def _increments(self, state: Array) -> Increments:
         (n, m, _), rank = self._sizes, int(state[self._offset + RANK])
@@ -142,13 +145,13 @@ class ChandrasekharFilter(RecursiveFilter):
 
     def _step_count(self, state: Array) -> int:
         """The steps so far, less the whole periods since the gains stopped changing."""
-        return int(state[self._offset + PERIODS]) * self.model.period + int(state[PHASE])
+        return int(state[self._offset + PERIODS]) * self.model.period + self._phase(state)
 
     def _covariance(self, state: Array) -> Array:
-        return self._shadow.covariance(self._step_count(state))
+        return self._covariances.covariance(self._step_count(state))
 
-    def _held_covariance(self, state: Array) -> Array:
-        return self._shadow.trace(self._step_count(state), 1)[0].Pf[0]
+    def _pending_covariance(self, state: Array) -> Array:
+        return self._covariances.trace(self._step_count(state), 1)[0].Pf[0]
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
@@ -160,10 +163,21 @@ class ChandrasekharFilter(RecursiveFilter):
         return state
 
 
+def loglikelihood(model: PeriodicSystem, x0: Any, P0: Any, record: Record) -> float:
+    """That of a record whose phases count on, and which has no gaps."""
+    block = ChandrasekharFilter(model.shift(record.first) if record.first else model, x0, P0)
+    state = block._view(block.state)
+
+    def score(chunk: passes.Chunk) -> None:
+        block._recur(state.vector, chunk.z, chunk.u, np.empty((len(chunk.z), block.noutputs)), WHOLE | SCORE)
+
+    return passes.sum_loglik(state, record, passes.spans(record, sum(block._sizes), block._can.flops), score)
+
+
 def pays(model: PeriodicSystem, steps: int) -> bool:
     """Whether the recursions beat the full one on `steps` samples, from the stationary start.
 
-    They are always accurate, but are cheap only as long as they need no second anchor.
+    They are always accurate, but are cheap only as long as they need no restart.
     """
     n, m, p = model.nstates, model.noutputs, model.period
     rank = int(model.sampled.sum())

@@ -10,12 +10,12 @@ from systems._support import arguments as read
 from systems._support.linalg import Array
 
 from .._running.samples import copy_columns
-from .base import RecursiveFilter
+from .halves import ReplayingFilter
 from .kalman import KalmanFilter
 from .smoothers import FixedLagSmoother
 
 
-class RandomDelayFilter(RecursiveFilter):
+class RandomDelayFilter(ReplayingFilter):
     """The best linear estimate x[max(k - lag, 0) | k] when, with some probability, z[k] is really z[k-1].
 
     It is the Kalman filter, or fixed-lag smoother, of ``with_random_delay(model, probability)`` from the
@@ -39,19 +39,20 @@ class RandomDelayFilter(RecursiveFilter):
         augmented, self.lag = with_random_delay(model, probability), read.integer(lag, "lag")
         super().__init__(augmented, model.nstates)
         self._undelayed, self._chances = model, read.probabilities(probability, "phase")
-        self._inner: RecursiveFilter = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
-        getattr(self._inner, "_filter", self._inner)._round_off_cure = (
+        self._inner = FixedLagSmoother(augmented, lag) if lag else KalmanFilter(augmented)
+        cure = (
             "Use smooth(systems.with_random_delay(model, probability), z) on the whole record."
             if lag
             else 'Use KalmanFilter(systems.with_random_delay(model, probability), form="sqrt").'
         )
-        self._lead = -self.lag
-        self._flops = self._inner._flops
+        exact = self._inner._exact
+        exact.report = exact.report._replace(round_off_cure=cure)
+        self._declare(lead=-self.lag, flops=self._inner._can.flops)
         self._start(self._inner.state)
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         whole = np.empty((len(z), self._inner.noutputs))
-        self._inner._recur(state, z, u, whole)
+        self._inner._advance(state, z, u, whole)
         copy_columns(out, whole[:, : self.noutputs])
 
     def _enter(self, state: Array, phase: int) -> None:
@@ -61,10 +62,16 @@ class RandomDelayFilter(RecursiveFilter):
         return self._inner._prediction(state)[: self.noutputs]
 
     def _covariance(self, state: Array) -> Array:
-        return self._inner._covariance(state)[: self.noutputs, : self.noutputs]
+        inner, n = self._inner, self.noutputs
+        if isinstance(inner, FixedLagSmoother):
+            return inner._covariance(state)[:n, :n]
+        return inner._exact.view(state).covariance()[:n, :n]
 
-    def _held_covariance(self, state: Array) -> Array:
-        return self._inner._held_covariance(state)[: self.noutputs, : self.noutputs]
+    def _pending_covariance(self, state: Array) -> Array:
+        inner, n = self._inner, self.noutputs
+        if isinstance(inner, FixedLagSmoother):
+            return inner._pending_covariance(state)[:n, :n]
+        return inner._exact.pending_covariance(state)[:n, :n]
 
     def _checked(self, value: Any) -> Array:
         return self._inner._checked(value)

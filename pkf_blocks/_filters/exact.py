@@ -1,77 +1,80 @@
-"""The machinery of the exact filter: its state, and the moves between its two forms and its steady gains."""
+"""The exact Kalman recursion as a plain object, which filters, smoothers and record functions hold."""
 
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from systems import ModelError, PeriodicSystem
+from systems import PeriodicSystem
 from systems._support.levels import GENERAL
-from systems._support.linalg import Array, deviations, diagonal, factor, outer
+from systems._support.linalg import Array
 
-from .._core.states import counts, foreign_state
-from .._kernels import deferred, kalman, layout, sqrt
-from .._kernels.codes import CORRECT, FAULTS, PAUSE, TRACE_ROTATION, WHOLE
-from .._kernels.layout import (
-    CANCELLATION,
-    CANCELLATION_LIMIT,
-    CORRECTED,
-    DIFFUSE_RESOLVED,
-    DIFFUSE_ROWS,
-    NOISE_STEPS,
-    PHASE,
-    SQRT_FORM,
-    SQRT_STEPS_LEFT,
-    STARTED,
-    STEADY,
-)
-from .._running import samples
+from .._kernels import codes, kalman, layout, sqrt
+from .._kernels.codes import CORRECT, FAULTS, PAUSE, PREDICT, TRACE_ROTATION, WHOLE
+from .._running.row_inputs import RowMatrices
+from .._running.samples import SampleError
 from .._running.stages import Stage
-from . import forgetting, tables
-from .base import silence
-from .diffuse import DiffusePart, with_diffuse
-from .halves import HalvedFilter
-from .start import Prior, prior
+from . import tables
+from .diffuse import DiffusePart
+from .faults import ROUND_OFF_CURE, PrecisionLost, Reporter
+from .start import mean, prior
+from .state import FOREVER, ExactState, FilterState, Setup
 
-FOREVER = 2.0**53  # steps for which to keep square roots
-_FEW = 64  # rows that are given at a time to a form that may soon be left
-_LARGEST_SCHEDULE = 2**23  # values in the trace from which run_many takes its shared gains
+_FEW = 64  # rows that are prepared at a time for a form that may soon be left
 
 
 class Traced(NamedTuple):
-    """What the filter found in some rows, all in one form."""
+    """All that the filter found in some rows, which it took in one form."""
 
     rows: Array
-    found: layout.Correction
-    step: layout.Trace
-    turn: sqrt.Rotation | None  # in the square-root form
+    correction: layout.Correction
+    prediction: layout.Trace  # what was known before each correction
+    rotation: sqrt.Rotation | None  # in the square-root form
+    phases: NDArray[np.intp]
+    table: Array  # the matrices that the kernel read, which the smoother needs again
+    own: RowMatrices | None  # those of them that the rows brought
 
     @property
-    def phases(self) -> NDArray[np.intp]:
-        return self.step.phase[:, 0].astype(np.intp)
-
-    @property
-    def unknown(self) -> DiffusePart | None:
+    def predicted_diffuse(self) -> DiffusePart | None:
         """What is diffuse in each x[k|k-1], if anything."""
-        return self.turn and DiffusePart(self.turn.F[:, self.turn.F.shape[2] :], self.turn.metric)
+        rotation = self.rotation
+        return rotation and DiffusePart(rotation.F[:, rotation.F.shape[2] :], rotation.metric)
 
     @property
-    def still_unknown(self) -> DiffusePart | None:
+    def filtered_diffuse(self) -> DiffusePart | None:
         """The same for x[k|k]."""
-        return self.turn and DiffusePart(self.turn.Z_filtered, self.turn.metric_filtered)
+        return self.rotation and DiffusePart(self.rotation.Z_filtered, self.rotation.metric_filtered)
 
-    def seen(self, C: Array) -> Array:
-        """The finite part of C P C', for one C to a row."""
-        if self.turn is None:
-            return C @ self.step.P @ C.mT
-        FC = self.turn.F[:, : C.shape[2]] @ C.mT  # which keeps a small variance beside a huge one
+    def output_covariance(self, C: Array) -> Array:
+        """The finite part of C P[k|k-1] C', given one C for each row."""
+        if self.rotation is None:
+            return C @ self.prediction.P @ C.mT
+        FC = (
+            self.rotation.F[:, : C.shape[2]] @ C.mT
+        )  # in factors, a small variance survives beside a huge one
         return FC.mT @ FC
 
 
-class ExactFilter(HalvedFilter):
-    """It keeps square roots while anything is diffuse, and for `root_steps` more; and then P itself."""
+class ExactRecursion:
+    """Advances a state vector over rows of samples. It keeps no running state, so threads may share it.
 
-    _takes_phase = True
+    It chooses between the two kernels, `square_root` and `kalman`. `ExactState` lists the forms.
+
+    Parameters
+    ----------
+    model, x0, P0, gate
+        As for `KalmanFilter`, with an infinite gate for none.
+    sqrt_steps
+        Samples for which to keep square roots once nothing is diffuse, or `FOREVER`.
+    hands_over
+        Whether to solve for the steady gains, and to move to them.
+    cancellation_limit, strict
+        The cancellation at which the covariance form warns, or if `strict` raises `PrecisionLost`.
+    round_off_cure
+        What the user is told to do then.
+    """
 
     def __init__(
         self,
@@ -79,275 +82,220 @@ class ExactFilter(HalvedFilter):
         x0: Any = None,
         P0: Any = None,
         *,
-        root_steps: float = 0,
         gate: float = np.inf,
+        sqrt_steps: float = 0,
         hands_over: bool = True,
-        tolerated: float = kalman.WARNING_CANCELLATION,
+        cancellation_limit: float = kalman.WARNING_CANCELLATION,
+        strict: bool = False,
+        round_off_cure: str = ROUND_OFF_CURE,
     ) -> None:
-        super().__init__(model)
-        n, m, r = self._sizes
-        self._prior, self._gate, self._sqrt = prior(model, P0), gate, root_steps >= FOREVER
-        self._cross = bool(model.N.any())
-        self._noise_width = 0 if self._cross else m
-        self._flops = (
-            (12 if self._sqrt else 2) * n * n * (n + m) + 50 * m + m**3 * (m < 17 or not self._is_wide)
-        )
-        self._spread_at = layout.width(layout.mean_state, n, m, r)
-        self._correction_at = layout.width(layout.covariance_state, self._spread_at, n)
-        self._deferred_at = layout.width(layout.correction_row, self._correction_at, n, m)
-        self._sources_at = layout.width(deferred.deferred_state, self._deferred_at, n)
-        end = layout.width(sqrt.factor_state, self._sources_at, n, n * (1 + self._cross))
-        self._trace_width, self._forms = layout.width(layout.trace_row, n, m), dict[bool, Stage]()
-        self._targets = model._once(tables.targets) if hands_over and not self._sqrt else None
-        self._form(self._sqrt)
-        self._begin(x0, np.zeros(end - self._spread_at))
-        head = self._spread(self._state).head
-        head[SQRT_STEPS_LEFT], head[CANCELLATION_LIMIT] = root_steps, tolerated
-        self._place(self._state, self._prior)
-        self._initial[:] = self._state
+        self.model, self.gate, self.strict = model, gate, strict
+        self.sizes = n, m, _ = tables.sizes(model)
+        self.report = Reporter(model, round_off_cure=round_off_cure)
+        start, always_sqrt = prior(model, P0), sqrt_steps >= FOREVER
+        # By phase, the steady P above a row of tolerances; None if the steady gains are never used.
+        self.targets = model._once(tables.targets) if hands_over and not always_sqrt else None
+        design = None if self.targets is None else tables.design(tables.equivalent(model))
+        steady_P = None if design is None else (design.P_pred, design.P_filt)
+        self.setup = Setup.of(self.sizes, bool(model.N.any()), start, always_sqrt, steady_P)
+        self.trace_width = layout.width(layout.trace_row, n, m)
+        decorrelating = 0 if m > 16 and model._once(tables.is_wide) else m**3
+        self.flops = (12 if always_sqrt else 2) * n * n * (n + m) + 50 * m + decorrelating
+        self._stages: dict[bool, Stage] = {}
+        self.stage(always_sqrt)  # the table is built now, so that the first step does not wait for it
 
-    @property
-    def _is_wide(self) -> bool:
-        return self.model._once(tables.is_wide)
+        self.initial = np.zeros(self.setup.width)
+        state = self.view(self.initial)
+        state.mean.x[:] = mean(model, x0)
+        state.sqrt_steps_left, state.cancellation_limit = sqrt_steps, cancellation_limit
+        state.set_prior(start)
 
-    def _refusal(self, keyword: str) -> Exception:
-        return ModelError(
-            "R= cannot replace the noise of a model that has a cross covariance N, which is tied to the "
-            "model's own R. Drop N, or R=."
-        )
+    def view(self, vector: Array) -> ExactState:
+        return ExactState(vector, self.setup)
 
-    # The state.
+    def start(self, phase: int | None = None) -> Array:
+        """A new state vector, before a first sample in this phase."""
+        vector = self.initial.copy()
+        if phase:
+            self.view(vector).enter(phase)
+        return vector
 
-    def _spread(self, state: Array) -> layout.CovarianceState:
-        return layout.covariance_state(state, self._spread_at, self.noutputs)
-
-    def _deferred(self, state: Array) -> deferred.DeferredMean:
-        return deferred.deferred_state(state, self._deferred_at, self.noutputs)
-
-    def _sources(self, state: Array) -> sqrt.FactorState:
-        return sqrt.factor_state(state, self._sources_at, self.noutputs, self.noutputs * (1 + self._cross))
-
-    def _unknown(self, state: Array) -> DiffusePart:
-        """What is diffuse in x[k|k-1], as views."""
-        stored, count = self._sources(state), int(state[self._spread_at + DIFFUSE_ROWS])
-        return DiffusePart(
-            stored.Z[:count], (stored.metric_before if state[CORRECTED] else stored.metric)[:count, :count]
-        )
-
-    def _set_unknown(self, state: Array, unknown: DiffusePart) -> None:
-        """In a state that is zero from the correction on."""
-        stored, count = self._sources(state), len(unknown.Z)
-        state[self._spread_at + DIFFUSE_ROWS], stored.Z[:count], stored.metric[:count, :count] = (
-            count,
-            *unknown,
-        )
-
-    def _place(self, state: Array, start: Prior) -> None:
-        """Make `start` the covariance of the prediction."""
-        c, P, unknown = self._spread(state), start.of(int(state[PHASE])), np.flatnonzero(start.diffuse)
-        rooted = bool(len(unknown) or c.head[SQRT_STEPS_LEFT])
-        c.P[:] = factor(P).T if rooted and P.any() else P
-        c.head[SQRT_FORM], c.largest_variance[:], c.drift[:] = rooted, 0.0, 0.0
-        state[self._correction_at :] = 0.0
-        self._set_unknown(state, DiffusePart(np.eye(self.noutputs)[unknown], np.eye(len(unknown))))
-        state[STEADY], state[CANCELLATION], state[NOISE_STEPS] = 0.0, 0.0, self.noutputs * start.definite
-
-    def _enter(self, state: Array, phase: int) -> None:
-        if state[CORRECTED] and phase != state[PHASE]:
-            raise ModelError(
-                f"correct has begun this step in phase {state[PHASE]:.0f}. Call predict before another phase."
-            )
-        if phase == state[PHASE]:
-            return
-        self._leave_steady(state)
-        state[PHASE], state[NOISE_STEPS] = phase, 0.0
-        if not state[STARTED]:
-            self._place(state, self._prior)
-
-    def _is_fresh(self, state: Array) -> bool:
-        return bool(state[STARTED] != 1 and not state[CORRECTED])
-
-    def _leave_steady(self, state: Array) -> None:
-        if state[STEADY]:
-            self._spread(state).P[:], state[STEADY] = self._covariance(state), 0.0
-
-    def _covariance(self, state: Array) -> Array:
-        if state[STEADY] and self._targets is not None:
-            return self._targets[int(state[PHASE]), :-1]
-        c = self._spread(state)
-        return with_diffuse(c.P.T @ c.P, self._unknown(state)) if c.head[SQRT_FORM] else c.P
-
-    def _factors(self, state: Array) -> tuple[Array, DiffusePart]:
-        """The covariance of `x`: F, whose F' F is its finite part, and the rest."""
-        n, c = self.noutputs, self._spread(state)
-        if not c.head[SQRT_FORM]:
-            P = self._filtered_covariance(state) if state[CORRECTED] else self._covariance(state)
-            return factor(P).T, self._unknown(state)
-        if not state[CORRECTED]:
-            return c.P, self._unknown(state)
-        stored, finite = self._sources(state), n + int(c.head[DIFFUSE_RESOLVED])
-        rows, left = stored.array[1:, :n], n + int(c.head[DIFFUSE_ROWS]) - finite
-        return rows[:finite], DiffusePart(rows[finite : finite + left], stored.metric[:left, :left])
-
-    def _filtered_covariance(self, state: Array) -> Array:
-        """Between the halves."""
-        if state[STEADY] and self._targets is not None:
-            return tables.design(tables.equivalent(self.model)).P_filt[int(state[PHASE])]
-        if state[self._spread_at + SQRT_FORM]:
-            F, unknown = self._factors(state)
-            return with_diffuse(F.T @ F, unknown)
-        return layout.correction_row(state, self._correction_at, *self._sizes[:2]).P
-
-    def _held_covariance(self, state: Array) -> Array:
-        """For a block that holds a sample for this filter, and has not corrected it."""
-        z, u, released = HalvedFilter._held(self, state)
-        self._recur(released, z, u, np.empty((1, self.noutputs)), CORRECT)
-        return self._filtered_covariance(released)
-
-    def _checked(self, value: Any) -> Array:
-        state = super()._checked(value)
-        head, n = self._spread(state).head, self.noutputs
-        rooted = counts(head[SQRT_FORM], 1) and counts(head[DIFFUSE_ROWS], n * head[SQRT_FORM])
-        if not (
-            rooted
-            and counts(head[DIFFUSE_RESOLVED], head[DIFFUSE_ROWS])
-            and counts(head[SQRT_STEPS_LEFT], FOREVER)
-        ):
-            raise foreign_state()
-        if (head[SQRT_STEPS_LEFT] == FOREVER) != self._sqrt or (state[STEADY] and self._targets is None):
-            raise foreign_state()
-        return state
-
-    # Running.
-
-    def _table(self, rooted: bool) -> Array:
-        return self._form(rooted).table
-
-    def _form(self, rooted: bool, carried: int = 0) -> Stage:
-        """`carried` is the number of sources that the smoother follows."""
-        if rooted not in self._forms:
-            (n, m, _), model = self._sizes, self.model
-            if rooted:
-                table = tables.gated(model._once(tables.root_table), self._gate)
-                stage = Stage(sqrt.square_root, (n, m, n * (1 + self._cross)), table, sqrt.work_size(n, m))
+    def stage(self, sqrt_form: bool, carried: int = 0) -> Stage:
+        """The kernel of one form, with the model's table. The smoother has it carry more columns."""
+        if sqrt_form not in self._stages:
+            (n, m, _), model = self.sizes, self.model
+            if sqrt_form:
+                table = tables.gated(model._once(tables.root_table), self.gate)
+                columns = 2 * n if self.setup.cross else n
+                stage = Stage(sqrt.square_root, (n, m, columns), table, sqrt.work_size(n, m))
             else:
-                table = tables.covariance_table(model, self._gate, self._targets is not None)
+                table = tables.covariance_table(model, self.gate, self.targets is not None)
                 stage = Stage(kalman.kalman, (n, m, 0), table, kalman.work_size(n, m))
-            self._forms[rooted] = stage
-        stage = self._forms[rooted]
+            self._stages[sqrt_form] = stage
+        stage = self._stages[sqrt_form]
         return stage._replace(sizes=(*stage.sizes[:2], stage.sizes[2] + carried)) if carried else stage
 
-    def _stage(self, state: Array, steps: int) -> Stage:
-        return self._form(bool(state[self._spread_at + SQRT_FORM]))
+    def warm_up(self) -> None:
+        if self.setup.always_sqrt:
+            self.stage(True).warm_up()
+        else:
+            self.stage(False).warm_up()
+            self.stage(True).warm_up(GENERAL)  # for a diffuse P, which may also be assigned later
 
-    def _prepare(self, state: Array, u: Array) -> int:
-        """Do what the kernels pause for. Returns the number of sources, or 0 for the covariance form."""
-        n, r = self.noutputs, self.ncontrols
-        if u.shape[1] > r and not (state[STARTED] or state[CORRECTED]):
-            if u[0, r] >= 0:
-                self._enter(state, int(u[0, r]))
-            state[STARTED] = 1.0
-        rooted, steps, diffuse = state[self._spread_at : self._spread_at + DIFFUSE_ROWS + 1].tolist()
-        if diffuse and (state[CORRECTED] or not state[STARTED] or self._sources(state).Z.any()):
-            return 2 * n
-        if diffuse:  # A has wiped out what was left
-            state[self._spread_at + DIFFUSE_ROWS] = self._sources(state).metric[:] = 0.0
-        return n if rooted and (steps > 0 or state[CORRECTED]) else 0
+    # Rows of samples. An error names its row, and leaves a state that must be thrown away.
 
-    def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
-        """Take rows until the form must change, and return how many."""
-        code = stage.run(state, z, u, out, mode)
-        if code % FAULTS == PAUSE:
-            return code // FAULTS // self.ninputs
-        if code:
-            self._report(code, z, 0)
-        return len(z)
+    def advance(
+        self, vector: Array, z: Array, u: Array, out: Array, mode: int = WHOLE, own: RowMatrices | None = None
+    ) -> None:
+        """Take the rows of z and u, and write x[k|k] to `out`. `own` replaces matrices, row by row.
 
-    def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
-        """When it scores, `out` is only room to work in."""
-        done = 0
+        `mode` may ask for half a step, or for the log-likelihood, which leaves `out` undefined.
+        """
+        state, done = self.view(vector), 0
         while done < len(z):
-            stage = self._form(self._prepare(state, u[done:]) > 0)
+            sources = self._prepare(state, u[done:])
+            rows = slice(done, None if own is None else done + self._rows_in_form(state, sources, len(z)))
+            stage = self.stage(sources > 0)
             try:
-                done += self._piece(state, stage, z[done:], u[done:], out[done:], mode)
-            except samples.SampleError as error:
+                done += self._run(state, stage, z[rows], u[rows], out[rows], mode, own and own.rows(rows))[0]
+            except SampleError as error:
                 raise error.moved(done) from None
 
-    def _traced(self, state: Array, z: Array, u: Array, mode: int = WHOLE) -> Traced:
-        """The full recursion, on as many of the rows as are taken in one form."""
-        (n, m, _), sources = self._sizes, self._prepare(state, u)
-        count, width = len(z), self._trace_width
-        if sources:
-            width = layout.width(sqrt.rotation_row, n, m, sources)
-            lasting = sources == n and state[self._spread_at + SQRT_STEPS_LEFT]
-            count = min(count, int(max(lasting, _FEW)))
-        rows, stage = np.empty((count, width)), self._form(sources > 0, sources * bool(mode & TRACE_ROTATION))
-        rows = rows[: self._piece(state, stage, z[:count], u[:count], rows, mode)]
-        turn = sqrt.rotation_row(rows, n, m, sources) if sources else None
-        return Traced(rows, layout.correction_row(rows, 0, n, m), layout.trace_row(rows, n, m), turn)
-
-    def _warm_up(self) -> None:
-        rooted = self._form(True)
-        if self._sqrt:
-            return rooted.warm_up()
-        self._form(False).warm_up()
-        rooted.warm_up(GENERAL)  # for a diffuse P, which may also be assigned later
-        self._warm_bank()
-
-    # Many series, and stretches of one.
-
-    def _shared_gains(self, state: Array, series: int, steps: int) -> tuple[Array, int] | None:
-        model, p = self.model, self.model.period
-        if series < 8 or state[self._spread_at + SQRT_FORM] or self._is_wide:
-            return None
-        quiet, phase, traces, done = state.copy(), int(state[PHASE]), [], 0
-        self._common(quiet).x[:] = 0.0
-        while done < steps:
-            count = min(max(done, 64), steps - done)
-            if (done + count) * self._trace_width > _LARGEST_SCHEDULE:
-                return None
+    def trace(
+        self, vector: Array, z: Array, u: Array, mode: int = WHOLE, own: RowMatrices | None = None
+    ) -> Iterator[tuple[slice, Traced]]:
+        """Take the rows by the full recursion. Yields what is found, in pieces that each have one form."""
+        (n, m, _), state, done = self.sizes, self.view(vector), 0
+        while done < len(z):
+            sources = self._prepare(state, u[done:])
+            rows = slice(done, done + self._rows_in_form(state, sources, len(z) - done))
+            width = layout.width(sqrt.rotation_row, n, m, sources) if sources else self.trace_width
+            out = np.empty((rows.stop - done, width))
+            stage = self.stage(sources > 0, sources if mode & TRACE_ROTATION else 0)
             try:
-                traces.append(self._traced(quiet, *silence(model, phase + done, count)[:2]).rows)
-            except ModelError:
-                return None  # each series reports it in its own terms
-            done += count
-            aim = None if self._targets is None else self._targets[(phase + done) % p]
-            if aim is not None and kalman.settled(self._spread(quiet).P, aim):
-                break
-        rows, phases = np.concatenate(traces), (phase + np.arange(done)) % p
-        found, P = (
-            layout.correction_row(rows, 0, *self._sizes[:2]),
-            layout.trace_row(rows, *self._sizes[:2]).P,
-        )
-        if ((found.weight == 0) & model.sampled[phases]).any():
-            return None
-        T, C = tables.whiteners(model, found, phases), model.C[phases]
-        L, variances = found.U.mT @ T, (C @ P * C).sum(axis=2) + diagonal(model.R)[phases]
-        K = model.A[phases] @ L + found.V.mT @ T
-        gains = tables.gain_table(model, phases, L, K, T, variances, self._gate)
-        restart = 0 if done == steps else done
-        if restart:
-            steady = layout.unpack_tables(self._table(False)).gains[:, : gains.shape[1]]
-            gains = np.concatenate([gains, np.roll(steady, -(phase + done), axis=0)])
-        gains = tables.with_strides(gains, restart, model, self._gate)
-        return layout.pack_tables(self.ncontrols, restart=restart, gains=gains), 0
+                taken, table, phases = self._run(
+                    state, stage, z[rows], u[rows], out, mode, own and own.rows(rows)
+                )
+            except SampleError as error:
+                raise error.moved(done) from None
+            out, rows = out[:taken], slice(done, done + taken)
+            correction, prediction = layout.correction_row(out, 0, n, m), layout.trace_row(out, n, m)
+            rotation = sqrt.rotation_row(out, n, m, sources) if sources else None
+            phases = prediction.phase[:, 0].astype(np.intp) if phases is None else phases[:taken]
+            yield rows, Traced(out, correction, prediction, rotation, phases, table, own and own.rows(rows))
+            done += taken
 
-    def _memory(self) -> int | None:
-        if self._gate < np.inf or self._targets is None:
-            return None
-        return 2 * tables.equivalent(self.model)._once(forgetting.memory)  # gaps, and P, take time to settle
+    def trace_one_form(self, vector: Array, z: Array, u: Array) -> Traced:
+        """`trace`, for a filter that stays in one form."""
+        ((_, piece),) = self.trace(vector, z, u)
+        return piece
 
-    def _jump(self, state: Array, steps: int) -> Array:
-        moved = super()._jump(state, steps)
-        moved[STEADY] = moved[STARTED] = 1.0
-        moved[self._spread_at + SQRT_FORM] = moved[self._spread_at + DIFFUSE_ROWS] = 0.0
-        moved[self._correction_at :] = 0.0
-        return moved
+    def _prepare(self, state: ExactState, u: Array) -> int:
+        """Do what the kernels pause for. Returns the rows of the factor, or 0 for the covariance form."""
+        n, _, r = self.sizes
+        if u.shape[1] > r and not state.started:  # a named P0 is that of the first sample's own phase
+            if u[0, r] >= 0:
+                state.enter(int(u[0, r]))
+            state.started = True
+        if not state.sqrt_form:
+            return 0
+        if state.diffuse_rows:
+            if state.corrected or state.roots.Z.any():
+                return 2 * n
+            state.diffuse_rows = state.roots.metric[:] = 0  # A has mapped all that was diffuse to zero
+        return n if state.sqrt_steps_left > 0 or state.corrected else 0
 
-    def _agrees(self, state: Array, other: Array) -> bool:
-        if self._targets is None or state[self._spread_at + SQRT_FORM]:
-            return False
-        P = self._covariance(state)
-        allowed = 1e-13 * outer(deviations(P)) + 2 * outer(self._targets[int(state[PHASE]), -1])
-        alike = (np.abs(P - self._covariance(other)) <= allowed).all()
-        return bool(alike) and forgetting.same_mean(self._common(state), self._common(other), P)
+    def _rows_in_form(self, state: ExactState, sources: int, count: int) -> int:
+        """How many of `count` rows to prepare for the present form."""
+        if not sources:
+            return count
+        return min(count, int(max(_FEW, state.sqrt_steps_left if sources == self.sizes[0] else 0)))
+
+    def _run(
+        self,
+        state: ExactState,
+        stage: Stage,
+        z: Array,
+        u: Array,
+        out: Array,
+        mode: int,
+        own: RowMatrices | None,
+    ) -> tuple[int, Array, NDArray[np.intp] | None]:
+        """Take rows until the form must change. Returns their number, the table, and any own phases."""
+        if own is None:
+            return self._call(stage, state, z, u, out, mode), stage.table, None
+
+        # The kernel reads one row of its table for each step. So a table with a row for each sample is,
+        # to the kernel, a model whose period is the number of samples, starting in phase 0.
+        r, period = self.sizes[2], self.model.period
+        phases = (state.phase + np.arange(len(z))) % period
+        if u.shape[1] > r and u[0, r] >= 0:
+            phases, u = u[:, r].astype(np.intp), u.copy()
+            u[:, r] = -1.0
+        table = tables.sample_table(self.model, stage.table, phases, own)
+        self._leave_steady_gains(state, out)
+        state.phase = 0
+        taken = self._call(stage._replace(table=table), state, z, u, out, mode)
+        state.phase = phases[taken] if taken < len(z) else (phases[-1] + bool(mode & PREDICT)) % period
+        state.noise_steps = 0
+        return taken, table, phases
+
+    def _leave_steady_gains(self, state: ExactState, out: Array) -> None:
+        """A correction by the steady gains keeps no P[k|k] to predict from, so it is made again."""
+        if not (state.steady and state.corrected):
+            return state.leave_steady_gains()
+        (z, u), has_input = state.pending(), state.has_input
+        state.vector[:] = state.without_sample().vector
+        state.leave_steady_gains()
+        self.advance(state.vector, z, u, out, correction_mode(has_input))
+
+    def _call(self, stage: Stage, state: ExactState, z: Array, u: Array, out: Array, mode: int) -> int:
+        """Call the kernel, and return the number of rows that it took."""
+        code = stage.run(state.vector, z, u, out, mode | codes.STRICT if self.strict else mode)
+        if not code:
+            return len(z)
+        row, kind = code // FAULTS // self.sizes[1], code % FAULTS
+        if kind == PAUSE:
+            return row
+        if self.strict and kind in (codes.INACCURATE, codes.INDEFINITE, codes.CONTRADICTION):
+            raise PrecisionLost("z", (row,), "loses too many digits in the covariance form.")
+        self.report(code, z)
+        return len(z)
+
+    # Between the halves of a step.
+
+    def correct_again(
+        self, vector: Array, z: Array, u: Array, out: Array, mode: int, own: RowMatrices | None = None
+    ) -> None:
+        """Add a row of readings to a corrected state. Their noise is independent of the earlier ones'.
+
+        Innovations and the gate refer to x[k|k-1], as they would if all had come in one sample.
+        """
+        state = self.view(vector)
+        earlier, alone = state.copy(), state.without_sample()
+        self.advance(alone.vector, z, u, out, mode, own)
+        state.absorb()
+        self._without_gate().advance(vector, np.where(alone.rejected(), np.nan, z), u, out, mode, own)
+        state.restore_prior(earlier)
+        state.copy_readings(earlier)
+        state.copy_readings(alone)
+        state.mean.rejections[:] += alone.rejected()
+
+    def _without_gate(self) -> Self:
+        if self.gate == np.inf:
+            return self
+        twin = copy.copy(self)
+        twin.gate, twin._stages = np.inf, {}
+        return twin
+
+    def pending_covariance(self, vector: Array) -> Array:
+        """P[k|k], for a block that holds a sample in this state and has not corrected it."""
+        held = FilterState(vector[: self.setup.width], self.sizes)
+        before = held.without_sample().vector
+        self.advance(before, *held.pending(), np.empty((1, self.sizes[0])), CORRECT)
+        return self.view(before).covariance()
+
+
+def correction_mode(has_input: bool) -> int:
+    """The mode for a correction alone. With `has_input`, the prediction may use its u."""
+    return CORRECT | codes.HAS_INPUT if has_input else CORRECT

@@ -14,7 +14,6 @@ from systems._support.linalg import Array
 
 from .._kernels import layout
 from .._kernels.fir import fir, impulse_responses, window_table
-from .._kernels.layout import PHASE
 from .._running import samples
 from .._running.reading import read_record
 from .._running.stages import Stage
@@ -52,10 +51,10 @@ class FIRFilter(Filter):
         self._eps = read.number(eps, "eps", 0, 1)
         self.nu = forgetting.periods(model, self._eps)
         self.window = min(p * (self.nu + 1), forgetting.memory(model, eps))
-        self._flops = self.window * (m + r) * n
+        self._declare(flops=self.window * (m + r) * n)
         cure = "The filter forgets too slowly: raise eps, or use SteadyStateFilter, which needs no window."
         check_limit(
-            f"The number of taps for a window of {self.window:,}", p * self._flops, MAX_ELEMENTS, cure
+            f"The number of taps for a window of {self.window:,}", p * self._can.flops, MAX_ELEMENTS, cure
         )
 
         g = layout.gain_row(model._once(tables.steady_rows), n, m, r)
@@ -98,7 +97,7 @@ class FIRFilter(Filter):
         record, known, first = read_record(self, z, u, state=self._initial)[:3]
         wanted, (n, m, r), p = _read_times(times, len(record)), self._sizes, self.model.period
         out = np.empty((wanted.size, n))
-        for some in samples.spans(wanted.size, int(self._flops), self._flops, least=1):
+        for some in samples.spans(wanted.size, int(self._can.flops), self._can.flops, least=1):
             ends = wanted.ravel()[some]
             rows = ends[:, None] + np.arange(1 - self.window, 1)
             inside, rows = rows[..., None] >= 0, np.maximum(rows, 0)
@@ -109,7 +108,9 @@ class FIRFilter(Filter):
                 v = np.concatenate([v, read.real(known[rows], "u")], axis=2)
             if not np.isfinite(v).all():
                 *where, i = np.argwhere(~np.isfinite(v))[0]
-                problem = f"is NaN or infinite, and in the window of time {ends[where[0]]}. {self._gap_cure}"
+                problem = (
+                    f"is NaN or infinite, and in the window of time {ends[where[0]]}. {self._report.gap_cure}"
+                )
                 raise samples.SampleError(
                     "z" if i < m else "u", (rows[*where], i if i < m else i - m), problem
                 )
@@ -125,12 +126,8 @@ class FIRFilter(Filter):
 
     @property
     def _taps(self) -> Array:
-        (n, m, r), p = self._sizes, self._period
+        (n, m, r), p = self._sizes, self._can.period
         return window_table(self._table, n, m, p, self.window * (m + r)).taps.reshape(p, -1, m + r, n)
-
-    def _past(self, state: Array) -> Array:
-        """The last window - 1 rows of (z - offset, u), oldest first."""
-        return state[1:].reshape(self.window - 1, self.ninputs + self.ncontrols)
 
     def _newest_first(self) -> Array:
         view = self._taps[:, ::-1].mT
@@ -142,12 +139,17 @@ class FIRFilter(Filter):
         return Stage(fir, (n, m, 0), self._table, len(state) + steps * (m + r))
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
-        phase = int(state[PHASE])
+        phase = self._phase(state)
         if code := self._stage(state, len(z)).run(state, z, u, out):
             self._report(code, z, phase)
 
     def _memory(self) -> int | None:
         return self.window
+
+
+def past_samples(block: FIRFilter, state: Array) -> Array:
+    """A view of the last window - 1 rows of (z - offset, u), oldest first."""
+    return state[1:].reshape(block.window - 1, block.ninputs + block.ncontrols)
 
 
 def _read_times(times: Any, steps: int) -> Any:

@@ -9,8 +9,8 @@ from systems._equations.powers import across, first_count
 from systems._equations.scaling import rescaled
 from systems._support.linalg import EPS, Array, deviations, preceding
 
-from .._kernels.layout import MeanState
 from . import tables
+from .state import FilterState
 
 
 def transitions(model: PeriodicSystem) -> Array:
@@ -48,7 +48,7 @@ def memory(model: PeriodicSystem, eps: float = EPS / 4) -> int:
     return first_count(_fades(model, eps), exact=False) + 1
 
 
-def same_mean(a: MeanState, b: MeanState, P: Array) -> bool:
+def same_mean(a: FilterState, b: FilterState, P: Array) -> bool:
     """Whether two filters are in the same phase, with means that differ by round-off."""
-    size = np.abs(a.x) + deviations(P)
-    return a.head[0] == b.head[0] and bool((np.abs(a.x - b.x) <= 1e-13 * size).all())
+    size = np.abs(a.mean.x) + deviations(P)
+    return a.phase == b.phase and bool((np.abs(a.mean.x - b.mean.x) <= 1e-13 * size).all())

@@ -1,5 +1,6 @@
 """The exact periodic Kalman filter."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,29 +9,19 @@ from numpy.typing import ArrayLike, NDArray
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.labels import aligned
-from systems._support.linalg import Array
+from systems._support.linalg import Array, deviations, outer
 
 from .._core.settings import SettingError
-from .._kernels import layout
-from .._kernels.codes import CORRECT, HAS_INPUT
-from .._kernels.deferred import ILL_CONDITIONED_STEPS, MEAN_DEFERRED
-from .._kernels.layout import (
-    ABSENT,
-    CORRECTED,
-    DIFFUSE_RESOLVED,
-    HAS_OVERRIDE,
-    NOISE_STEPS,
-    PHASE,
-    REJECTED,
-    SQRT_FORM,
-    SQRT_STEPS_LEFT,
-    STARTED,
-    STEADY,
-)
+from .._kernels.codes import WHOLE
 from .._running import row_inputs
-from . import tables
-from .exact import FOREVER, ExactFilter
-from .start import Prior, prior
+from .._running.models import exact_capabilities, noise_refusal
+from .._running.row_inputs import RowMatrices
+from .._running.stages import Stage
+from . import batch, forgetting, tables
+from .exact import ExactRecursion, correction_mode
+from .halves import NativeFilter
+from .start import Prior, mean, prior
+from .state import FOREVER, ExactState
 
 _CURES = {
     **dict.fromkeys(
@@ -44,7 +35,7 @@ _CURES = {
 }
 
 
-class KalmanFilter(ExactFilter):
+class KalmanFilter(NativeFilter):
     """The exact Kalman filter. With x, P the prediction of x[k], and only the channels that are present::
 
         e = z[k] - C x - D u[k] - offset             S = C P C' + R
@@ -81,27 +72,23 @@ class KalmanFilter(ExactFilter):
         form: str = "covariance",
         gate: float | None = None,
     ) -> None:
-        rooted = read.choice(form, "form", ("covariance", "sqrt")) == "sqrt"
-        super().__init__(model, x0, P0, root_steps=FOREVER * rooted, gate=read_gate(gate))
-        n, start = self.noutputs, self._correction_at - 3 * self.noutputs
-        self._P_parts = (
-            slice(start - n * n, start),
-            slice(self._correction_at + n, self._correction_at + n + n * n),
-        )
-        self._P_shape = n, n
-        if self._targets is not None:
-            design = tables.design(tables.equivalent(model))
-            self._steady_P = design.P_pred, design.P_filt
+        sqrt_steps, limit = read_form(form), read_gate(gate)
+        super().__init__(model)
+        self._exact = ExactRecursion(model, x0, P0, gate=limit, sqrt_steps=sqrt_steps)
+        can = exact_capabilities(model)
+        self._declare(takes_phase=True, noise_width=can.noise_width, flops=self._exact.flops, never_zero=True)
+        self._start(self._exact.start())
 
     @property
     def x(self) -> Array:
         """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
-        state = self._state
-        return state[self._filtered_part if state.item(CORRECTED) else self._x_part].copy()
+        return self._current.estimate().copy()
 
     @x.setter
     def x(self, value: ArrayLike) -> None:
-        self._assign(x=read.vector(aligned(value, "x", self.model.state_labels), "x", self.noutputs))
+        if value is None:
+            raise ModelError(f"x must be a vector of {self.noutputs} values, not None.")
+        self._assign(x=mean(self.model, value, "x"))
 
     @property
     def P(self) -> Array:
@@ -109,13 +96,7 @@ class KalmanFilter(ExactFilter):
 
         Anything that P0 takes can be assigned.
         """
-        state = self._state
-        held = state.item(CORRECTED) > 0
-        if state.item(STEADY):
-            return self._steady_P[held][int(state.item(PHASE))].copy()
-        if state.item(self._spread_at):  # its square root is stored
-            return self._filtered_covariance(state) if held else self._covariance(state)
-        return state[self._P_parts[held]].reshape(self._P_shape).copy()
+        return self._current.covariance().copy()
 
     @P.setter
     def P(self, value: ArrayLike | str) -> None:
@@ -126,134 +107,127 @@ class KalmanFilter(ExactFilter):
     @property
     def phase(self) -> int:
         """The phase of the next sample, or after `correct` that of the sample just taken."""
-        return int(self._state[PHASE])
+        return self._current.phase
 
     @phase.setter
     def phase(self, value: int) -> None:
         state = self.state
-        self._enter(state, row_inputs.one_phase(value, self._period))
+        self._enter(state, row_inputs.one_phase(value, self._can.period))
         self._commit(state)
 
     @property
     def is_steady(self) -> bool:
         """Whether the steady gains are in use."""
-        return bool(self._state[STEADY])
+        return self._current.steady
 
     @property
     def rejected(self) -> NDArray[np.bool_]:
         """The channels (m,) of the last sample that the gate rejected."""
-        return self._latest().status == REJECTED
+        return self._current.rejected()
 
     @property
     def rejections(self) -> NDArray[np.int64]:
         """How many samples of each channel (m,) the gate has rejected since the start."""
-        return self._latest().rejections.astype(np.int64)
+        return self._current.mean.rejections.astype(np.int64)
 
     def _cannot_set(self, name: str) -> Exception:
         if name not in _CURES:
             return super()._cannot_set(name)
         return SettingError(f"{name} of a KalmanFilter cannot be set. {_CURES[name]}")
 
+    def _refusal(self, keyword: str) -> Exception:
+        return noise_refusal()
+
+    # The state.
+
+    def _view(self, vector: Array) -> ExactState:
+        return self._exact.view(vector)
+
+    def _enter(self, state: Array, phase: int) -> None:
+        self._view(state).enter(phase)
+
+    def _is_fresh(self, state: Array) -> bool:
+        return not self._view(state).started
+
     def _assign(self, x: Array | None = None, start: Prior | None = None) -> None:
-        state = self.state
-        if held := state[CORRECTED]:
-            before = self._common(self._state)
-            u = self._absorb(state, "x and P cannot be assigned between correct and predict")
+        earlier = self._current
+        state = earlier.copy()
+        if earlier.corrected:
+            self._refuse_with_cross_covariance("x and P cannot be assigned between correct and predict")
+            state.absorb()
         if x is not None:
-            self._common(state).x[:], self._spread(state).drift[:] = x, 0.0
-            self._deferred(state).means[:] = self._deferred(state).head[MEAN_DEFERRED] = 0.0
+            state.set_mean(x)
         if start is not None:
-            self._place(state, start)
-            state[STARTED] = state[STARTED] or 0.5  # no longer the named P0, and still before any sample
-        if held:  # correct again, with nothing
-            self._recur(state, self._gap[None].copy(), u, np.empty((1, self.noutputs)), CORRECT)
-            self._remember(state, before)
-            state[CORRECTED] = held
-        self._commit(state)
+            state.set_prior(start)
+            state.prior_assigned = not state.started
+        if earlier.corrected:  # a correction without readings puts the state between the halves again
+            out, mode = np.empty((1, self.noutputs)), correction_mode(earlier.has_input)
+            self._exact.advance(state.vector, self._gap[None].copy(), earlier.pending()[1], out, mode)
+            state.copy_readings(earlier)
+        self._commit(state.vector)
 
-    def _held(self, state: Array) -> tuple[Array, Array, Array]:
-        z, u, released = super()._held(state)
-        s = self._common(released)
-        s.rejections[:] -= s.status == REJECTED
-        released[HAS_OVERRIDE] = released[self._spread_at + DIFFUSE_RESOLVED] = 0.0
-        stored = self._sources(released)
-        stored.metric[:] = stored.metric_before
-        released[self._correction_at : self._sources_at] = stored.metric_before[:] = stored.array[:] = 0.0
-        self._deferred(released).whole[:] = self._deferred(state).before_correction
-        return z, u, released
-
-    def _absorb(self, state: Array, refusal: str) -> Array:
-        """Make the correction that is held the prior of this same step. Returns the row of u."""
-        if self._cross:
+    def _refuse_with_cross_covariance(self, refusal: str) -> None:
+        """With N a sample also tells of the process noise, so x[k|k] and P[k|k] do not sum it up."""
+        if self._exact.setup.cross:
             raise ModelError(f"{refusal}, since the model has a cross covariance N. Call predict first.")
-        x, rejections = state[self._filtered_part].copy(), self._common(state).rejections.copy()
-        before = state.copy()
-        if state[self._spread_at + SQRT_FORM]:
-            P, unknown = self._factors(before)
-            P = np.asarray(np.linalg.qr(P, mode="r")) if len(P) > self.noutputs else P
-        else:
-            P, unknown = self._filtered_covariance(before), self._unknown(before)
-        wary = self._deferred(state).head[ILL_CONDITIONED_STEPS]
-        _, u, state[:] = self._held(state)
-        s, c = self._common(state), self._spread(state)
-        state[self._correction_at :] = 0.0
-        s.x[:], s.rejections[:], c.P[:] = x, rejections, P
-        self._set_unknown(state, unknown)
-        self._deferred(state).head[ILL_CONDITIONED_STEPS], c.head[SQRT_STEPS_LEFT] = (
-            wary,
-            max(c.head[SQRT_STEPS_LEFT], wary > 0),
-        )
-        state[STEADY] = state[NOISE_STEPS] = 0.0
-        return u
 
-    def _remember(self, state: Array, before: layout.MeanState) -> None:
-        """Keep what an earlier correction in this step found of the channels that the last one lacked."""
-        s, m = self._common(state), self.ninputs
-        earlier = s.status == ABSENT
-        for now, then in (
-            (s.e, before.e),
-            (s.status, before.status),
-            (s.pending, before.pending),
-            (s.pending[m:], before.pending[m:]),
-        ):
-            now[:m][earlier] = then[:m][earlier]
-        state[HAS_OVERRIDE] = 1.0
+    # Steps.
 
-    def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
+    def _advance(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
+        self._exact.advance(state, z, u, out, mode)
+
+    def _stage(self, state: Array, steps: int) -> Stage:
+        return self._exact.stage(self._view(state).sqrt_form)
+
+    def _correct(self, vector: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:
+        state, (n, m, _) = self._view(vector), self._sizes
         if phase is not None:
-            self._enter(state, row_inputs.one_phase(phase, self._period))
-        held, (n, m, _) = state[CORRECTED], self._sizes
-        if held and R is None and C is None and not state[HAS_OVERRIDE]:
-            return super()._correct(state, z, u, out, None, None, None)
+            state.enter(row_inputs.one_phase(phase, self._can.period))
+        if state.corrected and R is None and C is None and not state.has_override:
+            return super()._correct(vector, z, u, out, None, None, None)
+        own = None
         if C is not None:
-            C = _one_matrix(aligned(C, "C", self.input_labels, self.model.state_labels), "C", m, n)
-        if held:
-            before, earlier = self._common(self._state), self._held(state)[0][0]
-            if C is None:
-                self._check_new(z, earlier)
-            noise = self.model.R[self.phase] if R is None else row_inputs.one_noise(R, self.input_labels)
-            shared = (
-                noise.size > m
-                and noise.reshape(m, m)[~np.isnan(earlier)][:, ~np.isnan(z) & np.isnan(earlier)]
+            own = RowMatrices(
+                C=_one_matrix(aligned(C, "C", self.input_labels, self.model.state_labels), "C", m, n)
             )
-            refusal = "A second correct in one step cannot follow or bring its own R or C"
-            if np.any(np.nan_to_num(shared)):
-                raise ModelError(
-                    f"{refusal} if their noises are correlated. Give all the channels in one call."
-                )
-            inputs = self._absorb(state, refusal)[0]
-        if u is not None or not held:
-            inputs = self._control(u, self._feeds_u)
+        take: Callable[..., None] = self._exact.advance
+        if state.corrected:
+            self._check_second(z, state.pending()[0][0], R, may_repeat=C is not None)
+            take = self._exact.correct_again
+        inputs = (
+            state.pending()[1][0] if state.corrected and u is None else self._control(u, self._can.feeds_u)
+        )
         row = inputs if R is None else self._with_own(inputs, None, R)
-        mode = CORRECT | HAS_INPUT * (u is not None or held == 2)
-        self._with_matrices(state, z[None].copy(), row[None], out[None], mode, C=C)
-        if held:
-            self._remember(state, before)
-        state[HAS_OVERRIDE] = state[HAS_OVERRIDE] or C is not None
+        take(
+            vector,
+            z[None].copy(),
+            row[None],
+            out[None],
+            correction_mode(u is not None or state.has_input),
+            own,
+        )
+        if C is not None:
+            state.has_override = True
 
-    def _predict(self, state: Array, u: Array, mode: int, A: Any, B: Any, Q: Any) -> None:
+    def _check_second(self, z: Array, earlier: Array, R: Any, may_repeat: bool) -> None:
+        """A second correction is made from the result of the first, which needs independent noises."""
+        if not may_repeat:
+            self._check_new(z, earlier)
+        m, refusal = self.ninputs, "A second correct in one step cannot follow or bring its own R or C"
+        noise = self.model.R[self.phase] if R is None else row_inputs.one_noise(R, self.input_labels)
+        taken, new = ~np.isnan(earlier), ~np.isnan(z) & np.isnan(earlier)
+        if noise.size > m and np.nan_to_num(noise.reshape(m, m)[taken][:, new]).any():
+            raise ModelError(f"{refusal} if their noises are correlated. Give all the channels in one call.")
+        self._refuse_with_cross_covariance(refusal)
+
+    def _predict_with(self, u: Array, mode: int, A: Any, B: Any, Q: Any, dt: Any) -> None:
+        with self._unlinked(u) as state:
+            own, out = self._step_matrices(A, B, Q), np.empty((1, self.noutputs))
+            self._exact.advance(state, self._gap[None].copy(), u[None].copy(), out, mode, own)
+
+    def _step_matrices(self, A: Any, B: Any, Q: Any) -> RowMatrices:
         (n, _, r), states = self._sizes, self.model.state_labels
-        if Q is not None and self._cross:
+        if Q is not None and self._exact.setup.cross:
             raise ModelError(
                 "Q= cannot replace the noise of a model that has a cross covariance N. Drop N, or Q=."
             )
@@ -263,35 +237,46 @@ class KalmanFilter(ExactFilter):
         B = None if B is None else _one_matrix(aligned(B, "B", states, self.control_labels), "B", n, r)
         if Q is not None:
             Q = _one_matrix(read.covariances(aligned(Q, "Q", states, states), "Q", n), "Q", n, n)
-        out = np.empty((1, n))
-        if state[CORRECTED] and state[STEADY] and not (A is None and B is None and Q is None):
-            given = HAS_INPUT * (state[CORRECTED] == 2)  # the steady gains have left no correction to move on
-            z, before, state[:] = self._held(state)
-            self._leave_steady(state)
-            self._recur(state, z, before, out, CORRECT | given)
-        self._with_matrices(state, self._gap[None].copy(), u, out, mode, A=A, B=B, Q=Q)
+        return RowMatrices(A, B, Q)
 
-    def _with_matrices(
-        self, state: Array, z: Array, u: Array, out: Array, mode: int, **own: Array | None
-    ) -> None:
-        """Half a step, on a table of one phase in which some matrices are the caller's."""
-        if all(M is None for M in own.values()):
-            return self._recur(state, z, u, out, mode)
-        self._leave_steady(state)
-        stage, k = self._form(self._prepare(state, u) > 0), int(state[PHASE])
-        given = layout.unpack_tables(stage.table)
-        row, roots = given.phases[k : k + 1].copy(), given.noise_factors[k : k + 1]
-        model = layout.phase_row(row[0], *self._sizes)
-        places = {"A": [model.At.T], "B": [model.Bt.T], "Q": [model.W], "C": [model.C, model.Ct.T]}
-        for key, M in own.items():
-            for place in places[key] * (M is not None):
-                place[...] = M
-        if (Q := own.get("Q")) is not None and len(roots):
-            roots = tables.noise_roots(np.eye(len(Q))[None], Q[None])
-        model.noisy_from[:], state[PHASE] = 0.0, 0.0
-        table = layout.pack_tables(given.r, given.gate, phases=row, noise_factors=roots)
-        self._piece(state, stage._replace(table=table), z, u, out, mode)
-        state[PHASE], state[NOISE_STEPS] = k if mode & CORRECT else (k + 1) % self._period, 0.0
+    def _warm_up(self) -> None:
+        self._exact.warm_up()
+        if not self._exact.setup.always_sqrt:
+            batch.warm_up(self._sizes)
+
+    # Many series, and stretches of one.
+
+    def _shared_gains(self, state: Array, series: int, steps: int) -> batch.Gains | None:
+        return batch.exact_gains(self._exact, state, series, steps)
+
+    def _memory(self) -> int | None:
+        if self._exact.gate < np.inf or self._exact.targets is None:
+            return None
+        return 2 * tables.equivalent(self.model)._once(forgetting.memory)  # gaps, and P, take time to settle
+
+    def _jump(self, state: Array, steps: int) -> Array:
+        moved = self._view(super()._jump(state, steps))
+        moved.assume_steady()
+        return moved.vector
+
+    def _agrees(self, state: Array, other: Array) -> bool:
+        ours, theirs, targets = self._view(state), self._view(other), self._exact.targets
+        if targets is None or ours.sqrt_form:
+            return False
+        P = ours.covariance()
+        allowed = 1e-13 * outer(deviations(P)) + 2 * outer(targets[ours.phase, -1])
+        return bool((np.abs(P - theirs.covariance()) <= allowed).all()) and forgetting.same_mean(
+            ours, theirs, P
+        )
+
+
+def recursion_of(block: KalmanFilter) -> ExactRecursion:
+    return block._exact
+
+
+def read_form(form: str) -> float:
+    """The number of samples for which this form keeps square roots."""
+    return FOREVER if read.choice(form, "form", ("covariance", "sqrt")) == "sqrt" else 0.0
 
 
 def read_gate(gate: float | None) -> float:
@@ -299,9 +284,10 @@ def read_gate(gate: float | None) -> float:
 
 
 def _one_matrix(value: Any, name: str, rows: int, columns: int) -> Array:
+    """As a stack of one."""
     if np.shape(value) == (rows * columns,) and 1 in (rows, columns):
         value = np.reshape(value, (rows, columns))
     M = read.finite(value, name)
     if M.shape not in ((rows, columns), (1, rows, columns)) and not (M.ndim == 0 and rows == columns == 1):
         raise ModelError(f"{name} must be one matrix of shape ({rows}, {columns}), not of shape {M.shape}.")
-    return M.reshape(rows, columns)
+    return M.reshape(1, rows, columns)

@@ -11,13 +11,14 @@ from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 
 from .._core.states import counts, foreign_state
-from .._kernels.layout import CORRECTED, PHASE
 from .._running import samples
-from .base import RecursiveFilter, stowed, unstowed
-from .kalman import KalmanFilter
+from .exact import ExactRecursion
+from .halves import ReplayingFilter
+from .kalman import read_form
+from .state import pack_samples, unpack_samples
 
 
-class LateMeasurementFilter(RecursiveFilter):
+class LateMeasurementFilter(ReplayingFilter):
     """A `KalmanFilter` that also takes samples late, as if they had come on time.
 
     Step with None or NaN for what has not arrived, and `insert` it when it does. The block keeps the
@@ -45,9 +46,9 @@ class LateMeasurementFilter(RecursiveFilter):
         (_, m, r), self.max_age = self._sizes, read.integer(max_age, "max_age")
         kept = (self.max_age + 1) * (2 * m + r)
         check_limit(f"The history for a max_age of {max_age:,}", kept, MAX_ELEMENTS, "Lower max_age.")
-        self._filter = KalmanFilter(model, x0, P0, form=form)
-        self._flops = 2 * self._filter._flops
-        self._start(np.concatenate([self._filter.state, self._filter.state, np.zeros(1 + kept)]))
+        self._exact = exact = ExactRecursion(model, x0, P0, sqrt_steps=read_form(form))
+        self._declare(flops=2 * exact.flops)
+        self._start(np.concatenate([exact.initial, exact.initial, np.zeros(1 + kept)]))
 
     def insert(self, z: ArrayLike, age: int) -> Array:
         """Add a sample that was taken `age` steps before the latest, and return the new x[k|k] of the latest.
@@ -61,7 +62,7 @@ class LateMeasurementFilter(RecursiveFilter):
         """
         row, age, state = self._sample(z)[None], read.integer(age, "age"), self._state.copy()
         current, behind, filled, _ = self._pieces(state)
-        held = int(state[CORRECTED] > 0)
+        held = int(self._current.corrected)
         if age > self.max_age:
             raise ModelError(
                 f"age is {age}, but max_age is {self.max_age}. Drop the sample, or raise max_age."
@@ -74,7 +75,7 @@ class LateMeasurementFilter(RecursiveFilter):
             return self.correct(z)
 
         past, inputs = self._history(state)
-        sampled = self.model.sampled[(int(state[PHASE]) + held - 1 - age) % self.model.period]
+        sampled = self.model.sampled[(self.phase + held - 1 - age) % self.model.period]
         slot, new = past[held - 1 - age], ~np.isnan(row[0]) & sampled
         if (repeated := new & ~np.isnan(slot)).any():
             raise ModelError(
@@ -84,10 +85,12 @@ class LateMeasurementFilter(RecursiveFilter):
         slot[new] = row[0, new]
         replayed, out = behind.copy(), np.empty((len(past), self.noutputs))
         try:
-            self._filter._recur(replayed, past, inputs, out)
+            self._exact.advance(replayed, past, inputs, out)
         except samples.SampleError as error:
             raise ModelError(f"z, inserted at age {age}, {error.args[2]}") from None
-        replayed[CORRECTED], replayed[self._held_part] = current[CORRECTED], current[self._held_part]
+        if held:
+            pending_z, pending_u = self._current.pending()
+            self._view(replayed).set_pending(pending_z, pending_u, self._current.has_input)
         current[:] = replayed
         self._keep(state, past, inputs)
         latest = self._completed(state)[1] if held else out[-1].copy()
@@ -96,46 +99,47 @@ class LateMeasurementFilter(RecursiveFilter):
 
     def _pieces(self, state: Array) -> tuple[Array, Array, Array, Array]:
         """The current filter, the one behind, the number of samples kept, and rows of (z, present, u)."""
-        size = len(self._filter._state)
+        size = len(self._exact.initial)
         rows = state[2 * size + 1 :].reshape(self.max_age + 1, -1)
         return state[:size], state[size : 2 * size], state[2 * size : 2 * size + 1], rows
 
     def _history(self, state: Array) -> tuple[Array, Array]:
         """Copies of the kept z and u, oldest first."""
         _, _, filled, rows = self._pieces(state)
-        return unstowed(rows[: int(filled[0])], self.ninputs)
+        return unpack_samples(rows[: int(filled[0])], self.ninputs)
 
     def _keep(self, state: Array, z: Array, u: Array) -> None:
         _, _, filled, rows = self._pieces(state)
-        filled[0], rows[: len(z)] = len(z), stowed(z, u)
+        filled[0], rows[: len(z)] = len(z), pack_samples(z, u)
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         current, behind, _, _ = self._pieces(state)
-        self._filter._recur(current, z, u, out)
+        self._exact.advance(current, z, u, out)
         past, inputs = (np.concatenate(pair) for pair in zip(self._history(state), (z, u), strict=True))
         leaving = max(len(past) - self.max_age - 1, 0)
         if leaving:
-            self._filter._recur(behind, past[:leaving], inputs[:leaving], np.empty((leaving, self.noutputs)))
+            self._exact.advance(behind, past[:leaving], inputs[:leaving], np.empty((leaving, self.noutputs)))
         self._keep(state, past[leaving:], inputs[leaving:])
 
     def _enter(self, state: Array, phase: int) -> None:
-        if phase != state[PHASE]:
+        if phase != self._phase(state):
             for own in self._pieces(state)[:2]:
-                self._filter._enter(own, phase)
+                self._exact.view(own).enter(phase)
 
     def _covariance(self, state: Array) -> Array:
-        return self._filter._covariance(state)
+        return self._exact.view(state).covariance()
 
-    def _held_covariance(self, state: Array) -> Array:
-        return self._filter._held_covariance(self._pieces(state)[0])
+    def _pending_covariance(self, state: Array) -> Array:
+        return self._exact.pending_covariance(state)
 
     def _warm_up(self) -> None:
-        self._filter._warm_up()
+        self._exact.warm_up()
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        _, behind, filled, _ = self._pieces(state)
-        self._filter._checked(behind)
+        current, behind, filled, _ = self._pieces(state)
+        for own in (current, behind):
+            self._exact.view(own).check(self.model.period)
         if not counts(filled, self.max_age + 1):
             raise foreign_state()
         return state

@@ -1,7 +1,7 @@
 """The exact filter's passes through a whole record, forward and back."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -12,228 +12,240 @@ from systems._support.arguments import check_model
 from systems._support.levels import GENERAL, planned
 from systems._support.linalg import Array, symmetric
 
-from .._kernels import backward, codes, layout
+from .._kernels import backward, layout
 from .._kernels.codes import SCORE, TRACE_ROTATION, WHOLE
-from .._kernels.kalman import WARNING_CANCELLATION
-from .._kernels.layout import DIFFUSE_ROWS, LOGLIK, SQRT_STEPS_LEFT
 from .._running import samples
 from .._running.reading import Record
-from .._running.stages import Stage
+from .._running.row_inputs import RowMatrices
 from .diffuse import DiffusePart
-from .exact import FOREVER, ExactFilter, Traced
+from .exact import ExactRecursion, Traced
+from .faults import PrecisionLost
 from .start import is_huge
+from .state import FOREVER, ExactState, FilterState
 
 T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
-SMOOTHING_STRAIN = 1e3  # the covariance form's error in a smoothed covariance grows as the square of this
+# The limit for smoothed covariances, whose error in the covariance form grows as its square.
+SMOOTHING_CANCELLATION = 1e3
 
 
-class Strained(samples.SampleError):
-    """At this row the covariance form has lost more digits than the caller can spare."""
-
-
-class Pass(ExactFilter):
-    """The exact filter, for one pass. If it is `careful`, it gives up where it would warn of round-off."""
-
-    __setattr__ = object.__setattr__  # type: ignore[assignment]  # no user holds one
-    careful = False
-
-    def _piece(self, state: Array, stage: Stage, z: Array, u: Array, out: Array, mode: int) -> int:
-        return super()._piece(state, stage, z, u, out, mode | codes.STRICT * self.careful)
-
-    def _report(self, code: int, z: Array, phase: int) -> None:
-        place, kind = divmod(code, codes.FAULTS)
-        if self.careful and kind in (codes.INACCURATE, codes.INDEFINITE, codes.CONTRADICTION):
-            raise Strained("z", (place // self.ninputs,), "strains the covariance form.")
-        super()._report(code, z, phase)
-
-
-def carefully(
-    work: Callable[[Pass], T],
+def run_with_sqrt_fallback(
+    work: Callable[[ExactRecursion], T],
     model: PeriodicSystem,
     x0: Any,
     P0: Any,
     form: str,
-    tolerated: float = 1e7,
+    cancellation_limit: float = 1e7,
     *,
     hands_over: bool = False,
     gate: float = np.inf,
 ) -> T:
-    """Do `work` with a filter of that form.
+    """Do `work` with a recursion of that form.
 
-    "auto" takes the covariance form. If that is strained, as by a huge prior, it starts again and keeps
-    square roots until well past that row.
+    "auto" takes the covariance form. If that loses too many digits, as after a huge prior, it starts again
+    and keeps square roots until well past that row.
     """
     auto = read.choice(form, "form", FORMS) == "auto"
     steps = FOREVER if form == "sqrt" else 0.0
     while True:
-        limit = tolerated if auto else WARNING_CANCELLATION
-        options = {"root_steps": steps, "gate": gate, "hands_over": hands_over, "tolerated": limit}
+        options: dict[str, Any] = {"sqrt_steps": steps, "gate": gate, "hands_over": hands_over}
+        if auto and steps < FOREVER:
+            options |= {"strict": True, "cancellation_limit": cancellation_limit}
         try:
-            return work(_built(model, x0, P0, auto and steps < FOREVER, options))
-        except Strained as strained:
-            steps = max(4 * steps, 2 * (strained.args[1][0] + model.nstates))
+            return work(_recursion(model, x0, P0, options))
+        except PrecisionLost as error:
+            steps = max(4 * steps, 2 * (error.args[1][0] + model.nstates))
             steps = FOREVER if steps > 2**40 else steps
 
 
-def _last_built(model: PeriodicSystem) -> dict[Any, Pass]:
+def _recent_recursions(model: PeriodicSystem) -> dict[Any, ExactRecursion]:
     return {}
 
 
-def _built(model: PeriodicSystem, x0: Any, P0: Any, careful: bool, options: dict[str, Any]) -> Pass:
-    """A pass changes only copies of its state, so many short records of one model can share it."""
-    plain = x0 is None and type(P0) in (type(None), str, int, float)
-    key, kept = (P0, careful, *options.values()), check_model(model)._once(_last_built)
-    if plain and (block := kept.get(key)):
-        return block
-    block = Pass(model, x0, P0, **options)
-    if careful and not options["root_steps"] and is_huge(model, P0, block._prior):
-        block = Pass(model, x0, P0, **options | {"root_steps": 2 * model.nstates})
-    block.careful = careful
-    if plain:
+def _recursion(model: PeriodicSystem, x0: Any, P0: Any, options: dict[str, Any]) -> ExactRecursion:
+    """The model keeps the last few, since building one costs as much as filtering a short record."""
+    hashable = x0 is None and type(P0) in (type(None), str, int, float)
+    key, kept = (P0, *options.values()), check_model(model)._once(_recent_recursions)
+    if hashable and (exact := kept.get(key)):
+        return exact
+    exact = ExactRecursion(model, x0, P0, **options)
+    if exact.strict and not options["sqrt_steps"] and is_huge(model, P0, exact.setup.prior):
+        exact = ExactRecursion(model, x0, P0, **options | {"sqrt_steps": 2 * model.nstates})
+    if hashable:
         if len(kept) >= 4:
             kept.clear()
-        kept[key] = block
-    return block
+        kept[key] = exact
+    return exact
 
 
-def is_long(model: PeriodicSystem, steps: int) -> bool:
+def is_long(record: Record, model: PeriodicSystem) -> bool:
     """Whether the steady gains are worth solving for."""
-    return steps >= max(5000, 20 * check_model(model).period)
+    return record.matrices is None and len(record.z) >= max(5000, 20 * model.period)
 
 
-def _spans(block: Any, steps: int, traced: bool) -> list[slice]:
-    values = block.ninputs + block.ncontrols + block.noutputs + (block._trace_width if traced else 0)
-    return list(samples.spans(steps, values, block._flops, least=max(8, min(256, 2**23 // values))))
+class Chunk(NamedTuple):
+    """Some rows of a record, as kernels take them."""
+
+    rows: slice
+    z: Array
+    u: Array
+    own: RowMatrices | None
+
+    def within_record(self, rows: slice) -> slice:
+        return slice(self.rows.start + rows.start, self.rows.start + rows.stop)
 
 
-def _each(spans: list[slice], record: Record, work: Callable[[slice, Array, Array], None]) -> None:
-    """Call work(rows, z, u) on each chunk. Errors name rows of the whole record."""
+def spans(record: Record, values: int, flops: float) -> list[slice]:
+    """The record's chunks, given the values stored and the operations spent for each row."""
+    return list(samples.spans(len(record.z), values, flops, least=max(8, min(256, 2**23 // values))))
+
+
+def _spans(exact: ExactRecursion, record: Record, traced: bool) -> list[slice]:
+    values = sum(exact.sizes) + (exact.trace_width if traced else 0)
+    if record.matrices is not None:
+        values += 2 * layout.width(layout.phase_row, *exact.sizes)
+    return spans(record, values, exact.flops)
+
+
+def _each(record: Record, spans: list[slice], work: Callable[[Chunk], None]) -> None:
+    """Call `work` on each chunk. Errors name rows of the whole record."""
     for i, rows in enumerate(spans):
         try:
             with planned(len(spans) - i):
-                work(rows, samples.chunk(record.z, rows), samples.control_chunk(record.u, rows))
+                z, u = samples.chunk(record.z, rows), samples.control_chunk(record.u, rows)
+                work(Chunk(rows, z, u, record.matrices and record.matrices(rows)))
         except samples.SampleError as error:
             raise error.moved(rows.start) from None
 
 
-def forward(block: Any, state: Array, record: Record, mode: int = WHOLE) -> float:
-    """Move `state` through the record, keeping nothing. Returns the log-likelihood, if it is to score."""
-    spans, scores = _spans(block, len(record.z), traced=False), []
-    room = np.empty((max((rows.stop - rows.start for rows in spans), default=0), block.noutputs))
+def sum_loglik(
+    state: FilterState, record: Record, spans: list[slice], work: Callable[[Chunk], None]
+) -> float:
+    """What `work` adds to the state's log-likelihood. Summing by chunks keeps round-off from growing."""
+    terms = []
 
-    def work(rows: slice, z: Array, u: Array) -> None:
-        state[LOGLIK] = 0.0  # summing chunk by chunk keeps round-off from growing with the record
-        block._recur(state, z, u, room[: len(z)], mode)
-        scores.append(state[LOGLIK])
+    def scored(chunk: Chunk) -> None:
+        state.loglik = 0.0
+        work(chunk)
+        terms.append(state.loglik)
 
-    _each(spans, record, work)
-    return math.fsum(scores)
-
-
-def _pieces(block: Pass, state: Array, z: Array, u: Array, mode: int) -> Iterator[tuple[slice, Traced]]:
-    """A chunk, in pieces that each have one form."""
-    done = 0
-    while done < len(z):
-        try:
-            piece = block._traced(state, z[done:], u[done:], mode)
-        except samples.SampleError as error:
-            raise error.moved(done) from None
-        yield slice(done, done + len(piece.rows)), piece
-        done += len(piece.rows)
+    _each(record, spans, scored)
+    return math.fsum(terms)
 
 
-def traced(block: Pass, state: Array, record: Record, keep: Callable[[slice, Traced], None]) -> float:
-    """Move `state` through the record, and give `keep` all that is found. Returns the log-likelihood."""
-    scores = []
+def forward(
+    exact: ExactRecursion, vector: Array, record: Record, mode: int = WHOLE, out: Array | None = None
+) -> float:
+    """Move a state through the record, with x[k|k] to `out`. Returns the log-likelihood, if it scores."""
 
-    def work(rows: slice, z: Array, u: Array) -> None:
-        state[LOGLIK] = 0.0
-        for some, piece in _pieces(block, state, z, u, WHOLE | SCORE):
-            keep(slice(rows.start + some.start, rows.start + some.stop), piece)
-        scores.append(state[LOGLIK])
+    def work(chunk: Chunk) -> None:
+        target = np.empty((len(chunk.z), exact.sizes[0])) if out is None else out[chunk.rows]
+        exact.advance(vector, chunk.z, chunk.u, target, mode, chunk.own)
 
-    _each(_spans(block, len(record.z), traced=True), record, work)
-    return math.fsum(scores)
+    return sum_loglik(exact.view(vector), record, _spans(exact, record, traced=False), work)
+
+
+def traced(
+    exact: ExactRecursion, vector: Array, record: Record, keep: Callable[[slice, Traced], None]
+) -> float:
+    """Move a state through the record, and give `keep` all that is found. Returns the log-likelihood."""
+
+    def work(chunk: Chunk) -> None:
+        for rows, piece in exact.trace(vector, chunk.z, chunk.u, WHOLE | SCORE, chunk.own):
+            keep(chunk.within_record(rows), piece)
+
+    return sum_loglik(exact.view(vector), record, _spans(exact, record, traced=True), work)
 
 
 class Smoothing(NamedTuple):
     x: Array
     P: Array  # its finite part; without rows if it was not asked for
-    unknown: DiffusePart | None  # in the first rows, if the record leaves anything undetermined
+    diffuse: DiffusePart | None  # in the first rows, if the record leaves anything undetermined
 
 
 class _Backward:
     """What the later samples say of the next state, carried from the end of the record to its start.
 
-    In the covariance form that is (Y, r). With square roots it is the covariance and mean of the sources.
+    In the covariance form that is Bryson and Frazier's (Y, r). In the square-root form the error of the state
+    is F' times independent unit sources, and it is the covariance V and the mean of those sources.
     """
 
-    def __init__(self, block: Pass, steps: int, covariances: bool) -> None:
-        n, m, _ = block._sizes
-        self.block, self.x, self.P = block, np.empty((steps, n)), np.empty((steps * covariances, n, n))
-        self.carried, self.work = layout.rows(2, 4 * n * n + layout.width(backward.smoother_row, n, m))
-        self.V, self.mean, self.unknown = np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0))
-        self.left: DiffusePart | None = None
+    def __init__(self, exact: ExactRecursion, steps: int, covariances: bool) -> None:
+        n, m, _ = exact.sizes
+        self.exact, self.x, self.P = (
+            exact,
+            np.empty((steps, n)),
+            np.empty((steps if covariances else 0, n, n)),
+        )
+        self.adjoint, self.work = layout.rows(2, 4 * n * n + layout.width(backward.smoother_row, n, m))
+        self.V, self.mean = np.zeros((0, 0)), np.zeros(0)
+        self.undetermined = np.zeros((0, 0))  # combinations of the sources that no sample determines
+        self.diffuse: DiffusePart | None = None
 
-    def through(self, rows: slice, piece: Traced, after: Array) -> None:
-        """`after` is the filter's state at the end of the piece."""
-        block, (n, m, _), x, P = self.block, self.block._sizes, self.x[rows], self.P[rows]
-        if piece.turn is None:
-            backward.backward(n, m, block._table(False), piece.rows, self.carried, self.work, x, P)
-            if np.isfinite(self.carried).all():
-                return
-            if block.careful:
-                raise Strained("z", (2**40,), "overflows the smoother.")
-            raise ModelError(
-                'Smoothing overflows on an unstable mode that is known exactly. Use form="sqrt".'
-            )
-        if not len(self.mean):
-            F, Y, r = block._spread(after).P, self.carried[: n * n].reshape(n, n), self.carried[n * n :][:n]
+    def through(self, rows: slice, piece: Traced, after: ExactState) -> None:
+        """Smooth the rows of one piece. `after` is the filter's state at its end."""
+        if piece.rotation is None:
+            self._covariance_form(rows, piece)
+        else:
+            self._sqrt_form(rows, piece, piece.rotation.J.shape[1], after)
+
+    def _covariance_form(self, rows: slice, piece: Traced) -> None:
+        n, m, _ = self.exact.sizes
+        backward.backward(n, m, piece.table, piece.rows, self.adjoint, self.work, self.x[rows], self.P[rows])
+        if np.isfinite(self.adjoint).all():
+            return
+        if self.exact.strict:
+            raise PrecisionLost("z", (2**40,), "overflows the smoother.")
+        raise ModelError('Smoothing overflows on an unstable mode that is known exactly. Use form="sqrt".')
+
+    def _sqrt_form(self, rows: slice, piece: Traced, sources: int, after: ExactState) -> None:
+        n, m, _ = self.exact.sizes
+        if not len(self.mean):  # the first such piece from the end: turn (Y, r) into V and the mean
+            F, Y, r = after.cov.P, self.adjoint[: n * n].reshape(n, n), self.adjoint[n * n :][:n]
             self.V = symmetric(np.eye(n) - F @ Y @ F.T)
-            self.mean = F @ r + block._deferred(after).means[1 : n + 1]
-        if len(self.mean) < piece.turn.J.shape[1]:
+            self.mean = F @ r + after.deferred_mean.means[1 : n + 1]
+        if len(self.mean) < sources:  # from here back to the start, some sources are diffuse
             self.V, self.mean = np.pad(self.V, (0, n)), np.pad(self.mean, (0, n))
-            self.unknown = np.eye(2 * n)[n : n + int(block._spread(after).head[DIFFUSE_ROWS])]
-            if len(self.unknown) and len(self.P):
-                self.left = DiffusePart(
-                    np.empty((rows.stop, len(self.unknown), n)), block._unknown(after).metric
+            self.undetermined = np.eye(2 * n)[n : n + after.diffuse_rows]
+            if after.diffuse_rows and len(self.P):
+                self.diffuse = DiffusePart(
+                    np.empty((rows.stop, after.diffuse_rows, n)), after.diffuse().metric
                 )
-        Z = self.P[:0] if self.left is None else self.left.Z[rows]
-        backward.backward_sqrt(n, m, piece.rows, self.V, self.mean, self.unknown, self.work, x, P, Z)
+        x, P, Z = self.x[rows], self.P[rows], self.P[:0] if self.diffuse is None else self.diffuse.Z[rows]
+        backward.backward_sqrt(n, m, piece.rows, self.V, self.mean, self.undetermined, self.work, x, P, Z)
 
 
-def both_ways(block: Pass, record: Record, covariances: bool) -> Smoothing:
+def forward_backward(exact: ExactRecursion, record: Record, covariances: bool) -> Smoothing:
     """Filter once, keeping the state between chunks; then filter each chunk again and go back through it.
 
     The trace of one chunk stays in the cache, which costs less than storing that of the record.
     """
-    spans, state = _spans(block, len(record.z), traced=True), record.start(block)
-    head = block._spread(state).head
-    if covariances and block.careful and head[DIFFUSE_ROWS]:  # P is still far above what smoothing will leave
-        head[SQRT_STEPS_LEFT] = max(head[SQRT_STEPS_LEFT], 2 * block.noutputs + 32)
-    starts, later = [state.copy()], _Backward(block, len(record.z), covariances)
+    chunks, state = _spans(exact, record, traced=True), exact.view(exact.start(record.first))
+    if covariances and exact.strict and state.diffuse_rows:  # P stays far above what smoothing will leave
+        state.sqrt_steps_left = max(state.sqrt_steps_left, 2 * exact.sizes[0] + 32)
+    starts, later = [state.copy()], _Backward(exact, len(record.z), covariances)
 
-    def onward(rows: slice, z: Array, u: Array) -> None:
-        block._recur(state, z, u, later.x[rows])
+    def onward(chunk: Chunk) -> None:
+        exact.advance(state.vector, chunk.z, chunk.u, later.x[chunk.rows], WHOLE, chunk.own)
         starts.append(state.copy())
 
-    def back(rows: slice, z: Array, u: Array) -> None:
+    def back(chunk: Chunk) -> None:
         state = starts.pop()
-        pieces = [(*found, state.copy()) for found in _pieces(block, state, z, u, WHOLE | TRACE_ROTATION)]
-        for some, piece, after in reversed(pieces):
-            later.through(slice(rows.start + some.start, rows.start + some.stop), piece, after)
+        trace = exact.trace(state.vector, chunk.z, chunk.u, WHOLE | TRACE_ROTATION, chunk.own)
+        pieces = [(rows, piece, state.copy()) for rows, piece in trace]
+        for rows, piece, after in reversed(pieces):
+            later.through(chunk.within_record(rows), piece, after)
 
-    _each(spans[:-1], record, onward)
-    _each(spans[::-1], record, back)
-    return Smoothing(later.x, later.P, later.left)
+    _each(record, chunks[:-1], onward)
+    _each(record, chunks[::-1], back)
+    return Smoothing(later.x, later.P, later.diffuse)
 
 
 def warm_up(model: PeriodicSystem) -> None:
     """Compile what the passes can need. Where square roots serve only the first rows, any size will do."""
-    block, n = Pass(model, None, 1.0, hands_over=False), model.nstates
-    block._form(False).warm_up()
+    exact, n = ExactRecursion(model, None, 1.0, hands_over=False), model.nstates
+    exact.stage(False).warm_up()
     backward.backward.at(n, model.noutputs).warm_up()
     backward.backward_sqrt.at().warm_up()
-    for sources in (0, n, 2 * n):
-        block._form(True, sources).warm_up(GENERAL)
+    for carried in (0, n, 2 * n):
+        exact.stage(True, carried).warm_up(GENERAL)

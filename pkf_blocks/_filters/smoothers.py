@@ -14,28 +14,18 @@ from systems._support.linalg import Array, factor
 
 from .._core.states import counts, foreign_state
 from .._kernels import backward, layout
-from .._kernels.layout import NOISE_STEPS, PHASE
 from .._running import samples
-from .._running.reading import read_record
+from .._running.reading import read_for_model
 from . import passes
-from .base import RecursiveFilter, silence
-from .exact import ExactFilter
+from .base import silence
+from .exact import ExactRecursion
+from .halves import ReplayingFilter
 from .start import finite_only
 
-
-class _Smoother(RecursiveFilter):
-    """Its `x` and `P` are those of the last output."""
-
-    _round_off_cure = "Use a smaller P0, or smooth on the whole record."
-
-    def _held_covariance(self, state: Array) -> Array:
-        return self._covariance(self._completed(state)[0])
-
-    def _prediction(self, state: Array) -> Array:
-        return self._mean(state)
+_CURE = "Use a smaller P0, or smooth on the whole record."  # for round-off
 
 
-class FixedLagSmoother(_Smoother):
+class FixedLagSmoother(ReplayingFilter):
     """The estimate x[max(k - lag, 0) | k] after each sample k.
 
     A step costs time linear in `lag`. `x` is the last output, and `P` its error covariance, which is
@@ -57,58 +47,64 @@ class FixedLagSmoother(_Smoother):
         link = layout.width(backward.smoother_row, n, m)
         cure = "Lower lag, or use smooth on the whole record."
         check_limit(f"The state for a lag of {lag:,}", (self.lag + 1) * link, MAX_ELEMENTS, cure)
-        self._filter = ExactFilter(
-            model, x0, finite_only(model, P0, "FixedLagSmoother", "smooth"), hands_over=False
-        )
-        self._filter._round_off_cure = self._round_off_cure
-        self._flops, self._lead = self._filter._flops + self.lag * n * n, -self.lag
-        self._start(np.concatenate([self._filter.state, self._filter.x, np.zeros(2 + (self.lag + 1) * link)]))
+        P0 = finite_only(model, P0, "FixedLagSmoother", "smooth")
+        self._exact = exact = ExactRecursion(model, x0, P0, hands_over=False, round_off_cure=_CURE)
+        self._declare(flops=exact.flops + self.lag * n * n, lead=-self.lag)
+        output = exact.view(exact.initial).mean.x
+        self._start(np.concatenate([exact.initial, output, np.zeros(2 + (self.lag + 1) * link)]))
 
     def _pieces(self, state: Array) -> tuple[Array, Array, Array, Array]:
         """The filter's state, the last output, the ring's next slot and fill, and the ring."""
-        start, n = len(self._filter._state), self._sizes[0]
+        start, n = len(self._exact.initial), self._sizes[0]
         ring = state[start + n + 2 :].reshape(self.lag + 1, -1)
         return state[:start], state[start : start + n], state[start + n : start + n + 2], ring
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         (n, m, _), (own, last, place, ring) = self._sizes, self._pieces(state)
-        for rows in samples.spans(len(z), self._filter._trace_width, 0):
+        for rows in samples.spans(len(z), self._exact.trace_width, 0):
             with planned((len(z) - rows.start) / (rows.stop - rows.start)):
                 try:
-                    trace = self._filter._traced(own, z[rows], u[rows]).rows
+                    trace = self._exact.trace_one_form(own, z[rows], u[rows])
                 except samples.SampleError as error:
                     raise error.moved(rows.start) from None
-                backward.fixed_lag(n, m, self._filter._table(False), trace, place, ring, out[rows])
+                backward.fixed_lag(n, m, trace.table, trace.rows, place, ring, out[rows])
             last[:] = out[rows.stop - 1]
 
     def _enter(self, state: Array, phase: int) -> None:
-        self._filter._enter(self._pieces(state)[0], phase)
+        self._exact.view(state).enter(phase)
 
-    def _mean(self, state: Array) -> Array:
+    def _prediction(self, state: Array) -> Array:
         return self._pieces(state)[1]
 
+    def _pending_covariance(self, state: Array) -> Array:
+        return self._covariance(self._completed(state)[0])
+
     def _covariance(self, state: Array) -> Array:
-        """Covariances depend only on which samples were present, so smooth a record of no surprises."""
+        """Covariances depend only on which samples were present, so smooth a record of zero innovations."""
         (own, _, place, ring), (n, m, _) = self._pieces(state), self._sizes
         slot, filled = place.astype(int)
         if not filled:
-            return self._filter._covariance(own)
+            return self._exact.view(own).covariance()
         links = backward.smoother_row(ring[np.arange(slot - filled, slot)], n, m)
-        model = self.model.shift(int(own[PHASE]) - filled)
+        model = self.model.shift(self._phase(state) - filled)
         z = np.where(links.status == layout.USED, silence(model, 0, filled)[0], np.nan)
 
-        def smoothed(block: passes.Pass) -> Array:
-            return passes.both_ways(block, read_record(block, z, 0), True).P[0]
+        record = read_for_model(model, z, 0)
 
-        return passes.carefully(smoothed, model, None, _definite(links.P[0]), "auto", passes.SMOOTHING_STRAIN)
+        def smoothed(exact: ExactRecursion) -> Array:
+            return passes.forward_backward(exact, record, covariances=True).P[0]
+
+        P0 = _definite(links.P[0])
+        return passes.run_with_sqrt_fallback(smoothed, model, None, P0, "auto", passes.SMOOTHING_CANCELLATION)
 
     def _warm_up(self) -> None:
-        self._filter._warm_up()
+        self._exact.warm_up()
         backward.fixed_lag.at(*self._sizes[:2]).warm_up()
         passes.warm_up(self.model)
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
+        self._exact.view(state).check(self.model.period)
         slot, filled = self._pieces(state)[2]
         if not (counts(slot, self.lag) and counts(filled, self.lag + 1)):
             raise foreign_state()
@@ -121,7 +117,7 @@ def _definite(P: Array) -> Array:
     return F @ F.T
 
 
-class FixedPointSmoother(_Smoother):
+class FixedPointSmoother(ReplayingFilter):
     """The estimate x[min(k, point) | k] after each sample k.
 
     From `point` on it is the Kalman filter of the state joined to a frozen copy of x[point]. `x` is
@@ -145,17 +141,20 @@ class FixedPointSmoother(_Smoother):
     ) -> None:
         super().__init__(model)
         n, self.point = self._sizes[0], read.integer(point, "point")
-        self._before = ExactFilter(model, x0, finite_only(model, P0, "FixedPointSmoother", "smooth"))
-        self._after = ExactFilter(_with_frozen_copy(model), None, np.zeros((2 * n, 2 * n)), hands_over=False)
-        self._before._round_off_cure = self._after._round_off_cure = self._round_off_cure
-        self._flops = self._after._flops
-        last = [self._before.x, self._before._covariance(self._before._state).ravel()]
-        self._start(np.concatenate([self._before.state, self._after.state, *last, [0.0]]))
+        P0, joined = finite_only(model, P0, "FixedPointSmoother", "smooth"), _with_frozen_copy(model)
+        self._before = ExactRecursion(model, x0, P0, round_off_cure=_CURE)
+        self._after = ExactRecursion(
+            joined, None, np.zeros((2 * n, 2 * n)), hands_over=False, round_off_cure=_CURE
+        )
+        self._declare(flops=self._after.flops)
+        first = self._before.view(self._before.initial)
+        output = [first.mean.x, first.covariance().ravel()]
+        self._start(np.concatenate([self._before.initial, self._after.initial, *output, [0.0]]))
 
     def _pieces(self, state: Array) -> list[Array]:
         """The two filters' states, the last output, its covariance, and the steps taken, up to point + 1."""
         n = self._sizes[0]
-        return np.split(state, np.cumsum([len(self._before._state), len(self._after._state), n, n * n]))
+        return np.split(state, np.cumsum([len(self._before.initial), len(self._after.initial), n, n * n]))
 
     def _recur(self, state: Array, z: Array, u: Array, out: Array) -> None:
         n, (before, after, x, P, taken) = self.noutputs, self._pieces(state)
@@ -163,44 +162,50 @@ class FixedPointSmoother(_Smoother):
         done = 0
         try:
             if early:
-                self._before._recur(before, z[: early - 1], u[: early - 1], out[: early - 1])
+                self._before.advance(before, z[: early - 1], u[: early - 1], out[: early - 1])
                 done, rows = early - 1, slice(early - 1, early)
-                found = self._before._traced(before, z[rows], u[rows]).found
-                out[rows], P[:] = found.x, found.P.ravel()
+                correction = self._before.trace_one_form(before, z[rows], u[rows]).correction
+                out[rows], P[:] = correction.x, correction.P.ravel()
             if early < len(z):
-                own, joined = self._common(before), self._after._common(after)
-                if taken[0] <= self.point:
-                    joined.head[PHASE], joined.x[:] = own.head[PHASE], np.tile(own.x, 2)
-                    joined.head[NOISE_STEPS] = own.head[NOISE_STEPS]
-                    self._after._spread(after).P[:] = np.tile(self._before._covariance(before), (2, 2))
+                own, joined = self._before.view(before), self._after.view(after)
+                if taken[0] <= self.point:  # the copy starts equal to the state, with the same error
+                    joined.phase, joined.noise_steps = own.phase, own.noise_steps
+                    joined.mean.x[:], joined.cov.P[:] = (
+                        np.tile(own.mean.x, 2),
+                        np.tile(own.covariance(), (2, 2)),
+                    )
                 done, both = early, np.empty((len(z) - early, 2 * n))
-                self._after._recur(after, z[early:], u[early:], both)
-                out[early:], P[:] = both[:, n:], self._after._covariance(after)[n:, n:].ravel()
-                own.head[PHASE], own.e[:], own.status[:] = joined.head[PHASE], joined.e, joined.status
+                self._after.advance(after, z[early:], u[early:], both)
+                out[early:], P[:] = both[:, n:], joined.covariance()[n:, n:].ravel()
+                own.phase, own.mean.e[:], own.mean.status[:] = joined.phase, joined.mean.e, joined.mean.status
         except samples.SampleError as error:
             raise error.moved(done) from None
         x[:], taken[0] = out[-1], min(taken[0] + len(z), self.point + 1)
 
     def _enter(self, state: Array, phase: int) -> None:
-        if phase != state[PHASE]:
-            before, _, _, P, _ = self._pieces(state)
-            self._before._enter(before, phase)
-            P[:] = self._before._covariance(before).ravel()
+        if phase != self._phase(state):
+            before = self._before.view(state)
+            before.enter(phase)
+            self._pieces(state)[3][:] = before.covariance().ravel()
 
-    def _mean(self, state: Array) -> Array:
+    def _prediction(self, state: Array) -> Array:
         return self._pieces(state)[2]
+
+    def _pending_covariance(self, state: Array) -> Array:
+        return self._covariance(self._completed(state)[0])
 
     def _covariance(self, state: Array) -> Array:
         return self._pieces(state)[3].reshape(self.noutputs, -1)
 
     def _warm_up(self) -> None:
-        self._before._warm_up()
-        self._after._warm_up()
+        self._before.warm_up()
+        self._after.warm_up()
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        _, after, _, _, taken = self._pieces(state)
-        self._after._checked(after)
+        before, after, _, _, taken = self._pieces(state)
+        self._before.view(before).check(self.model.period)
+        self._after.view(after).check(self.model.period)
         if not counts(taken, self.point + 1):
             raise foreign_state()
         return state

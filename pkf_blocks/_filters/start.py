@@ -1,4 +1,4 @@
-"""The covariance from which a filter starts."""
+"""The mean and the covariance from which a filter starts."""
 
 from typing import Any, NamedTuple
 
@@ -23,6 +23,14 @@ class Prior(NamedTuple):
 
     def of(self, phase: int) -> Array:
         return self.P[phase % len(self.P)]
+
+    def as_argument(self) -> Array | str:
+        """A P0 that gives this prior."""
+        return self.name or np.where(np.diag(self.diffuse), np.inf, self.P[0])
+
+
+def mean(model: PeriodicSystem, x0: Any, name: str = "x0") -> Array:
+    return read.vector(0 if x0 is None else aligned(x0, name, model.state_labels), name, model.nstates)
 
 
 def prior(model: PeriodicSystem, P0: Any, name: str = "P0") -> Prior:

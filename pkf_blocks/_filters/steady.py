@@ -14,16 +14,15 @@ from systems._support.linalg import Array
 
 from .._kernels import layout
 from .._kernels.codes import WHOLE
-from .._kernels.layout import CORRECTED, PHASE, STEADY
 from .._kernels.steady import steady
 from .._running.stages import Stage
-from . import forgetting, tables
-from .halves import HalvedFilter
+from . import batch, forgetting, tables
+from .halves import NativeFilter
 
 _MOST_LOSSES = 64  # sets of several channels that are tried
 
 
-class SteadyStateFilter(HalvedFilter):
+class SteadyStateFilter(NativeFilter):
     """The Kalman filter with its periodic steady gains from the first sample on::
 
         e[k]     = z[k] - C x[k|k-1] - D u[k] - offset
@@ -51,50 +50,59 @@ class SteadyStateFilter(HalvedFilter):
     def __init__(self, model: PeriodicSystem, x0: ArrayLike | None = None, *, missing: str = "raise") -> None:
         super().__init__(model)
         self._skip = read.choice(missing, "missing", ("raise", "skip")) == "skip"
-        self._gap_cure = (
-            "" if self._skip else 'Use KalmanFilter, which is exact with gaps, or missing="skip".'
-        )
+        cure = 'Use KalmanFilter, which is exact with gaps, or missing="skip".'
+        self._report = self._report._replace(gap_cure="" if self._skip else cure)
         self.design = tables.design(model)
         self._table = model._once(_skipping_table if self._skip else _table)
-        self._flops, self._always_forgets = sum(self._sizes) ** 2, not self._skip
-        self._begin(x0)
-        self._initial[STEADY] = self._state[STEADY] = 1.0
-        self._warn_of_losses()
+        self._declare(flops=sum(self._sizes) ** 2, always_forgets=not self._skip)
+        first = self._view(self._first_state(x0))
+        first.steady = True
+        self._start(first.vector)
+        warn_of_losses(self)
 
     @property
     def P(self) -> Array:
         """The design's error covariance (n, n) of `x`."""
-        state, design = self._state, self.design
-        return (design.P_filt if state.item(CORRECTED) else design.P_pred)[int(state.item(PHASE))].copy()
-
-    def _warn_of_losses(self) -> None:
-        if self._skip and (losses := self.model._once(_fatal_losses)):
-            names = " or of ".join(
-                " with ".join(repr(self.input_labels[i]) for i in lost) for lost in losses[:8]
-            )
-            warn(
-                f'With missing="skip", a lasting loss of the channel {names} makes these fixed gains '
-                "unstable: the estimate would diverge, and P would not show it. Use KalmanFilter, which is "
-                "exact with gaps."
-            )
+        state = self._current
+        return (self.design.P_filt if state.corrected else self.design.P_pred)[state.phase].copy()
 
     def _stage(self, state: Array, steps: int) -> Stage:
         return Stage(steady, (self.noutputs, self.ninputs, 0), self._table)
 
-    def _recur(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
-        phase = int(state[PHASE])
+    def _advance(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
+        phase = self._phase(state)
         if code := self._stage(state, len(z)).run(state, z, u, out, mode):
             self._report(code, z, phase)
 
-    def _shared_gains(self, state: Array, series: int, steps: int) -> tuple[Array, int]:
-        return self._table, int(state[PHASE])
+    def _warm_up(self) -> None:
+        super()._warm_up()
+        batch.warm_up(self._sizes)
+
+    def _shared_gains(self, state: Array, series: int, steps: int) -> batch.Gains:
+        return batch.Gains(self._table, self._phase(state))
 
     def _memory(self) -> int | None:
         return self.model._once(forgetting.memory)
 
     def _agrees(self, state: Array, other: Array) -> bool:
-        P = self.design.P_pred[int(state[PHASE])]
-        return forgetting.same_mean(self._common(state), self._common(other), P)
+        P = self.design.P_pred[self._phase(state)]
+        return forgetting.same_mean(self._view(state), self._view(other), P)
+
+
+def skips_gaps(block: SteadyStateFilter) -> bool:
+    return block._skip
+
+
+def warn_of_losses(block: SteadyStateFilter) -> None:
+    if block._skip and (losses := block.model._once(_fatal_losses)):
+        names = " or of ".join(
+            " with ".join(repr(block.input_labels[i]) for i in lost) for lost in losses[:8]
+        )
+        warn(
+            f'With missing="skip", a lasting loss of the channel {names} makes these fixed gains '
+            "unstable: the estimate would diverge, and P would not show it. Use KalmanFilter, which is "
+            "exact with gaps."
+        )
 
 
 def _table(model: PeriodicSystem, skip: bool = False) -> Array:

@@ -23,6 +23,7 @@ from systems._support.linalg import (
 from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
 from .._kernels.steady import LARGEST_LIFTED
+from .._running.row_inputs import RowMatrices
 
 _LONGEST_NOISE_DELAY = 64  # steps that process noise is followed on its way to a noise-free channel
 
@@ -112,6 +113,28 @@ def gated(table: Array, gate: float) -> Array:
     if gate == np.inf:
         return table
     return layout.pack_tables(**layout.unpack_tables(table)._replace(gate=gate)._asdict())
+
+
+def sample_table(model: PeriodicSystem, table: Array, phases: NDArray, own: RowMatrices) -> Array:
+    """A table with a row for each sample: that of its phase in `table`, with the sample's own matrices."""
+    (n, m, r), source = sizes(model), layout.unpack_tables(table)
+    rows, factors = source.phases[phases], source.noise_factors
+    views = layout.phase_row(rows, n, m, r)
+    transposed = {"At": own.A, "Bt": own.B, "Ct": own.C}
+    _fill(views, **{name: M.mT for name, M in transposed.items() if M is not None})
+    _fill(
+        views,
+        **{name: M for name, M in {"W": own.Q, "C": own.C, "offset": own.offset}.items() if M is not None},
+    )
+    views.noisy_from[:] = 0.0  # it was worked out for the model's own matrices
+    if len(factors):
+        factors = factors[phases] if own.Q is None else noise_roots(np.eye(n)[None], own.Q)
+    return layout.pack_tables(r, source.gate, phases=rows, noise_factors=factors)
+
+
+def noisy_from(model: PeriodicSystem) -> NDArray[np.int64]:
+    """`PhaseRow.noisy_from`, for each phase and channel."""
+    return layout.phase_row(model._once(phase_rows), *sizes(model)).noisy_from.astype(np.int64)
 
 
 def whiteners(model: PeriodicSystem, found: layout.Correction, phases: NDArray) -> Array:

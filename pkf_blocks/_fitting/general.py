@@ -15,11 +15,10 @@ from systems._support.errors import MAX_ELEMENTS, check_limit, warn
 from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, diagonal_matrix, nonzero
 
-from .._filters.passes import Pass
 from .._filters.start import prior
 from .._records.estimate import estimate
 from .._records.likelihood import loglikelihood
-from .._running.reading import read_record
+from .._running.reading import read_for_model
 from .._running.samples import Signal
 from .bfgs import bfgs, with_scaled_variances
 from .chain_rule import ChainRuleObjective
@@ -155,7 +154,8 @@ def _read_data(
     model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any
 ) -> tuple[Data, Array, Any]:
     """The arguments as plain copies, z with NaN where the model does not sample it, and the phases."""
-    record = read_record(Pass(model, x0, P0, hands_over=False), z, u, phase, R)
+    record = read_for_model(model, z, u, phase, R)
+    prior(model, P0)  # it refuses a P0 that this model cannot start from
     values, phases = read.real(record.z, "z"), np.array(record.phases(model.period))
     if x0 is not None:
         x0 = read.vector(aligned(x0, "x0", model.state_labels), "x0", model.nstates)

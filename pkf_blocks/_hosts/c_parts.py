@@ -17,18 +17,17 @@ from systems._support.linalg import Array, apply, deviations, diagonal, factor, 
 from .._core.block import Block
 from .._core.states import half_done
 from .._filters import tables
-from .._filters.fir import FIRFilter
-from .._filters.kalman import KalmanFilter
-from .._filters.steady import SteadyStateFilter
-from .._kernels import layout
-from .._pipeline.gains import Affine, Gain
-from .._pipeline.linear import Linear
+from .._filters.fir import FIRFilter, past_samples
+from .._filters.kalman import KalmanFilter, recursion_of
+from .._filters.steady import SteadyStateFilter, skips_gaps, warn_of_losses
+from .._pipeline.gains import Affine, matrices_of
+from .._pipeline.linear import Linear, state_parts
 from .._pipeline.signals import Select
 from . import c_exact, c_source
 
 _MOST_NUMBERS = 2**22  # about 100 MB of text
 _LARGEST_STATE = 2**17  # numbers of the exact filter, of which a call keeps a copy on the stack
-_FLOAT_STRAIN = 1e11  # a ratio of variances whose root, times float's eps, is a visible share of the noise
+_FLOAT_RATIO = 1e11  # a ratio of variances whose root, times float's eps, is a visible share of the noise
 
 
 @dataclass
@@ -96,7 +95,7 @@ def _dynamics(block: KalmanFilter | SteadyStateFilter) -> dict[str, NDArray[Any]
 
 
 def _steady(block: SteadyStateFilter) -> Parts:
-    block._warn_of_losses()
+    warn_of_losses(block)
     gains = {"L": block.design.filter_gain, "K": block.design.predictor_gain}
     return Parts(
         "Steady-state periodic Kalman filter",
@@ -105,18 +104,18 @@ def _steady(block: SteadyStateFilter) -> Parts:
         block.phase,
         _dynamics(block) | gains,
         {"start": block.x},
-        {"gaps"} if block._skip else set(),
+        {"gaps"} if skips_gaps(block) else set(),
     )
 
 
 def _fir(block: FIRFilter) -> Parts:
-    past = np.insert(block._past(block._state), 0, 0.0, axis=0)
+    past = np.insert(past_samples(block, block.state), 0, 0.0, axis=0)
     return Parts(
         "FIR periodic Kalman filter",
         c_source.FIR,
         block.model,
         block.phase,
-        {"taps": block._newest_first()},
+        {"taps": np.concatenate([block.taps, block.input_taps], axis=-1)},
         {"start": past},
         set(),
         {"WINDOW": block.window},
@@ -124,15 +123,15 @@ def _fir(block: FIRFilter) -> Parts:
 
 
 def _linear(block: Linear) -> Parts:
-    model, state = block.model, block._state
+    model, state = block.model, state_parts(block, block.state)
     return Parts(
         "Periodic linear system",
         c_source.LINEAR,
         model,
-        int(state[0]),
+        block._phase(block.state),
         {"A": model.A, "B": model.B},
-        {"start": state[1 : 1 + model.nstates], "held": state[1 + model.nstates :]},
-        {"linear", "gaps"} if block._skip else {"linear"},
+        {"start": state["x"], "held": state["last"]},
+        {"linear", "gaps"} if len(state["last"]) else {"linear"},
     )
 
 
@@ -147,21 +146,21 @@ def _exact(block: KalmanFilter) -> Parts:
     noises = {key: once(cov) for key, cov in noises.items()}
     check_count(sum(cov.size for cov in noises.values()))
     periodic |= {key: _sources(factor(cov)) for key, cov in noises.items()}
-    row = layout.phase_row(model._once(tables.phase_rows), n, m, model.ninputs)
-    periodic["noisy"] = row.noisy_from.astype(int)
-    F, unknown = block._factors(block._state)
-    Z = unknown.independent()
-    fixed = {"start": block.x, "prior": _sources(F.T), "peak": block._spread(block._state).largest_variance}
+    periodic["noisy"], exact = tables.noisy_from(model), recursion_of(block)
+    state = exact.view(block.state)
+    F, diffuse = state.factors()
+    Z = diffuse.independent()
+    fixed = {"start": block.x, "prior": _sources(F.T), "peak": state.cov.largest_variance}
     conditions = {"exact", "gaps", "cross"} if cross else {"exact", "gaps"}
-    if block._gate < np.inf:
-        fixed["gate"] = np.array([block._gate])
+    if exact.gate < np.inf:
+        fixed["gate"] = np.array([exact.gate])
         conditions.add("gate")
     text = c_exact.CORRELATED if cross else c_exact.INDEPENDENT
     sizes = {"NNOISES": m + n * cross}
     if len(Z := Z[Z.any(axis=1)]):
         fixed["diffuse"], sizes["NUNKNOWN"] = np.insert(Z / np.abs(Z).max(), 0, 1.0, axis=1), len(Z)
         conditions.add("diffuse")
-    age = int(block._state[layout.NOISE_STEPS])
+    age = state.noise_steps
     return Parts(
         "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
     )
@@ -173,7 +172,7 @@ def warn_if_too_vague_for_float(block: KalmanFilter) -> None:
     Where they leave what they read far more uncertain than their noise, the estimates become as large, and
     the round-off of those outlasts them.
     """
-    model, strain, (F, (Z, _)) = block.model, 0.0, block._factors(block._state)
+    model, ratio, (F, (Z, _)) = block.model, 0.0, recursion_of(block).view(block.state).factors()
     noise = (diagonal(model.R) + (model.C @ model._noise()[0] * model.C).sum(axis=2)) * model.sampled
     due = int(model.sampled.any(axis=1).sum())
     with suppress(ModelError):  # an overflow, which C refuses too
@@ -182,12 +181,12 @@ def warn_if_too_vague_for_float(block: KalmanFilter) -> None:
         for _ in range(min((min(model.nstates, 30) + 2) * model.period // max(due, 1), 10_000)):
             if model.sampled[k := twin.phase].any():
                 twin.correct(model.offset[k], 0)
-                terms = model.C[k] ** 2 @ (twin._factors(twin._state)[0] ** 2).sum(axis=0)
-                strain = max(strain, (terms / np.where(noise[k] > 0, noise[k], np.inf)).max())
+                terms = model.C[k] ** 2 @ (recursion_of(twin).view(twin.state).factors()[0] ** 2).sum(axis=0)
+                ratio = max(ratio, (terms / np.where(noise[k] > 0, noise[k], np.inf)).max())
             twin.predict(0)
-    if strain > _FLOAT_STRAIN:
+    if ratio > _FLOAT_RATIO:
         warn(
-            f"The first samples leave variances of {strain:.0e} times their noise, which is too vague a "
+            f"The first samples leave variances of {ratio:.0e} times their noise, which is too vague a "
             'start for float: its round-off would stay in the estimates. Use dtype="double" or a smaller, '
             "finite P0, or run the filter on some data before exporting it."
         )
@@ -221,15 +220,8 @@ def _affine(block: Block) -> tuple[Array, Array, Array, int]:
     rows, columns = block.noutputs, block.ninputs
     if isinstance(block, Select):
         K = np.eye(columns)[None, list(block.indices)]
-    elif isinstance(block, Gain) and block._K.ndim == 0:
-        K = block._K * np.eye(columns)[None]
     elif isinstance(block, Affine):
-        offset, Kt, Dt = np.split(
-            block._table[2:].reshape(block._period, -1), [rows, rows * (1 + columns)], axis=1
-        )
-        p = len(offset)
-        phase = block._phase(block._state)
-        return Kt.reshape(p, columns, rows).mT, Dt.reshape(p, block.ncontrols, rows).mT, offset, phase
+        return *matrices_of(block), block._phase(block.state)
     else:
         raise ModelError(
             f"block has a {type(block).__name__} after its first member, where only Gain, Output, Select and "

@@ -10,7 +10,6 @@ from systems._support.levels import planned
 from systems._support.linalg import Array
 
 from .._core.hosted import HostedBlock
-from .._filters.halves import HalvedFilter
 from .._kernels.chain import loop
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
 from .._running import stages
@@ -56,9 +55,9 @@ class Member:
             if predicting is not None:
                 found.append((REPORT_ONLY if block is predicting else 0, WHOLE))
                 predicting = None if block is predicting else predicting
-            elif not block._needs_u or not block._estimates:
+            elif not block._can.needs_u or not block._can.estimates:
                 found.append((WHOLE, 0))
-            elif isinstance(block, HalvedFilter):
+            elif block._can.native_halves:
                 found.append((CORRECT, PREDICT | HAS_INPUT))
             elif hosted.predicting is None and self._name == "estimator":
                 found.append((CORRECT, WHOLE))  # a window, which can give its output without moving on

@@ -11,8 +11,6 @@ from systems._support import arguments as read
 from systems._support.linalg import Array
 
 from .._core.ports import Ports
-from .._filters.base import Filter
-from .._kernels.layout import PHASE
 from .._pipeline.channels import Dropout, Noise
 
 _ALGEBRAIC = (
@@ -35,9 +33,9 @@ class Ticks:
         # A shift of z passes through noise and losses unchanged, so they may stand before the filter.
         stages = [stage for stage in self._hosted.stages if not isinstance(stage[0], Noise | Dropout)]
         self._filter: Any = None
-        if stages and isinstance(stages[0][0], Filter) and stages[0][0]._feeds_u:
+        if stages and stages[0][0]._can.estimates and stages[0][0]._can.feeds_u:
             self._filter = stages.pop(0)
-        self._loop = _ALGEBRAIC * any(part._feeds_u for part, _ in stages)
+        self._loop = _ALGEBRAIC if any(part._can.feeds_u for part, _ in stages) else ""
 
     def output(self, state: Array) -> Array:
         return state[: self._flag].copy()
@@ -57,7 +55,7 @@ class Ticks:
         if self._filter is not None:
             # The plant was sampled under the old u, and the model's z[k] is under the new one.
             part, place = self._filter
-            z = z + part.model.D[int(own[place][PHASE])] @ (u - before)
+            z = z + part.model.D[part._phase(own[place])] @ (u - before)
         settled = state.copy()
         settled[self._flag], settled[self._own :] = 0.0, self._hosted.finish(own, z, u, before, self._loop)
         return settled

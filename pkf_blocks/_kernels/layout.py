@@ -28,7 +28,7 @@ CANCELLATION = 4
 # For how many steps, up to n, P is known to have received the model's own process noise. A channel that
 # this noise must have reached cannot be determined exactly, however small its variance comes out.
 NOISE_STEPS = 5
-STARTED = 6  # 1 once a sample has been taken, or the start assigned
+STARTED = 6  # 1 once a sample has been taken
 HAS_OVERRIDE = 7  # 1 if the pending sample brought its own R or C
 
 # The slots of CovarianceState.head, which only the exact filter has.
@@ -38,6 +38,7 @@ DIFFUSE_ROWS = 2  # the number of directions of infinite variance, which are the
 NOISE_FREE = 3  # 1 once a channel without noise has been used, or N has left a state without any
 CANCELLATION_LIMIT = 4  # the CANCELLATION above which the kernel reports INACCURATE
 DIFFUSE_RESOLVED = 5  # how many rows of Z the pending sample has determined
+PRIOR_ASSIGNED = 6  # 1 if the user assigned P before the first sample, so that no phase's P0 may replace it
 
 # The status of a channel in a sample: missing, used, rejected by the gate, or used to determine a diffuse
 # direction, in which case its innovation has infinite variance.
@@ -272,7 +273,7 @@ class CovarianceState(NamedTuple):
 
 @llvm_inline
 def covariance_state(state: Array, start: int, n: int) -> CovarianceState:
-    head, at = take(state, start, (6,))
+    head, at = take(state, start, (7,))
     P, at = take(state, at, (n, n))
     largest_variance, at = take(state, at, (n,))
     largest_mean, at = take(state, at, (n,))

@@ -13,6 +13,7 @@ from systems._support.linalg import Array, factor
 from .._core.binding import Flexible
 from .._core.states import counts, foreign_state
 from .._kernels.glue import affine, disturb, glue_table
+from .._running.protocol import Capabilities
 from .._running.stages import Stage
 from .glue import Glue, alike
 
@@ -25,7 +26,7 @@ class Channel(Glue):
 
     _transparent = True
     _stream = 0  # differs between kinds, so that one seed may serve them all
-    _flops = 100.0
+    _can = Capabilities(flops=100.0)
 
     def __init__(self, seed: int | None) -> None:
         sequence = np.random.SeedSequence(
@@ -55,10 +56,10 @@ class Channel(Glue):
         state[_COUNT] += len(z)
 
     def _phase(self, state: Array) -> int:
-        return int(state[_COUNT]) % self._period if state.size else 0
+        return int(state[_COUNT]) % self._can.period if state.size else 0
 
     def _enter(self, state: Array, phase: int) -> None:
-        state[_COUNT] += (phase - self._phase(state)) % self._period
+        state[_COUNT] += (phase - self._phase(state)) % self._can.period
 
     def _happens(self, count: int, steps: int, chances: Array) -> Any:
         """Events (steps, width) with the given chances, (1 or p, width)."""
@@ -101,7 +102,8 @@ class Noise(Channel):
         super().__init__(seed)
         self._cov, F = checked.reshape(given.shape), factor(checked)
         self._deviation = F.item() if given.ndim == 0 else None
-        self._table, self._period = glue_table(np.zeros(F.shape[:2]), F.mT), len(F)
+        self._table = glue_table(np.zeros(F.shape[:2]), F.mT)
+        self._declare(period=len(F))
         if given.ndim > 1:
             super()._bind(F.shape[1])
 
@@ -120,7 +122,7 @@ class Noise(Channel):
         if self._deviation is not None:
             return np.multiply(white, self._deviation, out=white)
         noise = np.empty_like(white)
-        self._colouring().run(np.array([count % self._period], float), white, np.empty((steps, 0)), noise)
+        self._colouring().run(np.array([count % self._can.period], float), white, np.empty((steps, 0)), noise)
         return noise
 
     def _colouring(self) -> Stage:
@@ -161,7 +163,7 @@ class Dropout(Channel):
     def _bind(self, width: int) -> None:
         if not self._together:
             self._chances = read.per_channel(self._chances, "probability", width)
-        self._period = len(self._chances)
+        self._declare(period=len(self._chances))
         super()._bind(width)
 
     def _drawn(self, count: int, steps: int) -> Array:
@@ -190,7 +192,7 @@ class RandomDelay(Channel):
     def __init__(self, probability: ArrayLike, seed: int | None = None) -> None:
         self._chances = read.probabilities(probability, "phase")[:, None]
         super().__init__(seed)
-        self._period = len(self._chances)
+        self._declare(period=len(self._chances))
         self._start(np.zeros(0))
 
     def _bind(self, width: int) -> None:

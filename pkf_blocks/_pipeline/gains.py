@@ -1,5 +1,7 @@
 """Periodic maps without memory."""
 
+from typing import cast
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,17 +23,26 @@ class Affine(Glue):
     """output[k] = K[k] z[k] + D[k] u[k] + offset[k]. A gap reaches only the outputs that depend on it."""
 
     def _define(self, K: Array, D: Array | None = None, offset: Array | None = None) -> None:
-        self._period, self.noutputs, self.ninputs = K.shape
+        period, self.noutputs, self.ninputs = K.shape
         D = K[:, :, :0] if D is None else D
         self._table = glue_table(
             np.zeros(K.shape[:2]) if offset is None else offset, K.mT, D.mT, r=D.shape[2]
         )
-        self._flops, self._takes_phase = len(self._table) / self._period, self._period > 1
-        self._needs_u = self._feeds_u = bool(D.any())
-        self._start(np.zeros(int(self._period > 1)))
+        self._declare(period=period, takes_phase=period > 1, flops=len(self._table) / period)
+        self._declare(needs_u=bool(D.any()), feeds_u=bool(D.any()))
+        self._start(np.zeros(1 if period > 1 else 0))
 
     def _stage(self, state: Array, steps: int) -> Stage | None:
         return Stage(affine, (self.noutputs, self.ninputs, 0), self._table)
+
+
+def matrices_of(block: Affine) -> tuple[Array, Array, Array]:
+    """K, D and offset, by phase."""
+    rows, columns, period = block.noutputs, block.ninputs, block._can.period
+    if block._transparent:  # a number, which may be too wide to have a table
+        return cast(Gain, block)._K * np.eye(columns)[None], np.zeros((1, rows, 0)), np.zeros((1, rows))
+    offset, Kt, Dt = np.split(block._table[2:].reshape(period, -1), [rows, rows * (1 + columns)], axis=1)
+    return Kt.reshape(period, columns, rows).mT, Dt.reshape(period, block.ncontrols, rows).mT, offset
 
 
 class Gain(Affine):
@@ -98,7 +109,7 @@ class Output(Affine):
     def __init__(self, model: PeriodicSystem) -> None:
         self.model = check_model(model)
         super().__init__(ncontrols=model.ninputs, dt=model.dt)
-        self._has_calendar = model.calendar is not None
+        self._declare(has_model=True, calendar=model.calendar)
         self._define(model.C, model.D, model.offset)
         self._labels = (numbered("xhat", model.nstates), model.input_labels, model.output_labels)
 
@@ -137,6 +148,6 @@ class Predictor(Affine):
             raise ModelError(
                 f"horizon={horizon} makes the prediction of this unstable model overflow. Shorten it."
             )
-        self._lead, self._has_calendar = self.horizon, model.calendar is not None
+        self._declare(has_model=True, calendar=model.calendar, lead=self.horizon)
         self._define(whole[:, :n, :n], whole[:, :n, n:])
         self._labels = (numbered("xhat", model.nstates), model.input_labels, numbered("xpred", model.nstates))

@@ -16,14 +16,7 @@ from .._running.row_inputs import RowInputs
 
 
 class Glue(Flexible, Block):
-    """A block whose state, if it has a `_period` above 1, begins with the phase."""
-
-    def _phase(self, state: Array) -> int:
-        return int(state[PHASE]) if self._period > 1 and state.size else 0
-
-    def _enter(self, state: Array, phase: int) -> None:
-        if self._period > 1:
-            state[PHASE] = phase
+    """A built-in block that is not a filter."""
 
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
         stage: Any = self._stage(state, len(z))
@@ -35,15 +28,9 @@ class Glue(Flexible, Block):
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)
-        if np.isnan(state).any() or (self._period > 1 and not counts(state[PHASE], self._period - 1)):
+        if np.isnan(state).any() or (self._can.period > 1 and not counts(state[PHASE], self._can.period - 1)):
             raise foreign_state()
         return state
-
-    def _jump(self, state: Array, steps: int) -> Array:
-        moved = state.copy()
-        if self._period > 1:
-            moved[PHASE] = (int(state[PHASE]) + steps) % self._period
-        return moved
 
     def _memory(self) -> int | None:
         return 0

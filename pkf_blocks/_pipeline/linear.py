@@ -69,10 +69,16 @@ class Linear(Glue):
         if not model.ninputs:
             raise ModelError("system has no inputs for z to drive. Give it a B or a D.")
         super().__init__(model.ninputs, model.noutputs, state=state, dt=model.dt)
-        self._period, self._labels = model.period, (model.input_labels, None, model.output_labels)
+        self._labels = model.input_labels, None, model.output_labels
         self._table = glue_table(model.A.mT, model.B.mT, model.C.mT, model.D.mT, model.offset)
-        self._flops, self._takes_phase = len(self._table) / model.period, model.period > 1
-        self._always_forgets, self._has_calendar = not self._skip, model.calendar is not None
+        self._declare(
+            period=model.period,
+            calendar=model.calendar,
+            has_model=True,
+            takes_phase=model.period > 1,
+            always_forgets=not self._skip,
+            flops=len(self._table) / model.period,
+        )
 
     def _stage(self, state: Array, steps: int) -> Stage:
         return Stage(linear, (self.model.nstates, self.ninputs, self.noutputs), self._table)
@@ -93,6 +99,12 @@ class Linear(Glue):
 
     def _agrees(self, state: Array, other: Array) -> bool:
         return alike(state[None], other[None])
+
+
+def state_parts(block: Linear, state: Array) -> dict[str, Array]:
+    """Views of x, and of each channel's last value, which is empty unless gaps are held."""
+    n = block.model.nstates
+    return {"x": state[1 : 1 + n], "last": state[1 + n :]}
 
 
 def _decay_time(model: PeriodicSystem) -> int | None:

@@ -34,7 +34,6 @@ class Parallel(Composite, Block):
     def __init__(self, *blocks: Block) -> None:
         check_units(blocks)
         super().__init__(blocks, blocks)
-        self._delays = any(block._lead < 0 or getattr(block, "_delays", False) for block in blocks)
 
     def _connect(self, units: Sequence[BlockBase], width: int | None) -> None:
         source = "z"
@@ -56,7 +55,7 @@ class Parallel(Composite, Block):
             return None
         named = [group or block.output_labels for group, block in zip(groups, self._members, strict=True)]
         clash = len({label for group in named for label in group}) < self.noutputs
-        return [f"b{i}_" * clash + label for i, group in enumerate(named) for label in group]
+        return [f"b{i}_{label}" if clash else label for i, group in enumerate(named) for label in group]
 
     def _lay_out(self, places: list[Place], source: int, target: int, free: int) -> int:
         for block in self._members:

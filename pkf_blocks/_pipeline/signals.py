@@ -78,7 +78,7 @@ class Delay(Glue):
         self.steps = read.integer(steps, "steps")
         self._fill = samples.sample(initial, "initial", 1).item()
         self._check_size(1)
-        self._lead = -self.steps
+        self._declare(lead=-self.steps)
         super().__init__()
 
     def _check_size(self, width: int) -> None:
@@ -172,8 +172,6 @@ class Function(Glue):
         If true, `f` maps many rows (T, m) to (T, noutputs) at once, each by itself, which is far faster.
     """
 
-    _runs_users_code = True
-
     def __init__(
         self, f: Callable[[Array], Any], noutputs: int | None = None, *, vectorized: bool = False
     ) -> None:
@@ -181,7 +179,7 @@ class Function(Glue):
             raise ModelError(f"f must be callable, not a {type(f).__name__}. For a matrix, use Gain.")
         self.f, self._vectorized = f, bool(vectorized)
         super().__init__(None, noutputs)
-        self._flops = 0.0 if vectorized else 1e4  # a call into Python
+        self._declare(runs_users_code=True, flops=0.0 if vectorized else 1e4)  # 1e4 for a call into Python
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, {getattr(self.f, '__name__', type(self.f).__name__)}>"

@@ -9,10 +9,10 @@ from systems._support.linalg import Array, symmetric
 
 from .._filters import passes
 from .._filters.diffuse import with_diffuse
-from .._filters.exact import Traced
+from .._filters.exact import ExactRecursion, Traced
 from .._filters.kalman import read_gate
 from .._kernels import layout
-from .._running.reading import Record, read_record
+from .._running.reading import Record, read_for_model
 from .._running.row_inputs import RowInputs
 from .._running.samples import Signal
 from .fitted import Fitted, unpacked
@@ -57,33 +57,34 @@ def estimate(
     """
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
-    def work(block: passes.Pass) -> Estimate:
-        record = read_record(block, z, u, phase, R)
-        (n, m, _), steps = block._sizes, len(record.z)
+    record = read_for_model(system, z, u, phase, R)
+
+    def work(exact: ExactRecursion) -> Estimate:
+        (n, m, _), steps = exact.sizes, len(record.z)
         x_filt, x_pred, e, white = (np.empty((steps, width)) for width in (n, n, m, m))
         P_filt, P_pred, S = (np.empty((steps * covariances, width, width)) for width in (n, n, m))
         rejected = np.empty((steps, m), bool)
 
         def keep(rows: slice, piece: Traced) -> None:
-            found, step = piece.found, piece.step
+            found, step = piece.correction, piece.prediction
             x_filt[rows], x_pred[rows], rejected[rows] = found.x, step.x, step.status == layout.REJECTED
             e[rows] = np.where(step.status == layout.ABSENT, np.nan, step.e)
             white[rows] = np.where(
                 (found.weight > 0) & (step.status != layout.USED_FOR_DIFFUSE), found.white, np.nan
             )
             if covariances:
-                P_filt[rows] = with_diffuse(found.P, piece.still_unknown)
+                P_filt[rows] = with_diffuse(found.P, piece.filtered_diffuse)
                 P_pred[rows], S[rows] = (
-                    with_diffuse(step.P, piece.unknown),
+                    with_diffuse(step.P, piece.predicted_diffuse),
                     sample_covariance(system, record, rows, piece),
                 )
 
-        loglik = passes.traced(block, record.start(block), record, keep)
+        loglik = passes.traced(exact, exact.start(record.first), record, keep)
         kept = [P if covariances else None for P in (P_filt, P_pred, S)]
         rows = record.row_labels, kept_phases(record, system.period)
         return Estimate(x_filt, kept[0], x_pred, kept[1], e, kept[2], white, rejected, loglik, system, *rows)
 
-    return passes.carefully(work, system, x0, P0, form, gate=read_gate(gate))
+    return passes.run_with_sqrt_fallback(work, system, x0, P0, form, gate=read_gate(gate))
 
 
 def kept_phases(record: Record, period: int) -> NDArray[np.int64] | None:
@@ -94,8 +95,8 @@ def kept_phases(record: Record, period: int) -> NDArray[np.int64] | None:
 def sample_covariance(model: PeriodicSystem, record: Record, rows: slice, piece: Traced) -> Array:
     """C P C' + R in some rows, with each row's own R if it has one."""
     k, m = piece.phases if model.period > 1 else slice(None), model.noutputs
-    C, R = model.C[k], model.R[k]
+    C, R = model.C[k] if piece.own is None or piece.own.C is None else piece.own.C, model.R[k]
     if isinstance(record.u, RowInputs) and record.u.R.size:
         own = read.real(record.u.R[rows], "R").reshape(len(piece.rows), -1)
         R = own.reshape(-1, m, m) if own.shape[1] > m else np.where(np.eye(m, dtype=bool), own[:, None], 0.0)
-    return with_diffuse(symmetric(piece.seen(C) + R), piece.unknown, C)
+    return with_diffuse(symmetric(piece.output_covariance(C) + R), piece.predicted_diffuse, C)

@@ -13,9 +13,10 @@ from systems._support.linalg import apply
 from systems._support.tables import following, future_phases, is_table, read_table, with_inputs
 
 from .._filters import passes
-from .._filters.exact import Traced
+from .._filters.exact import ExactRecursion, Traced
 from .._running import samples
-from .._running.reading import Record, read_record, read_tables, with_own
+from .._running.models import ModelReader, capabilities
+from .._running.reading import Record, read_for_model, read_tables, with_own
 from .._running.samples import Signal, length
 from .estimate import sample_covariance
 from .fitted import Fitted, unpacked
@@ -71,42 +72,48 @@ def forecast(
     fitted, (system, u, x0, P0) = isinstance(model, Fitted) and model, unpacked(model, z, u, x0, P0)
     future_u = fitted._future_inputs(z, u, future_u, steps) if fitted else future_u
 
-    def work(block: passes.Pass) -> Forecast:
-        record, (n, m, _) = read_record(block, z, u, phase, R), block._sizes
-        check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
-        if future_u is None and block._needs_u and steps:
-            raise ModelError(
-                f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "
-                f"{steps} rows, or future_u=0 for none."
-            )
-        future, state = (
-            _future(block, record, steps, future_u, future_phase, phase is None),
-            record.start(block),
+    record, n, m = read_for_model(system, z, u, phase, R), system.nstates, system.noutputs
+    check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
+    if future_u is None and capabilities(system).needs_u and steps:
+        raise ModelError(
+            f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "
+            f"{steps} rows, or future_u=0 for none."
         )
-        passes.forward(block, state, record)
+    future = _future(system, record, steps, future_u, future_phase, phase is None)
+
+    def work(exact: ExactRecursion) -> Forecast:
+        state = exact.start(record.first)
+        passes.forward(exact, state, record)
         if future.first is not None:
-            block._enter(state, future.first)
+            exact.view(state).enter(future.first)
         x, mean, cov = np.empty((steps, n)), np.empty((steps, m)), np.empty((steps, m, m))
 
         def keep(rows: slice, piece: Traced) -> None:
-            k, x[rows], cov[rows] = piece.phases, piece.step.x, sample_covariance(system, future, rows, piece)
+            k, x[rows], cov[rows] = (
+                piece.phases,
+                piece.prediction.x,
+                sample_covariance(system, future, rows, piece),
+            )
             mean[rows] = (
                 apply(system.C[k], x[rows])
                 + apply(system.D[k], samples.chunk(future.inputs, rows))
                 + system.offset[k]
             )
 
-        passes.traced(block, state, future, keep)
+        passes.traced(exact, state, future, keep)
         table, last = record.table, slice(-max(_HISTORY, 2 * steps), None)
         past = np.array(read.real(record.z[last], "z")), None if table.index is None else table.index[last]
         return Forecast(mean, cov, x, system, future.table.index, len(record.z), *past, table.names)
 
-    return passes.carefully(work, system, x0, P0, form, hands_over=passes.is_long(system, count))
+    return passes.run_with_sqrt_fallback(
+        work, system, x0, P0, form, hands_over=passes.is_long(record, system)
+    )
 
 
-def _future(block: passes.Pass, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:
+def _future(model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:
     """The steps after a record, as a record of gaps. `on_dates` is false if its phases were given."""
-    table, model, known = record.table, block.model, read_tables(block, None, u)[1]
+    block = ModelReader(model)
+    table, known = record.table, read_tables(block, None, u)[1]
     known = replace(known, name="future_u")
     inputs = samples.controls(known.values, (steps,), block.ncontrols, False, "future_u")
     calendar, periods = model.calendar if on_dates else None, {model.period} if on_dates else ()

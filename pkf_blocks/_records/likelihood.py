@@ -1,21 +1,19 @@
 """The exact Gaussian log-likelihood of a record."""
 
 import contextlib
-from typing import Any
 
 from numpy.typing import ArrayLike
 
-from systems import PeriodicSystem
+from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
-from systems._support.arguments import check_model
 
-from .._filters import passes
-from .._filters.chandrasekhar import ChandrasekharFilter, pays
+from .._filters import chandrasekhar, passes
+from .._filters.exact import ExactRecursion
 from .._filters.tables import is_wide
 from .._kernels.codes import SCORE, WHOLE
 from .._running import samples
-from .._running.reading import read_record
-from .._running.samples import Signal, length
+from .._running.reading import read_for_model
+from .._running.samples import Signal
 from .fitted import Fitted, unpacked
 
 
@@ -52,28 +50,30 @@ def loglikelihood(
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
     read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
     read.choice(form, "form", passes.FORMS)
-    check_model(system)
-
-    def total(block: Any) -> float:
-        record = read_record(block, z, u, phase, R)
-        return passes.forward(block, record.start(block), record, WHOLE | SCORE)
+    record = read_for_model(system, z, u, phase, R)
 
     def by_chandrasekhar() -> float:
-        if system.calendar is None or phase is not None or R is not None:
-            return total(ChandrasekharFilter(system, x0, P0))
-        record = read_record(passes.Pass(system, None, 1.0, hands_over=False), z, u)
         if record.own_phases() is not None:
             problem = 'has dates that skip or repeat a phase, which only method="kalman" can follow.'
             raise samples.SampleError("z", (), problem)
-        block = ChandrasekharFilter(system.shift(record.first) if record.first else system, x0, P0)
-        return passes.forward(block, block.state, record, WHOLE | SCORE)
+        return chandrasekhar.loglikelihood(system, x0, P0, record)
 
+    def by_kalman(exact: ExactRecursion) -> float:
+        return passes.forward(exact, exact.start(record.first), record, WHOLE | SCORE)
+
+    by_row = [keyword for keyword, value in {"phase": phase, "R": R}.items() if value is not None]
     if method == "chandrasekhar":
+        if by_row:
+            raise ModelError(
+                f'ChandrasekharFilter cannot take {by_row[0]}=. Use method="kalman", since KalmanFilter '
+                "works out its gains for each sample."
+            )
         return by_chandrasekhar()
     stationary = P0 is None or (isinstance(P0, str) and P0 == "stationary")
-    if method == form == "auto" and stationary and phase is None and R is None and pays(system, length(z)):
+    if method == form == "auto" and stationary and not by_row and chandrasekhar.pays(system, len(record.z)):
         # At a gap or a fault, start again on the full recursion, which takes the one and reports the other.
         with contextlib.suppress(samples.SampleError):
             return by_chandrasekhar()
-    steady = passes.is_long(system, length(z)) and R is None if steady is None else bool(steady)
-    return passes.carefully(total, system, x0, P0, form, hands_over=steady and not system._once(is_wide))
+    steady = passes.is_long(record, system) and R is None if steady is None else bool(steady)
+    hands_over = steady and not system._once(is_wide)
+    return passes.run_with_sqrt_fallback(by_kalman, system, x0, P0, form, hands_over=hands_over)

@@ -9,9 +9,10 @@ from systems._support.linalg import symmetric
 
 from .._filters import passes
 from .._filters.diffuse import with_diffuse
+from .._filters.exact import ExactRecursion
 from .._filters.kalman import read_gate
-from .._running.reading import read_record
-from .._running.samples import Signal, length
+from .._running.reading import read_for_model
+from .._running.samples import Signal
 from .estimate import kept_phases
 from .fitted import Fitted, unpacked
 from .results import Smoothed
@@ -45,14 +46,15 @@ def smooth(
     """
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
-    def work(block: passes.Pass) -> Smoothed:
-        record = read_record(block, z, u, phase, R)
-        x, P, unknown = passes.both_ways(block, record, covariances)
+    record = read_for_model(system, z, u, phase, R)
+
+    def work(exact: ExactRecursion) -> Smoothed:
+        x, P, diffuse = passes.forward_backward(exact, record, covariances)
         head, table, phases = None, record.table, kept_phases(record, system.period)
-        if unknown is not None:
-            C, finite = system.C[record.phases(system.period)[: len(unknown.Z)]], P[: len(unknown.Z)]
-            head = with_diffuse(symmetric(C @ finite @ C.mT), unknown, C)
-            finite[:] = with_diffuse(finite, unknown)
+        if diffuse is not None:
+            C, finite = system.C[record.phases(system.period)[: len(diffuse.Z)]], P[: len(diffuse.Z)]
+            head = with_diffuse(symmetric(C @ finite @ C.mT), diffuse, C)
+            finite[:] = with_diffuse(finite, diffuse)
         values = np.array(read.real(record.z, "z"))
         inputs = np.array(read.real(record.inputs, "u")) if system.D.any() else None
         return Smoothed(
@@ -67,5 +69,7 @@ def smooth(
             head,
         )
 
-    tolerated, long = passes.SMOOTHING_STRAIN if covariances else 1e6, passes.is_long(system, length(z))
-    return passes.carefully(work, system, x0, P0, form, tolerated, hands_over=long, gate=read_gate(gate))
+    limit, long = passes.SMOOTHING_CANCELLATION if covariances else 1e6, passes.is_long(record, system)
+    return passes.run_with_sqrt_fallback(
+        work, system, x0, P0, form, limit, hands_over=long, gate=read_gate(gate)
+    )

@@ -36,7 +36,7 @@ def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> Any:
     block, z, u = _read(block, z, u, phase, R, many=False)
     warm_up, asked = block._memory(), z.chunks[0]
     counted = u is None or u.shape[-1] == block.ncontrols
-    sure = counted and all(part._always_forgets for part in block._parts())
+    sure = counted and all(part._can.always_forgets for part in block._parts())
     if warm_up is not None:
         warm_up *= 1 + sure  # unchecked, it must also wipe out a start that is far larger than the signal
         if 4 * warm_up > max(_LONGEST, *asked):

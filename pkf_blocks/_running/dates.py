@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError
 from systems._support.dates.calendars import Calendar, Season, first_phase
 from systems._support.dates.frequencies import as_frequency
 from systems._support.dates.stamps import Stamps
@@ -19,17 +19,14 @@ Member = tuple[Any, Array, int]  # a block without members, its part of the stat
 
 def _leaders(members: list[Member]) -> Iterator[tuple[Member, Calendar]]:
     """The members that read the dates for themselves: the filters with a calendar, or else the first."""
-    dated = [(member, member[0].model.calendar) for member in members if member[0]._has_calendar]
-    return (pair for i, pair in enumerate(dated) if not i or pair[0][0]._estimates)
+    dated = [(member, member[0]._can.calendar) for member in members if member[0]._can.calendar is not None]
+    return (pair for i, pair in enumerate(dated) if not i or pair[0][0]._can.estimates)
 
 
 def check_time(block: Advancing, table: Table, given: bool) -> list[Phases]:
     """Check a record's time. Returns its phases in the calendar of each leader, if it has dates."""
     members = list(block._in_turn(block._state))
-    models = [
-        part.model for part, _, _ in members if isinstance(getattr(part, "model", None), PeriodicSystem)
-    ]
-    periods = {model.period for model in models} | ({part._period for part, _, _ in members} - {1})
+    periods = {part._can.period for part, _, _ in members if part._can.has_model or part._can.period > 1}
     calendars: list[Calendar | None] = [calendar for _, calendar in _leaders(members)]
     found = [record_phases(table, calendar, periods, given=given) for calendar in calendars or [None]]
     return found if found[0].dated else []
@@ -46,14 +43,15 @@ def move_to(block: Advancing, state: Array, stamps: Stamps, phases: list[Phases]
     members = list(block._in_turn(state))
     moves: dict[int, tuple[int, int]] = {}
     for ((part, own, lead), calendar), found in zip(_leaders(members), phases, strict=True):
-        period, now = part._period, part._phase(own)
+        period, now = part._can.period, part._phase(own)
         steps = (found.first + lead - now) % period
         if steps and not part._is_fresh(own):
             if not _skips_here(calendar, stamps, now):
+                cure = "; after a holiday, pass phase=" if block._can.takes_phase else ""
                 raise ModelError(
                     f"{stamps.text(0)} is in phase {(now + steps) % period}, but the next phase of this "
                     f"running {type(part).__name__} is {now}. Give the rows that are missing as gaps, or "
-                    f"call reset() to start afresh" + "; after a holiday, pass phase=." * block._takes_phase
+                    f"call reset() to start afresh{cure}."
                 )
             _check_follows(block, members)
         moves[id(part)] = steps, period
@@ -62,14 +60,14 @@ def move_to(block: Advancing, state: Array, stamps: Stamps, phases: list[Phases]
     steps, period = next(iter(moves.values()))
     for part, own, _ in members:
         steps, period = moves.get(id(part), (steps, period))
-        if steps and period % part._period:
+        if steps and period % part._can.period:
             raise ModelError(
                 f"The dates move the model on by {steps} of its {period} phases, which does not tell the "
-                f"phase of a {type(part).__name__} of period {part._period}. Build the blocks on "
+                f"phase of a {type(part).__name__} of period {part._can.period}. Build the blocks on "
                 f"model.shift({steps})."
             )
-        if steps % part._period:
-            part._enter(own, (part._phase(own) + steps) % part._period)
+        if steps % part._can.period:
+            part._enter(own, (part._phase(own) + steps) % part._can.period)
 
 
 def _skips_here(calendar: Calendar, stamps: Stamps, now: int) -> bool:
@@ -85,8 +83,8 @@ def _skips_here(calendar: Calendar, stamps: Stamps, now: int) -> bool:
 def _check_follows(block: Advancing, members: list[Member]) -> None:
     """Refuse dates that skip or repeat a phase, unless every periodic member can take each row's own."""
     leaders = [calendar for _, calendar in _leaders(members)]
-    timely = not any(part._period > 1 and (lead or part._lead) for part, _, lead in members)
-    if not (block._takes_phase and timely and all(calendar == leaders[0] for calendar in leaders)):
+    timely = not any(part._can.period > 1 and (lead or part._can.lead) for part, _, lead in members)
+    if not (block._can.takes_phase and timely and all(calendar == leaders[0] for calendar in leaders)):
         raise ModelError(
             f"These dates skip or repeat a phase of the calendar {leaders[0]!r}, which this "
             f"{type(block).__name__} cannot follow. Use a KalmanFilter, with no periodic block beside it but "

@@ -1,16 +1,19 @@
-"""The door: a record is read here, once, into arrays and what is known of its labels and time."""
+"""A record is read here, once, into arrays and what is known of its labels and its time."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems import ModelError
+from systems import ModelError, PeriodicSystem
 from systems._support.extras import require
 from systems._support.linalg import Array
-from systems._support.tables import Table, check_same, is_table, read_stack, read_table
+from systems._support.tables import Table, check_same, is_table, read_stack, read_table, record_phases
 
 from . import dates, row_inputs, samples
-from .protocol import Advancing
+from .models import ModelReader
+from .protocol import Advancing, Reader
 
 
 class Record(NamedTuple):
@@ -20,7 +23,9 @@ class Record(NamedTuple):
     u: Any  # (T, r) likewise; or `RowInputs`, if rows have their own phase or noise
     first: int | None  # the phase of the first row, where that was given or dated
     table: Table  # z as it came
-    begun: Array | None = None  # the state, moved to the first date
+    dated: bool = False  # whether its dates set the phases
+    begun: Array | None = None  # a block's state, moved to the first date
+    matrices: Callable[[slice], row_inputs.RowMatrices] | None = None  # of some rows, if they have their own
 
     @property
     def inputs(self) -> Any:
@@ -34,7 +39,7 @@ class Record(NamedTuple):
         be assigned back into it.
         """
         table = self.table
-        return table.rows if table.pandas and table.as_typed and self.begun is None else table.index
+        return table.rows if table.pandas and table.as_typed and not self.dated else table.index
 
     def start(self, block: Advancing) -> Array:
         """A copy of the block's state, in the phase of the first row."""
@@ -63,14 +68,37 @@ def read_record(
 
     Its dates are checked against `state`, by default the block's own.
     """
-    table, inputs = read_tables(block, z, u)
-    record = _shaped(block, table, inputs.values, many=False)
+    return _read(block, z, u, phase, R, partial(_on_dates, block, state=state))
+
+
+def read_for_model(model: PeriodicSystem, z: Any, u: Any, phase: Any = None, R: Any = None) -> Record:
+    """A record for the exact filter of `model`, from its start."""
+
+    def on_dates(record: Record, table: Table, phase: Any) -> tuple[Record, Any]:
+        found = record_phases(table, model.calendar, {model.period}, given=phase is not None)
+        if not found.dated or table.stamps is None:
+            return record, phase
+        return record._replace(first=found.first, dated=True), found.each
+
+    return _read(ModelReader(model), z, u, phase, R, on_dates)
+
+
+def _read(
+    reader: Reader,
+    z: Any,
+    u: Any,
+    phase: Any,
+    R: Any,
+    on_dates: Callable[[Record, Table, Any], tuple[Record, Any]],
+) -> Record:
+    table, inputs = read_tables(reader, z, u)
+    record = _shaped(reader, table, inputs.values, many=False)
     for name, value in (("phase", phase), ("R", R)):
         if is_table(value):
             check_same(_timed(table, inputs), read_table(value, name, every_number=True))
     if is_table(z) or is_table(u):
-        record, phase = _on_dates(block, record, _timed(table, inputs), phase, state)
-    return with_own(block, record, phase, R)
+        record, phase = on_dates(record, _timed(table, inputs), phase)
+    return with_own(reader, record, phase, R)
 
 
 def read_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any) -> list[Record]:
@@ -117,16 +145,16 @@ def read_series(block: Advancing, data: Any, name: str) -> tuple[Any, list[Table
     return (table := read(data)).values, [table]
 
 
-def _shaped(block: Advancing, table: Table, u: Any, many: bool) -> Record:
+def _shaped(block: Reader, table: Table, u: Any, many: bool) -> Record:
     z = samples.record(table.values, "z", block.ninputs, many=many)
-    u = samples.controls(u, z.shape[:-1], block.ncontrols, block._needs_u)
+    u = samples.controls(u, z.shape[:-1], block.ncontrols, block._can.needs_u)
     if block.ninputs is None:
         block._fix_width(z.shape[-1])
     return Record(z, u, None, table)
 
 
 def _timed(z: Table, u: Table) -> Table:
-    """The one that tells the time of both."""
+    """The table whose stamps set the phases: z if it has any, else u."""
     return z if z.stamps is not None or z.time.doubt or (u.stamps is None and z.names is not None) else u
 
 
@@ -138,21 +166,21 @@ def _on_dates(
         return record, phase
     state = block.state if state is None else state.copy()
     dates.move_to(block, state, table.stamps, phases)
-    return record._replace(first=phases[0].first, begun=state), phases[0].each
+    return record._replace(first=phases[0].first, dated=True, begun=state), phases[0].each
 
 
-def with_own(block: Advancing, record: Record, phase: Any, R: Any, name: str = "phase") -> Record:
+def with_own(block: Reader, record: Record, phase: Any, R: Any, name: str = "phase") -> Record:
     """The record with each row's own phase and noise. Phases that count on need only the first."""
     if phase is None and R is None:
         return record
     shape, first = record.z.shape[:-1], record.first
     if phase is not None:
-        if not block._takes_phase:
+        if not block._can.takes_phase:
             raise block._refusal("phase")
-        phase = row_inputs.phases(phase, shape[-1], block._period, name)
+        phase = row_inputs.phases(phase, shape[-1], block._can.period, name)
         first = int(phase[0]) if len(phase) else None
-        phase = None if row_inputs.counts_on(phase, block._period) else phase
-    if R is not None and not block._noise_width:
+        phase = None if row_inputs.counts_on(phase, block._can.period) else phase
+    if R is not None and not block._can.noise_width:
         raise block._refusal("R")
     if phase is None and R is None:
         return record._replace(first=first)
@@ -161,7 +189,7 @@ def with_own(block: Advancing, record: Record, phase: Any, R: Any, name: str = "
     return record._replace(u=columns, first=first)
 
 
-def read_tables(block: Advancing, z: Any, u: Any) -> tuple[Table, Table]:
+def read_tables(block: Reader, z: Any, u: Any) -> tuple[Table, Table]:
     """z and u in the block's order of channels. What is not a table is only wrapped."""
     if not (is_table(z) or is_table(u)):
         return Table(z, "z"), Table(u, "u")

@@ -3,7 +3,7 @@
 They travel together as the columns of one array, which every layer passes on as it would u alone.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,6 +33,19 @@ class RowInputs:
         return columns
 
 
+class RowMatrices(NamedTuple):
+    """Matrices that replace the model's, each a stack with one for every row. None keeps the model's."""
+
+    A: Array | None = None
+    B: Array | None = None
+    Q: Array | None = None  # the covariance of the noise that enters the state: the model's G Q G'
+    C: Array | None = None
+    offset: Array | None = None
+
+    def rows(self, rows: slice) -> "RowMatrices":
+        return RowMatrices(*(None if M is None else M[rows] for M in self))
+
+
 def one_phase(phase: Any, period: int, name: str = "phase") -> int:
     k = read.integer(phase[()] if isinstance(phase, np.ndarray) else phase, name, None)
     if not 0 <= k < period:
@@ -45,7 +58,7 @@ def phases(given: Any, steps: int, period: int, name: str = "phase") -> Any:
     values = np.asarray(given.to_numpy() if hasattr(given, "to_numpy") else given)
     values = values[:, 0] if values.shape == (steps, 1) else values
     if values.shape != (steps,):
-        cure = " For rows that count on from phase j, use (j + np.arange(T)) % period." * (not values.ndim)
+        cure = "" if values.ndim else " For rows that count on from phase j, use (j + np.arange(T)) % period."
         raise ModelError(f"{name} must have shape ({steps},), one for each row, not {values.shape}.{cure}")
     if values.dtype.kind == "b":
         raise ModelError(f"{name} must hold integers, not True and False. Use {name}.astype(int).")

@@ -72,7 +72,7 @@ def record(value: Any, name: str, width: int | None, *, many: bool = False) -> A
     if array.ndim == axes - 1 and (width in (1, None) or not array.size):
         array = array[..., None] if array.size else array.reshape(*given, 1 if width is None else width)
     if array.ndim != axes or width not in (None, array.shape[-1]):
-        wanted = f"({'series, ' * many}T, {'channels' if width is None else width})"
+        wanted = f"({'series, ' if many else ''}T, {'channels' if width is None else width})"
         cure = "Transpose it." if array.ndim == 2 and given[0] == width and not many else "Reshape it."
         raise ModelError(f"{name} must have shape {wanted}, time before channels, not {given}. {cure}")
     read.real(array[:0], name)

@@ -53,7 +53,8 @@ class Stage(NamedTuple):
         if not out.flags.c_contiguous:
             raise TypeError("out must be C-ordered, since kernels write to it in place.")
         code = int(kernel(*sizes, table, state, z.ravel(), u.ravel(), out.ravel(), work, len(z), mode))
-        code += start * z.shape[1] * FAULTS * (code > 0)
+        if code:
+            code += start * z.shape[1] * FAULTS
         return code if code % FAULTS not in (0, INACCURATE) else warning or code
 
     def warm_up(self, level: int = FIXED) -> None:
@@ -86,7 +87,7 @@ def plan(
         if code is None:
             return None
         vectors = [stage.table, state, layout.rows(1, stage.work)[0]]
-        extras = block._takes_phase or block._noise_width > 0
+        extras = block._can.takes_phase or block._can.noise_width > 0
         signals = source.start, source.stop, target.start, target.stop, block.ncontrols > 0, extras
         addresses = (number for v in vectors for number in (v.__array_interface__["data"][0], len(v)))
         rows.append([code.address, *signals, *mode, *stage.sizes, *addresses])

@@ -27,7 +27,7 @@ def sweep(
     block: Advancing, state: Array, z: Any, u: Any, out: Array | None, start: int, stop: Event | None = None
 ) -> None:
     """`_sweep`, which gives up once `stop` is set, and may throw the outputs away."""
-    for rows in samples.spans(len(z), block.ninputs + block.ncontrols + block.noutputs, block._flops):
+    for rows in samples.spans(len(z), block.ninputs + block.ncontrols + block.noutputs, block._can.flops):
         if stop is not None and stop.is_set():
             return
         target = np.empty((rows.stop - rows.start, block.noutputs)) if out is None else out[rows]

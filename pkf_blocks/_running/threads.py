@@ -61,7 +61,7 @@ def sweep_many(block: Advancing, state: Array, z: Any, u: Any, out: Array, threa
     if (threads := min(threads, len(z), len(z) * steps // _SHORTEST)) < 2:
         return block._sweep_many(state, z, u, out)
     # A batch is large, since a filter works out its gains once for each.
-    cost = steps * max(block.ninputs + block.ncontrols + block.noutputs, block._flops / 1000, 1)
+    cost = steps * max(block.ninputs + block.ncontrols + block.noutputs, block._can.flops / 1000, 1)
     batch = int(_BATCH // cost)
 
     def work(share: slice) -> None:

@@ -19,6 +19,8 @@ from numpy.typing import NDArray
 from systems import ModelError
 from systems._support.errors import check_limit
 
+from .._core.fields import Damaged
+
 FORMAT, VERSION = "pkf-blocks", 2
 DTYPES = "biufMmU"  # kinds of arrays; none can hold a Python object
 
@@ -26,10 +28,6 @@ _LONGEST_HEADER = 2**24  # characters
 _SPARE = 2**26  # bytes by which the arrays may exceed the file, if someone has compressed it
 # What zipfile, NumPy and json raise on bytes that make no sense.
 _NONSENSE = (zipfile.BadZipFile, zlib.error, ValueError, EOFError, OverflowError, RuntimeError, OSError)
-
-
-class Damaged(ModelError):
-    """What a file holds cannot be what `save` wrote."""
 
 
 def write(path: Path, header: dict[str, Any], arrays: dict[str, NDArray[Any]]) -> None:

@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from systems import ModelError, PeriodicARMA, PeriodicSystem
 
 from .._core.block import Block
+from .._core.fields import Damaged, Fields, Kind
+from .._filters import stored as filters
 from .._fitting.fit_result import Fit
+from .._pipeline import stored as glue
 from .._pipeline.signals import Function
-from . import filters, fits, glue, models
-from .archive import DTYPES, Archive, Damaged, write
-from .kinds import Fields, Kind
+from . import fits, models
+from .archive import DTYPES, Archive, write
 
 Storable = PeriodicSystem | PeriodicARMA | Fit | Block
 

@@ -7,15 +7,14 @@ import numpy as np
 from systems import PeriodicARMA, PeriodicSystem
 from systems._support import arguments as read
 
+from .._core.fields import Damaged, Fields, Kind
 from .._fitting.data import Data
 from .._fitting.fit_result import Fit
 from .._fitting.harmonics import Order
 from .._fitting.parma_result import ParmaFit
 from .._fitting.score import Parts
 from .._fitting.selection import Candidate, Choice
-from .archive import Damaged
 from .indexes import index_fields, index_from
-from .kinds import Fields, Kind
 
 
 def _record_fields(data: Data) -> dict[str, Any]:

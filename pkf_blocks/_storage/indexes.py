@@ -9,8 +9,7 @@ import numpy as np
 from systems._support.dates import zones
 from systems._support.extras import require
 
-from .archive import Damaged
-from .kinds import Fields
+from .._core.fields import Damaged, Fields
 
 
 def _label(value: object) -> object:

@@ -9,8 +9,7 @@ from systems._equations.constant_plant import ConstantPlant
 from systems._support import arguments as read
 from systems._support.dates import calendars
 
-from .archive import Damaged
-from .kinds import Fields, Kind
+from .._core.fields import Damaged, Fields, Kind
 
 _MATRICES = ("A", "B", "C", "D", "Q", "R", "G", "N")
 

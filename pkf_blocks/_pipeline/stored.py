@@ -9,15 +9,14 @@ from systems._support.errors import MAX_ELEMENTS
 from systems._support.linalg import Array
 
 from .._core.block import Block, Series
+from .._core.fields import Damaged, Fields, Kind
 from .._kernels.glue import GAP_MARK
-from .._pipeline.channels import Channel, Dropout, Noise, RandomDelay
-from .._pipeline.gains import Gain, Output, Predictor
-from .._pipeline.glue import Glue
-from .._pipeline.linear import Linear
-from .._pipeline.parallel import Parallel
-from .._pipeline.signals import Delay, Select, Unwrap
-from .archive import Damaged
-from .kinds import Fields, Kind
+from .channels import Channel, Dropout, Noise, RandomDelay
+from .gains import Gain, Output, Predictor
+from .glue import Glue
+from .linear import Linear, state_parts
+from .parallel import Parallel
+from .signals import Delay, Select, Unwrap
 
 Meaning = dict[str, Any]
 
@@ -27,7 +26,7 @@ def _read_phase(block: Glue, state: Array) -> Meaning:
 
 
 def _write_phase(block: Glue, state: Array, fields: Fields) -> None:
-    block._enter(state, fields.count("phase", block._period - 1))
+    block._enter(state, fields.count("phase", block._can.period - 1))
 
 
 def _glue(
@@ -61,23 +60,18 @@ def _glue(
     return Kind(kind.__name__, describe, build)
 
 
-def _linear_places(block: Linear, state: Array) -> dict[str, Array]:
-    n = block.model.nstates
-    return {"x": state[1 : 1 + n], "last": state[1 + n :]}
-
-
 def _linear_arguments(block: Linear) -> Meaning:
-    x0 = _linear_places(block, block._initial)["x"]
+    x0 = state_parts(block, block._initial)["x"]
     return {"system": block.model, "x0": x0, "missing": "hold" if block._skip else "raise"}
 
 
 def _read_linear(block: Linear, state: Array) -> Meaning:
-    return _read_phase(block, state) | _linear_places(block, state)
+    return _read_phase(block, state) | state_parts(block, state)
 
 
 def _write_linear(block: Linear, state: Array, fields: Fields) -> None:
     _write_phase(block, state, fields)
-    fields.fill(_linear_places(block, state))
+    fields.fill(state_parts(block, state))
 
 
 def _write_line(block: Delay, state: Array, fields: Fields) -> None:

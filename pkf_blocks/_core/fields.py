@@ -6,9 +6,13 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from .archive import Damaged
+from systems import ModelError
 
 T = TypeVar("T")
+
+
+class Damaged(ModelError):
+    """What a file holds cannot be what `save` wrote."""
 
 
 class Fields(dict[str, Any]):

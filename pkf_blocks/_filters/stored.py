@@ -8,41 +8,56 @@ import numpy as np
 from systems import PeriodicSystem
 from systems._support.linalg import Array
 
-from .._filters import chandrasekhar
-from .._filters.base import RecursiveFilter, stowed
-from .._filters.chandrasekhar import ChandrasekharFilter
-from .._filters.delay import RandomDelayFilter
-from .._filters.exact import ExactFilter
-from .._filters.fir import FIRFilter
-from .._filters.kalman import KalmanFilter
-from .._filters.late import LateMeasurementFilter
-from .._filters.smoothers import FixedLagSmoother, FixedPointSmoother
-from .._filters.steady import SteadyStateFilter
+from .._core.fields import Damaged, Fields, Kind
 from .._kernels import backward, increments, layout
-from .._kernels.layout import CORRECTED, HAS_OVERRIDE, PHASE, STEADY
-from . import states
-from .kinds import Fields, Kind
+from . import chandrasekhar
+from .base import RecursiveFilter
+from .chandrasekhar import ChandrasekharFilter
+from .delay import RandomDelayFilter
+from .exact import ExactRecursion
+from .fir import FIRFilter, past_samples
+from .kalman import KalmanFilter
+from .late import LateMeasurementFilter
+from .smoothers import FixedLagSmoother, FixedPointSmoother
+from .state import ExactState
+from .steady import SteadyStateFilter
 
 Meaning = dict[str, Any]
+
+
+def _read_view(block: RecursiveFilter, state: Array) -> Meaning:
+    return block._view(state).to_fields()
+
+
+def _write_view(block: RecursiveFilter, state: Array, fields: Fields) -> None:
+    block._view(state).from_fields(fields, block.model.period)
+
+
+def _read_exact(exact: ExactRecursion, state: Array) -> Meaning:
+    return exact.view(state).to_fields()
+
+
+def _write_exact(exact: ExactRecursion, state: Array, fields: Fields) -> None:
+    exact.view(state).from_fields(fields, exact.model.period)
 
 
 def _recursive(
     name: str,
     arguments: Callable[[Any], Meaning],
     build: Callable[[PeriodicSystem, Fields], RecursiveFilter],
-    read: Callable[[Any, Array], Meaning],
-    write: Callable[[Any, Array, Fields], None],
+    read: Callable[[Any, Array], Meaning] = _read_view,
+    write: Callable[[Any, Array, Fields], None] = _write_view,
 ) -> Kind:
     """`read` and `write` see only states that are between steps."""
 
     def describe(block: Any) -> Meaning:
-        whole = state = block.state
-        held: Meaning | None = None
-        if whole[CORRECTED]:
-            z, u, state = block._held(whole)
-            held = {"z": z[0], "u": u[0] if whole[CORRECTED] == 2 else None}
-            held["found"] = states.read_correction(block, whole) if whole[HAS_OVERRIDE] else None
-        return {"model": block.model} | arguments(block) | {"state": read(block, state), "held": held}
+        state, held = block._view(block.state), None
+        if state.corrected:
+            z, u = state.pending()
+            held = {"z": z[0], "u": u[0] if state.has_input else None}
+            held["found"] = state.correction_to_fields() if state.has_override else None
+            state = state.without_sample()
+        return {"model": block.model} | arguments(block) | {"state": read(block, state.vector), "held": held}
 
     def built(fields: Fields) -> RecursiveFilter:
         block = build(fields.of("model", PeriodicSystem), fields)
@@ -57,27 +72,34 @@ def _recursive(
 
 
 def _hold(block: RecursiveFilter, held: Fields) -> None:
+    """A sample that `correct` had taken is stored as it came, and taken again.
+
+    That cannot be done if it brought its own R or C, or if x or P was then assigned. What the correction
+    found is then stored too.
+    """
     z = held.array("z", block.ninputs)
     u = None if held["u"] is None else held.array("u", block.ncontrols)
-    if held["found"] is None or not isinstance(block, ExactFilter):
+    if held["found"] is None:
         block.correct(z, u)
         return
-    state = block.state
-    states.write_correction(block, state, held.part("found"))
-    state[CORRECTED] = 1 if u is None else 2
-    state[block._held_part] = stowed(z[None], np.zeros((1, block.ncontrols)) if u is None else u[None])
-    block.state = state
+    if not isinstance(state := block._view(block.state), ExactState):
+        raise Damaged("only a KalmanFilter can hold the result of a correction")
+    state.correction_from_fields(held.part("found"))
+    state.set_pending(z[None], np.zeros((1, block.ncontrols)) if u is None else u[None], u is not None)
+    block.state = state.vector
 
 
-def _start(block: ExactFilter) -> Meaning:
+def _x0(block: RecursiveFilter) -> Meaning:
+    return {"x0": block._view(block._initial).mean.x}
+
+
+def _start(exact: ExactRecursion) -> Meaning:
     """x0 and P0, as they could have been given."""
-    prior = block._prior
-    P0 = prior.name or np.where(np.diag(prior.diffuse), np.inf, prior.P[0])
-    return {"x0": block._common(block._initial).x, "P0": P0}
+    return {"x0": exact.view(exact.initial).mean.x, "P0": exact.setup.prior.as_argument()}
 
 
-def _form(block: ExactFilter) -> Meaning:
-    return _start(block) | {"form": "sqrt" if block._sqrt else "covariance"}
+def _form(exact: ExactRecursion) -> Meaning:
+    return _start(exact) | {"form": "sqrt" if exact.setup.always_sqrt else "covariance"}
 
 
 def _given(fields: Fields, *keys: str) -> Meaning:
@@ -89,8 +111,8 @@ def _read_late(block: LateMeasurementFilter, state: Array) -> Meaning:
     current, behind, _, rows = block._pieces(state)
     z, u = block._history(state)
     unused = ((0, len(rows) - len(z)), (0, 0))
-    return states.read_exact(block._filter, current) | {
-        "behind": states.read_exact(block._filter, behind),
+    return _read_exact(block._exact, current) | {
+        "behind": _read_exact(block._exact, behind),
         "kept": len(z),
         "z": np.pad(z, unused),
         "u": np.pad(u, unused),
@@ -104,8 +126,8 @@ def _late(model: PeriodicSystem, fields: Fields) -> LateMeasurementFilter:
 
 def _write_late(block: LateMeasurementFilter, state: Array, fields: Fields) -> None:
     current, behind, _, rows = block._pieces(state)
-    states.write_exact(block._filter, current, fields)
-    states.write_exact(block._filter, behind, fields.part("behind"))
+    _write_exact(block._exact, current, fields)
+    _write_exact(block._exact, behind, fields.part("behind"))
     z, u = fields.array("z", len(rows), block.ninputs), fields.array("u", len(rows), block.ncontrols)
     kept = fields.count("kept", len(rows))
     block._keep(state, z[:kept], u[:kept])
@@ -127,7 +149,7 @@ def _read_lag(block: FixedLagSmoother, state: Array) -> Meaning:
     own, last, (slot, filled), ring = block._pieces(state)
     link = backward.smoother_row(np.roll(ring, int(filled - slot), axis=0), *block._sizes[:2])
     window = _links(link) | {"present": link.status == layout.USED}
-    return states.read_exact(block._filter, own) | {"output": last, "kept": int(filled), "window": window}
+    return _read_exact(block._exact, own) | {"output": last, "kept": int(filled), "window": window}
 
 
 def _check_window(fields: Fields, n: int) -> None:
@@ -142,7 +164,7 @@ def _lag(model: PeriodicSystem, fields: Fields) -> FixedLagSmoother:
 
 def _write_lag(block: FixedLagSmoother, state: Array, fields: Fields) -> None:
     own, last, place, ring = block._pieces(state)
-    states.write_exact(block._filter, own, fields)
+    _write_exact(block._exact, own, fields)
     fields.fill({"output": last})
     link, window, kept = (
         backward.smoother_row(ring, *block._sizes[:2]),
@@ -156,8 +178,8 @@ def _write_lag(block: FixedLagSmoother, state: Array, fields: Fields) -> None:
 
 def _read_point(block: FixedPointSmoother, state: Array) -> Meaning:
     before, after, x, P, taken = block._pieces(state)
-    return states.read_exact(block._before, before) | {
-        "joined": states.read_exact(block._after, after),
+    return _read_exact(block._before, before) | {
+        "joined": _read_exact(block._after, after),
         "output": x,
         "output_P": P.reshape(len(x), len(x)),
         "taken": int(taken[0]),
@@ -166,8 +188,8 @@ def _read_point(block: FixedPointSmoother, state: Array) -> Meaning:
 
 def _write_point(block: FixedPointSmoother, state: Array, fields: Fields) -> None:
     before, after, x, P, taken = block._pieces(state)
-    states.write_exact(block._before, before, fields)
-    states.write_exact(block._after, after, fields.part("joined"))
+    _write_exact(block._before, before, fields)
+    _write_exact(block._after, after, fields.part("joined"))
     fields.fill({"output": x, "output_P": P.reshape(len(x), len(x))})
     taken[0] = fields.count("taken", block.point + 1)
 
@@ -180,17 +202,17 @@ def _random_delay(model: PeriodicSystem, fields: Fields) -> RandomDelayFilter:
 
 def _read_inner(block: RandomDelayFilter, state: Array) -> Meaning:
     inner: Any = block._inner
-    return (_read_lag if block.lag else states.read_exact)(inner, state)
+    return (_read_lag if block.lag else _read_view)(inner, state)
 
 
 def _write_inner(block: RandomDelayFilter, state: Array, fields: Fields) -> None:
     inner: Any = block._inner
-    (_write_lag if block.lag else states.write_exact)(inner, state, fields)
+    (_write_lag if block.lag else _write_view)(inner, state, fields)
 
 
 def _chandrasekhar_arguments(block: ChandrasekharFilter) -> Meaning:
     variant = next(name for name, code in chandrasekhar._VARIANTS.items() if code == block._variant)
-    return _start(block._shadow._filter) | {"x0": block._common(block._initial).x, "variant": variant}
+    return _start(block._covariances.exact) | _x0(block) | {"variant": variant}
 
 
 def _increments(block: ChandrasekharFilter, state: Array) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -207,15 +229,15 @@ def _read_chandrasekhar(block: ChandrasekharFilter, state: Array) -> Meaning:
     head, (values, largest) = block._increments(state).head, _increments(block, state)
     flags = {"spoiled": bool(head[increments.NEEDS_RESTART]), "moving": bool(head[increments.GAINS_CHANGING])}
     return (
-        states.read_mean(block, state)
+        _read_view(block, state)
         | values
-        | {"steady": bool(state[STEADY]), "periods": int(head[increments.PERIODS])}
+        | {"steady": block._view(state).steady, "periods": int(head[increments.PERIODS])}
         | {"round_off": largest | flags | {"age": int(head[increments.PERIODS_SINCE_RESTART])}}
     )
 
 
 def _write_chandrasekhar(block: ChandrasekharFilter, state: Array, fields: Fields) -> None:
-    states.write_mean(block, state, fields)
+    _write_view(block, state, fields)
     head, round_off = block._increments(state).head, fields.part("round_off")
     rank = len(fields.array("M", None, None))
     fits = rank <= block._room  # another machine may leave less room; the next period then starts afresh
@@ -224,7 +246,7 @@ def _write_chandrasekhar(block: ChandrasekharFilter, state: Array, fields: Field
         round_off.count("age", 2**48),
         round_off.of("moving", bool),
     )
-    head[increments.NEEDS_RESTART], state[STEADY] = (
+    head[increments.NEEDS_RESTART], block._view(state).steady = (
         round_off.of("spoiled", bool) or not fits,
         fields.of("steady", bool),
     )
@@ -233,7 +255,7 @@ def _write_chandrasekhar(block: ChandrasekharFilter, state: Array, fields: Field
 
 
 def _fir_fields(block: FIRFilter) -> Meaning:
-    state = {"phase": block.phase, "past": block._past(block.state)}
+    state = {"phase": block.phase, "past": past_samples(block, block.state)}
     return {"model": block.model, "eps": block._eps, "state": state}
 
 
@@ -242,7 +264,8 @@ def _fir(fields: Fields) -> FIRFilter:
     past = given.array("past", None, model.noutputs + model.ninputs)
     block = FIRFilter(model, fields["eps"])
     state = block.state
-    state[PHASE], rows = given.count("phase", model.period - 1), block._past(state)
+    block._enter(state, given.count("phase", model.period - 1))
+    rows = past_samples(block, state)
     shared = min(len(rows), len(past))  # round-off may settle the window a sample differently here
     rows[len(rows) - shared :] = past[len(past) - shared :]
     block.state = state
@@ -252,17 +275,15 @@ def _fir(fields: Fields) -> FIRFilter:
 KINDS = {
     KalmanFilter: _recursive(
         "KalmanFilter",
-        lambda block: _form(block) | {"gate": block._gate if block._gate < np.inf else None},
+        lambda block: (
+            _form(block._exact) | {"gate": block._exact.gate if block._exact.gate < np.inf else None}
+        ),
         lambda model, fields: KalmanFilter(model, **_given(fields, "x0", "P0", "form", "gate")),
-        states.read_exact,
-        states.write_exact,
     ),
     SteadyStateFilter: _recursive(
         "SteadyStateFilter",
-        lambda block: {"x0": block._common(block._initial).x, "missing": "skip" if block._skip else "raise"},
+        lambda block: _x0(block) | {"missing": "skip" if block._skip else "raise"},
         lambda model, fields: SteadyStateFilter(model, **_given(fields, "x0", "missing")),
-        states.read_mean,
-        states.write_mean,
     ),
     ChandrasekharFilter: _recursive(
         "ChandrasekharFilter",
@@ -273,14 +294,14 @@ KINDS = {
     ),
     LateMeasurementFilter: _recursive(
         "LateMeasurementFilter",
-        lambda block: _form(block._filter) | {"max_age": block.max_age},
+        lambda block: _form(block._exact) | {"max_age": block.max_age},
         _late,
         _read_late,
         _write_late,
     ),
     FixedLagSmoother: _recursive(
         "FixedLagSmoother",
-        lambda block: _start(block._filter) | {"lag": block.lag},
+        lambda block: _start(block._exact) | {"lag": block.lag},
         _lag,
         _read_lag,
         _write_lag,
