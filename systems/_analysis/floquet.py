@@ -46,7 +46,8 @@ class Floquet:
         Each has a mean square length of 1. The modes of an exponent that is repeated without
         independent motions, as in a double integrator, are parallel.
     frequency : (n,)
-        Of each mode's strongest harmonic, in radians per unit time.
+        Of each mode's strongest harmonic, in radians per unit time. A warning says if the intervals of a
+        sampled plant are too long to show it.
     damping : (n,)
         The damping ratio at that frequency; negative for a mode that grows.
     """
@@ -78,6 +79,7 @@ class Floquet:
         """Of each mode's strongest harmonic, in radians per unit time."""
         steps, (V, participation) = _durations(self._model), self._shapes
         p, duration = len(steps), steps.sum()
+        _check_aliasing(self._model._origin.fastest, p, duration)
         harmonics = np.arange(-(p // 2) - 1, p // 2 + 2)
         found = np.zeros(len(self.exponents))
         for j, exponent in enumerate(self.exponents):
@@ -181,6 +183,17 @@ def _check_intervals(A: Array, sizes: Array) -> None:
             f"Interval {np.argmax(lost)} is so long that its transition matrix has lost a fast mode in "
             "round-off, so the most negative exponents are not reliable. Discretize with more intervals. "
             "(A delay or a held input in the model looks the same, and is harmless.)"
+        )
+
+
+def _check_aliasing(fastest: float, period: int, duration: float) -> None:
+    """Samples cannot tell a frequency above pi over their mean interval from one below it."""
+    if fastest > np.pi * period / duration * (1 + 1e-9):
+        warn(
+            f"The intervals alias a mode: the plant oscillates at about {fastest:.4g} radians per unit time, "
+            f"and they show at most {np.pi * period / duration:.4g}. So its frequency and damping are wrong, "
+            "though the multipliers and the decay rates hold. Sample with at least "
+            f"{np.ceil(1.5 * fastest * duration / np.pi):.0f} intervals in place of {period}."
         )
 
 

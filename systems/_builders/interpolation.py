@@ -15,6 +15,7 @@ from .plants import labels_of
 
 _MAX_PLANTS = 4000  # the series comes from a dense solve
 _MAX_SWING = 100  # how far it may magnify the differences between the plants
+_WIDE_GAP = 1.45  # times the gap of even spacing
 
 
 class FourierPlant:
@@ -38,6 +39,17 @@ class FourierPlant:
     def swing(self, times: Array) -> float:
         """The most that the series can be at these times, if no plant's entry exceeds 1."""
         return float(np.abs(self._terms(times) @ self._inverse).sum(axis=1).max())
+
+    def has_converged(self, swing: float) -> bool:
+        """Whether the highest harmonic, magnified by `swing`, stays within 1% of each entry.
+
+        It stands for the harmonics beyond it, which are what a gap magnifies.
+        """
+        pairs = (self._count - 1) // 2  # of cosine and sine; an even count has one more term after them
+        highest = [pairs, 2 * pairs, self._count - 1] if pairs else [self._count - 1]
+        size = np.abs(self._first) + np.abs(self._series).sum(axis=0)
+        beside = np.sqrt(size.max(axis=0, initial=0) * size.max(axis=1, initial=0)[:, None])
+        return bool((swing * np.abs(self._series[highest]) <= 0.01 * size + 1e-8 * beside).all())
 
     def matrices(self, times: Array) -> Matrices:
         """A, B, C and D at many times."""
@@ -71,6 +83,7 @@ def interpolate(
     times : one for each plant, optional
         In that unit too: for azimuths in degrees, pass ``azimuths / 360 * period``. They may be uneven
         and in any order. By default they are evenly spaced from 0, and stop short of `period`.
+        A wide gap in them is a warning, unless the series has converged.
 
     Returns
     -------
@@ -98,5 +111,12 @@ def interpolate(
         warn(
             f"times are so uneven that the series can magnify errors in the plants {swing:.0e} times between "
             "them. Check that they are in the unit of period, and fill the widest gap."
+        )
+    elif gaps.max() > _WIDE_GAP * period / count and not plant.has_converged(swing):
+        start = given[order][gaps.argmax()]
+        warn(
+            f"times leave a gap of {360 * gaps.max() / period:.0f} degrees of the period after {start:g}, "
+            f"where even spacing has {360 / count:.0f}. The series can be far from the true plant there, and "
+            "can make a stable plant unstable. Add linearisations in the gap."
         )
     return plant

@@ -10,38 +10,58 @@ Function = Callable[[float, Array], Array]
 _RATIO = 3.3  # between trial steps; not a power of two, so that round-off does not repeat itself
 
 
-def _slope(f: Function, t: float, point: Array, j: int, h: float) -> Array:
-    """Central differences of fourth order in variable j."""
+def _differences(f: Function, t: float, point: Array, j: int, h: float) -> tuple[Array, Array]:
+    """The slope in variable j by central differences of fourth order, and the error of second order."""
     step = np.zeros_like(point)
     step[j] = h = (point[j] + h) - point[j]
     near, far = f(t, point + step) - f(t, point - step), f(t, point + 2 * step) - f(t, point - 2 * step)
-    return (8 * near - far) / (12 * h)
+    return (8 * near - far) / (12 * h), np.abs(2 * near - far) / (12 * h)
 
 
 class Jacobian:
     """df/dv of f(t, v). Each entry gets the step on which its estimates at a few probes agree best.
 
     No one step suits a plant whose states are in metres and microradians, and an orbit does not show
-    the size of a state that stays at zero.
+    the size of a state that stays at zero. Where f curves far more sharply than at the probes, as in a
+    close approach, the step is chosen again for that point alone.
     """
 
     def __init__(self, f: Function, probes: Sequence[tuple[float, Array]], sizes: Array) -> None:
-        self._f = f
+        self._f, self._sizes = f, sizes
         with np.errstate(all="ignore"):
             self.steps = np.transpose([self._tuned(probes, j, size) for j, size in enumerate(sizes)])
+            usual = [
+                [self._column(t, point, j, steps)[1] for t, point in probes]
+                for j, steps in enumerate(self.steps.T)
+            ]
+        self._usual_bend = np.nan_to_num(usual).max(axis=1).T
 
+    @np.errstate(all="ignore")
     def __call__(self, t: float, point: Array) -> Array:
-        J = np.empty(self.steps.shape)
+        J, values = np.empty(self.steps.shape), None
         for j, steps in enumerate(self.steps.T):
-            for h in set(steps.tolist()):
-                np.copyto(J[:, j], _slope(self._f, t, point, j, h), where=steps == h)
+            J[:, j], bend = self._column(t, point, j, steps)
+            sharp = ~(bend <= np.maximum(30 * self._usual_bend[:, j], 1e-5 * np.abs(J[:, j])))
+            if sharp.any():
+                values = np.abs(self._f(t, point)) if values is None else values
+                sharp &= ~(bend <= 1e3 * EPS * values / steps)  # which is only round-off
+            if sharp.any():
+                shorter = np.minimum(self._tuned([(t, point)], j, self._sizes[j]), steps)
+                J[sharp, j] = self._column(t, point, j, shorter)[0][sharp]
         return J
+
+    def _column(self, t: float, point: Array, j: int, steps: Array) -> Array:
+        """The two results of `_differences`, with each row at its own step."""
+        column = np.empty((2, len(steps)))
+        for h in set(steps.tolist()):
+            np.copyto(column, self._trial(t, point, j, h), where=steps == h)
+        return column
 
     def _trial(self, t: float, point: Array, j: int, h: float) -> Array:
         try:
-            return _slope(self._f, t, point, j, h)
+            return np.array(_differences(self._f, t, point, j, h))
         except (ArithmeticError, ValueError):  # a long step may leave the function's domain
-            return np.full_like(self._f(t, point), np.nan)
+            return np.full((2, len(self._f(t, point))), np.nan)
 
     def _tuned(self, probes: Sequence[tuple[float, Array]], j: int, size: float) -> Array:
         """The step in variable j for each row."""
@@ -64,7 +84,7 @@ class Jacobian:
         self, probes: Sequence[tuple[float, Array]], j: int, size: float, steps: Array
     ) -> tuple[Array, Array]:
         """The size of the slope and of its error, for each row and each step but the first and the last."""
-        slopes = np.array([[self._trial(t, point, j, h) for t, point in probes] for h in steps])
+        slopes = np.array([[self._trial(t, point, j, h)[0] for t, point in probes] for h in steps])
         values = np.abs([self._f(t, point) for t, point in probes]).max(axis=0)
         change = np.abs(np.diff(slopes, axis=0)).max(axis=1)
         slopes, steps = slopes[1:-1], steps[1:-1]

@@ -6,22 +6,24 @@ from typing import Any
 import control
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.integrate import solve_ivp
 
 from .._equations import transition
+from .._equations.paths import IntegrationError, follow, is_stiff, state_accuracy
 from .._model.arguments import read_intervals
+from .._model.origin import Origin
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.errors import ModelError, check_size, warn
 from .._support.labels import aligned
-from .._support.linalg import Array, following, nonzero
+from .._support.linalg import Array, following
 from .continuous import PROBES, Matrices, repeat_fault
 from .jacobians import Function, Jacobian
 from .noise import Noise, Varying
 from .plants import check_options, labels_of
-from .sampling import check_finite, sample_times
+from .sampling import check_finite, fastest_oscillation, sample_times
 
 _STRAY = 1e-3  # of a state's swing: how far the plant may leave the orbit in one period
+_INACCURATE = 1e-4  # of a deviation: how far A may misplace it in one interval
 
 
 def linearize(
@@ -112,7 +114,8 @@ def linearize(
     _check_orbit(points[:, :n], ends, faint + 1e-3 * dynamics.steps.max(axis=0)[:n], plant.state_labels)
     known: dict[str, Any] = {key: names or None for key, names in labels_of(plant).items()}
     known |= {"dt": plant.dt if dt is None else steps[0]} if discrete else {"intervals": steps}
-    return PeriodicSystem(A, B, H[:, :, :n], H[:, :, n:], Q=Q, R=R, **known | options)
+    model = PeriodicSystem(A, B, H[:, :, :n], H[:, :, n:], Q=Q, R=R, **known | options)
+    return model if discrete else model._sampled_from(Origin(fastest=fastest_oscillation(J[:, :, :n], steps)))
 
 
 def _steps(plant: control.NonlinearIOSystem, dt: ArrayLike | None) -> Array:
@@ -154,29 +157,22 @@ def _sampled(
 ) -> Matrices:
     """A, B and Q of each interval, along the path from its own x[k]; and where those paths end."""
     n, starts, edges = J.shape[1], sample_times(steps), transition.inset(steps)
-    # A state that is zero at every sample has the size to which the others could drive it.
-    sizes, own = np.abs(points).max(axis=0), np.abs(J).max(axis=0)
-    accuracy = 1e-13 * nonzero(np.maximum(sizes[:n], own @ sizes / (1 / steps.max() + own.diagonal())))
+    sizes = np.abs(points).max(axis=0)
+    accuracy = state_accuracy(np.abs(J).max(axis=0), sizes, steps.max())
 
-    @np.errstate(all="ignore")
-    def path(k: int) -> Callable[[Array], Array]:
+    def path(k: int, nudge: Array | float = 0.0) -> Callable[[Any], Array]:
         start, h, edge, u = starts[k], steps[k], edges[k], points[k, n:]
-        lost = ModelError(f"plant cannot be followed from x[{k}] for the time {h:g}. Check the orbit and dt.")
 
         def flow(t: float, x: Array) -> Array:
-            if not np.isfinite(value := rate(start + min(max(t, edge), h - edge), np.append(x, u))).all():
-                raise lost
-            return value
+            return rate(start + min(max(t, edge), h - edge), np.append(x, u))
 
-        solution = solve_ivp(
-            flow, (0, h), points[k, :n], "LSODA", dense_output=True, rtol=1e-12, atol=accuracy
-        )
-        if not solution.success:
-            raise lost
-        ends[k] = solution.y[:, -1]
-        return solution.sol
+        try:
+            return follow(flow, points[k, :n] + nudge, h, accuracy, is_stiff(J[k, :, :n], h))
+        except IntegrationError:
+            raise ModelError(
+                f"plant cannot be followed from x[{k}] for the time {h:g}. Check the orbit and dt."
+            ) from None
 
-    ends = points[:, :n].copy()
     paths: dict[int, Callable[[Array], Array]] = {}
 
     def coefficients(phases: NDArray[np.intp], times: Array) -> transition.Matrices:
@@ -191,7 +187,29 @@ def _sampled(
     typical = J[:, :, :n], J[:, :, n:], noise.at(np.arange(len(J)), starts + edges)
     A, B, Q = transition.varying(coefficients, starts, steps, typical, 1e-8)  # differences are noisier
     check_finite(A, B, Q)
+
+    # A test of A that needs no derivative: start a little to each side of x[k], and see where the paths end.
+    nudge = 0.1 * jacobian.steps.min(axis=0)[:n] * np.cos(2.4 * np.arange(n))
+    ends, moved = points[:, :n].copy(), np.tile(nudge, (len(A), 1))
+    for k in np.flatnonzero(steps).tolist():
+        ends[k], above, below = (path(k, side * nudge)(steps[k]) for side in (0, 1, -1))
+        moved[k] = (above - below) / 2
+    blur = 1e-12 * sizes[:n] + accuracy  # of one step of the integrator
+    _check_transitions(A, nudge, moved, 1e3 * (blur + np.abs(A) @ blur))
     return A, B, Q, ends
+
+
+def _check_transitions(A: Array, nudge: Array, moved: Array, blur: Array) -> None:
+    """A jump in the plant moves neighbouring paths apart, and no derivative along the orbit shows it."""
+    size = np.abs(A) @ np.abs(nudge) + np.abs(nudge)
+    error = np.maximum(np.abs(moved - A @ nudge) - blur, 0) / size
+    if error.max() > _INACCURATE:
+        k = int(error.max(axis=1).argmax())
+        warn(
+            f"The linearisation is inaccurate from row {k} to the next: a small deviation ends up "
+            f"{error.max():.1e} of its size away from where A takes it. The plant has a jump there, such as "
+            "sign(v), or is not smooth enough to differentiate. Smooth it, as with tanh(v / v0)."
+        )
 
 
 def _check_orbit(orbit: Array, ends: Array, faint: Array, labels: list[str]) -> None:

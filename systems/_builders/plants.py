@@ -16,14 +16,11 @@ from .._support.dates.calendars import Season, read_calendar
 from .._support.errors import ModelError, check_size
 from .._support.labels import aligned, axes_of
 from .._support.linalg import apply, deviations, following, nonzero, outer, symmetric
+from .._support.transfer import as_state_space
 
 Plants: TypeAlias = control.LTI | Sequence[control.LTI]  # one, or one for each phase
 _OPTIONS = "B D G N offset sampled dt calendar intervals name inputs outputs states"
 _REQUIRED: Any = ...  # for a plant, and left out for a model, which has its own noise
-
-
-def as_state_space(plant: Any) -> Any:
-    return control.ss(plant) if isinstance(plant, control.TransferFunction) else plant
 
 
 def labels_of(plant: Any) -> dict[str, Any]:

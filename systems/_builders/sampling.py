@@ -16,10 +16,11 @@ from .._support import arguments as read
 from .._support.errors import ModelError, check_size, warn
 from .._support.labels import aligned
 from .._support.linalg import Array, factor
+from .._support.transfer import as_state_space
 from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
 from .interpolation import FourierPlant
 from .noise import Noise, Varying
-from .plants import as_state_space, check_options, labels_of
+from .plants import check_options, labels_of
 
 
 def discretize(

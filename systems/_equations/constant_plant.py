@@ -65,7 +65,7 @@ class ConstantPlant:
     def sample(self, intervals: Array) -> Matrices:
         """A, B and Q for each interval, by NumPy. What overflows is not finite."""
         rows = np.empty((len(intervals), self.width))
-        _fill(self.nstates, self.ninputs, self.series, self.unit, intervals, rows, rows[:0])
+        fill_rows(self.nstates, self.ninputs, self.series, self.unit, intervals, rows, rows[:0])
         return self.split(rows)
 
     def sample_into(self, intervals: Array, rows: Array) -> int:
@@ -202,7 +202,7 @@ def _fill_by_loops(
 
 
 @compiled_as(_fill_by_loops)
-def _fill(n: int, r: int, series: Array, unit: float, intervals: Array, rows: Array, work: Array) -> int:
+def fill_rows(n: int, r: int, series: Array, unit: float, intervals: Array, rows: Array, work: Array) -> int:
     """Interpreted, all intervals are taken together."""
     with np.errstate(all="ignore"):
         fractions = np.where(intervals >= 0, intervals / unit, np.nan)
@@ -222,4 +222,4 @@ def sample_rows(
 
     `work` is as long as a row. Returns the first interval that is negative or overflows, or else -1.
     """
-    return _fill(n, r, series, unit, intervals, rows, work)
+    return fill_rows(n, r, series, unit, intervals, rows, work)

@@ -3,10 +3,13 @@
 A run of Riccati steps is the map P -> H + F P (I + G P)^-1 F', and two such maps make another.
 """
 
+import contextlib
+
 import numpy as np
 
-from .._support.linalg import Array, symmetric
+from .._support.linalg import Array, diagonal, outer, symmetric
 from .riccati import Problem
+from .scaling import rescaled
 
 Map = Array  # F, G and H on a first axis, then the phase
 
@@ -52,6 +55,31 @@ def _steps(problem: Problem) -> Map:
 def by_doubling(problem: Problem) -> Array:
     """P for a problem with invertible R whose noise reaches every unstable mode."""
     return _fixed_point(_steps(problem))
+
+
+@np.errstate(all="ignore")
+def rough_deviations(problem: Problem) -> Array:
+    """The size of each state's error, as a power of two and at least 1, however poor the present units.
+
+    In a chain of slow states each error builds up over many steps, to many orders above that of one.
+    So the units follow the covariance from one doubling to the next.
+    """
+    scale = np.ones(problem.A.shape[1])
+    with contextlib.suppress(np.linalg.LinAlgError):
+        maps = _steps(problem._replace(R=problem.regularised(1e-8).R))
+        for _ in range(60):
+            first, second, rest = (maps, maps, maps[:, :0]) if maps.shape[1] == 1 else _pairs(maps)
+            F, G, H = maps = np.concatenate([_then(first, second), rest], axis=1)
+            if not np.isfinite(maps).all():
+                break
+            growth = 2.0 ** np.round(np.log2(np.maximum(diagonal(H).mean(axis=0), 1)) / 2)
+            maps = np.array([rescaled(F, growth, growth), G * outer(growth), H / outer(growth)])
+            scale = scale * growth
+            if scale.max() > 1e60:  # the errors grow without bound, and no units would help
+                return np.ones_like(scale)
+            if _forgotten(maps):
+                break
+    return scale
 
 
 def stays_finite(problem: Problem) -> bool:

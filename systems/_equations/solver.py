@@ -15,9 +15,9 @@ from .._support.errors import (
     NoSteadyStateError,
     check_limit,
 )
-from .._support.linalg import Array, diagonal_matrix, outer
+from .._support.linalg import Array, diagonal, diagonal_matrix, outer, whitening
 from .dense import by_circulant, by_lifting
-from .doubling import by_doubling
+from .doubling import by_doubling, rough_deviations
 from .multipliers import describe, margin, product_eigenvalues, stable
 from .riccati import Problem, Solution, refine
 from .scaling import built_up, natural_scales, rescaled
@@ -52,13 +52,14 @@ def solve(problem: Problem, method: str, wording: Wording) -> tuple[Solution, st
         check_limit("The number of lifted outputs", p * m, MAX_LIFTED_SOLVE, cure)
     first = method if method != "auto" else "circulant" if p * max(n, m) <= _SMALL else "structured"
 
-    state, channel = natural_scales(*problem[:4])
-    scaled = problem.in_units(state, channel)
+    natural, channel = natural_scales(*problem[:4])
+    state, scaled = natural, problem.in_units(natural, channel)
     solution, used = _best_attempt(scaled, first)
-    if not (_solved(solution) and used == first) and (growth := _built_up_errors(scaled)).max() > 1:
-        again = _best_attempt(problem.in_units(state * growth, channel), first)
-        if _solved(again[0]):
-            (solution, used), state = again, state * growth
+    for better_units in (_built_up_errors, rough_deviations):
+        if not (_solved(solution) and used == first) and (growth := better_units(scaled)).max() > 1:
+            again = _best_attempt(problem.in_units(natural * growth, channel), first)
+            if _solved(again[0]):
+                (solution, used), state = again, natural * growth
     if not _solved(solution):
         raise NoSteadyStateError(_diagnose(scaled, solution, wording))
     if method not in ("auto", used):
@@ -152,6 +153,17 @@ def _nearest(values: NDArray, others: NDArray) -> tuple[complex, float]:
     return complex(values[np.argmin(distance)]), float(distance.min())
 
 
+def _on_circle(multipliers: NDArray, period: int) -> NDArray:
+    """Those that lie on the unit circle, and not merely near it as all do in a plant that is sampled fast.
+
+    Round-off scatters a repeated multiplier widely, but leaves the mean of its copies in place.
+    """
+    near = multipliers[np.abs(np.abs(multipliers) - 1) < 1e-4]
+    together = np.abs(near[:, None] - near) < 2e-4
+    means = together @ near / together.sum(axis=1)
+    return near[np.abs(np.abs([near, means]) - 1).min(axis=0) < 100 * margin(period)]
+
+
 def _diagnose(problem: Problem, failed: Solution | None, wording: Wording) -> str:
     open_loop = product_eigenvalues(problem.A)
     if failed is None:
@@ -163,14 +175,16 @@ def _diagnose(problem: Problem, failed: Solution | None, wording: Wording) -> st
         lost = " (A mode that grows by 1e13 between two chances to correct it is lost in round-off.)"
         return wording.unseen.format(describe(multiplier)) + lost * (abs(multiplier) > 1e12)
     stuck = product_eigenvalues(problem.closed_loop(failed.gains[1]))[:1]
-    if abs(stuck[0]) < 0.95:
+    if abs(stuck[0]) >= 0.95 and len(on_circle := _on_circle(open_loop, len(problem.A))):
+        multiplier, distance = _nearest(on_circle, stuck)
+        if distance < 0.05 and np.isfinite(failed.residual):
+            return wording.unexcited.format(describe(multiplier))
+    # A zero needs a measurement without noise of its own.
+    independent = not problem.S.any() and (diagonal(whitening(problem.R)) > 0)[problem.C.any(axis=2)].all()
+    if abs(stuck[0]) < 0.95 or independent or not np.isfinite(failed.residual):
         return (
             "The Riccati equation is too ill-conditioned to solve in double precision (relative residual "
-            f"{failed.residual:.1e}). Remove redundant noise-free channels, or choose a better state basis."
+            f"{failed.residual:.1e}). Remove redundant noise-free channels, choose a better state basis, or "
+            "sample more slowly if the multipliers crowd against 1."
         )
-    on_circle = open_loop[np.abs(np.abs(open_loop) - 1) < 1e-4]
-    if len(on_circle):
-        multiplier, distance = _nearest(on_circle, stuck)
-        if distance < 0.05:
-            return wording.unexcited.format(describe(multiplier))
     return wording.zero.format(describe(complex(stuck[0])))

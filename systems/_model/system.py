@@ -20,6 +20,7 @@ from .._support.dates.stamps import read_stamps
 from .._support.errors import ModelError, check_size
 from .._support.labels import Labels, read_labels
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
+from .._support.transfer import as_state_space
 from .arguments import in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
@@ -377,7 +378,9 @@ def _connect(how: str, a: Any, b: Any, sign: float = 1) -> Any:
         return NotImplemented
     width = model.noutputs if model is a else model.ninputs
     scalar = np.ones(model.shape) if how == "parallel" else np.eye(width)
-    return PeriodicSystem(**connect(how, _operand(a, scalar), _operand(b, scalar), sign))
+    parts = _operand(a, scalar), _operand(b, scalar)
+    origin = Origin(fastest=max(part._origin.fastest for part in parts))
+    return PeriodicSystem(**connect(how, *parts, sign))._sampled_from(origin)
 
 
 def _operand(value: Any, scalar: Array) -> PeriodicSystem:
@@ -385,7 +388,7 @@ def _operand(value: Any, scalar: Array) -> PeriodicSystem:
     if isinstance(value, PeriodicSystem):
         return value
     if isinstance(value, control.InputOutputSystem):
-        ss = control.ss(value)
+        ss = control.ss(as_state_space(value))
         labels = {"inputs": ss.input_labels, "outputs": ss.output_labels}
         return PeriodicSystem(*read.read_discrete(ss, "The other system"), dt=ss.dt or True, **labels)
     gain = read.finite(value, "The gain")
