@@ -19,6 +19,7 @@ from ._fitting.fit_result import Fit
 from ._fitting.general import fit
 from ._fitting.parma import fit_parma
 from ._fitting.parma_result import ParmaFit
+from ._fitting.periods import find_periods
 from ._hosts.bdsim import to_bdsim
 from ._hosts.c import to_c
 from ._hosts.gnuradio import to_gnuradio
@@ -71,6 +72,7 @@ __all__ = [  # noqa: RUF022
     "smooth",
     "loglikelihood",
     "forecast",
+    "find_periods",
     "periodic_acf",
     "fit_parma",
     "fit",
