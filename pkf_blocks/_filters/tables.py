@@ -22,6 +22,7 @@ from systems._support.linalg import (
 
 from .._kernels import layout
 from .._kernels.measurement import LOG_ROOT_TWO_PI
+from .._kernels.sparse import pack_pattern
 from .._kernels.steady import LARGEST_LIFTED
 from .._running.row_inputs import RowMatrices
 
@@ -86,9 +87,13 @@ def phase_rows(model: PeriodicSystem) -> Array:
     return table
 
 
+def _pattern(model: PeriodicSystem) -> Array:
+    return pack_pattern(model.A, model._problem().W)
+
+
 def full_table(model: PeriodicSystem) -> Array:
     """For the covariance form without steady gains, and for the passes back."""
-    return layout.pack_tables(model.ninputs, phases=model._once(phase_rows))
+    return layout.pack_tables(model.ninputs, phases=model._once(phase_rows), pattern=model._once(_pattern))
 
 
 def noise_roots(G: Array, Q: Array) -> Array:
@@ -288,4 +293,11 @@ def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
         gains = model._once(steady_rows) if gate == np.inf else steady_rows(model, gate)
     rows = layout.rows(model.period, aims[0].size)
     rows[:, : aims[0].size] = aims.reshape(model.period, -1)
-    return layout.pack_tables(model.ninputs, gate, phases=model._once(phase_rows), gains=gains, steady_P=rows)
+    return layout.pack_tables(
+        model.ninputs,
+        gate,
+        phases=model._once(phase_rows),
+        gains=gains,
+        steady_P=rows,
+        pattern=model._once(_pattern),
+    )

@@ -29,22 +29,22 @@ class ChainRuleObjective(Objective):
         self._matrices, self._likelihood = memoized(matrices), likelihood
         first = self._matrices(x)
         assert first is not None
-        self._first, self._F_varies = first, False
+        self._first, self._F_varies = first, np.zeros(first.F.shape[1:], bool)
         self._x, self._flat, self.tangents = x, first.flat, np.zeros((len(x), len(first.flat)))
-        self._last: tuple[bytes, bool, float, Array | None] = (b"", False, np.nan, None)
+        self._last: tuple[bytes, bytes, float, Array | None] = (b"", b"", np.nan, None)
         self._difference(x, first.flat, np.arange(len(x)))
 
     def _flat_matrices(self, x: Array) -> Array | None:
-        """The matrices as one vector. Notes whether F = [C; A] varies, since its gradient is costly."""
+        """The matrices as one vector. Notes which entries of F = [C; A] vary: their gradient is costly."""
         if (model := self._matrices(x)) is None:
             return None
-        self._F_varies = self._F_varies or bool((model.F != self._first.F).any())
+        self._F_varies |= (model.F != self._first.F).any(axis=0)
         return model.flat
 
     def _score(self, x: Array) -> tuple[float, Array | None]:
         if (model := self._matrices(x)) is None:
             return -np.inf, None
-        if self._last[:2] != (key := (x.tobytes(), self._F_varies)):
+        if self._last[:2] != (key := (x.tobytes(), self._F_varies.tobytes())):
             self._last = *key, *self._likelihood(model, moving=self._F_varies)
         return self._last[2:]
 
@@ -106,7 +106,8 @@ class ChainRuleObjective(Objective):
 
     def gradient_and_information(self, x: Array) -> tuple[Array, Array]:
         """With v the matrices and g the gradient by them, the Hessian is dv' dg + g' ddv."""
-        size, moving, flat, (value, gradient) = len(x), self._F_varies, self._flat_matrices(x), self._score(x)
+        size, flat, (value, gradient) = len(x), self._flat_matrices(x), self._score(x)
+        moving = self._F_varies.tobytes()
         assert flat is not None and gradient is not None
         tangents, gradient_tangents, increments = np.empty((3, size, len(flat)))
         steps, second_order = np.empty(size), np.zeros((size, size))
@@ -134,7 +135,7 @@ class ChainRuleObjective(Objective):
 
         for i in range(size):
             self._tune_scale(partial(change, i), i, value)
-        if self._F_varies != moving:
+        if self._F_varies.tobytes() != moving:
             return self.gradient_and_information(x)
         known = np.isfinite(steps)
         for i, j in combinations(self._interacting(x, flat, steps, increments, known).tolist(), 2):

@@ -1,7 +1,7 @@
 """The log-likelihood of one record as a function of a model's matrices, with its exact gradient."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from systems._support.linalg import Array, diagonal, factor
 
 from .._kernels import gradient as kernels
 from .._kernels import stationary
+
+Indices = NDArray[np.int64]
 
 # The most values stored for the backward pass. A longer record is filtered twice, from checkpoints.
 _TRACE = 2**22
@@ -122,23 +124,40 @@ class Likelihood:
         self._work = np.empty((q, w)), np.empty((q, q))
         self._tall, self._wide, self._row = np.empty((q, n)), np.empty((n, q)), np.empty(w)
         self._trace = [np.zeros((length, *shape)) for shape in ((m, w), (m, q), (n, w), (n, n))]
+        self._entries = np.empty((q * n, 2))  # where the kernels list the entries of F that are not zero
+        self._selected: dict[bytes, tuple[Indices, Indices, Array, Array]] = {}
         self._above = ~np.tri(w, dtype=bool)
         self._U = np.diag(np.append(prior.precision, 0.0))
 
-    def _forward(self, model: Matrices, stretch: list[Array], state: list[Array], moving: bool) -> float:
-        errors, links, xs, Ps = self._trace
-        kept = slice(len(xs) * moving)
-        work = *self._work, self._tall, self._wide, self._row
-        return float(
-            kernels.forward(*model[1:4], *stretch[:4], *state, *work, errors, links, xs[kept], Ps[kept])
+    def _select(self, moving: bool | NDArray[np.bool_]) -> tuple[Indices, Indices, Array, Array]:
+        """The rows and columns of F whose gradient is wanted, and room for those rows of each x and P."""
+        if isinstance(moving, np.ndarray):
+            rows, columns = (np.flatnonzero(moving.any(axis=axis)).astype(np.int64) for axis in (1, 0))
+        else:
+            rows, columns = (np.arange(size if moving else 0, dtype=np.int64) for size in self._tall.shape)
+        length, count = len(self._trace[0]), len(columns)
+        xs, Ps = (
+            part.reshape(-1)[: length * count * part.shape[2]].reshape(length, count, part.shape[2])
+            for part in self._trace[2:]
         )
+        return rows, columns, xs, Ps
+
+    def _forward(self, model: Matrices, stretch: list[Array], state: list[Array], *kept: Any) -> float:
+        work = *self._work, self._tall, self._wide, self._row, self._entries
+        return float(kernels.forward(*model[1:4], *stretch[:4], *state, *work, *self._trace[:2], *kept))
 
     def __call__(
-        self, model: Matrices, slope: bool = True, moving: bool = True
+        self, model: Matrices, slope: bool = True, moving: bool | NDArray[np.bool_] = True
     ) -> tuple[float, Array | None]:
-        """The value and, if `slope`, the gradient laid out as `model.flat`. That of F needs `moving`."""
+        """The value and, if `slope`, the gradient laid out as `model.flat`.
+
+        That of F is right only where `moving`, which may be a mask (m + n, n). An entry costs n a step.
+        """
         (x, P, _), (p, q, n), w = self._prior, model.F.shape, len(self._U)
-        m, moving = q - n, moving and slope
+        wanted = moving if slope else False
+        if (key := np.asarray(wanted).tobytes()) not in self._selected:
+            self._selected[key] = self._select(wanted)
+        m, (rows, *kept) = q - n, self._selected[key]
         if P is None:
             A, X, work = model.F[:, m:].copy(), np.empty((p, n, n)), np.empty((4, n, n))
             if not stationary.solve(A, model.J[:, m:, m:].copy(), self._first, X, work):
@@ -149,7 +168,7 @@ class Likelihood:
         state, starts, total = [x.copy(), P.copy(), self._U.copy()], [], self._count * math.log(2 * math.pi)
         for stretch in self._stretches:
             starts.append([part.copy() for part in state] if stretch is not self._stretches[-1] else [])
-            total += self._forward(model, stretch, state, moving)
+            total += self._forward(model, stretch, state, *kept)
         U, mix = state[2], None
         total += U[-1, -1]
         if w > 1:  # integrate b out: add the log determinant of its information
@@ -169,13 +188,12 @@ class Likelihood:
         Ft, r, M = model.F.mT.copy(), np.zeros((n, w)), np.zeros((n, n))
         for stretch, start in zip(self._stretches[::-1], starts[::-1], strict=True):
             if start:
-                self._forward(model, stretch, start, moving)
-            (z, u, _, phase, dz), (errors, links, xs, Ps) = stretch, self._trace
-            xs = xs[: len(z) * moving]
+                self._forward(model, stretch, start, *kept)
+            (z, u, _, phase, dz), (errors, links), (columns, xs, Ps) = stretch, self._trace[:2], kept
             if mix is not None:
                 errors, xs = ((part.reshape(-1, w) @ mix).reshape(part.shape) for part in (errors, xs))
-            trace = errors, links, np.ascontiguousarray(xs.mT), 2 * Ps[: len(xs)]
-            scratch = *self._work, self._wide, self._tall
+            trace = errors, links, rows, columns, xs, Ps
+            scratch = *self._work, self._wide, self._tall, self._entries
             kernels.backward(Ft, z, u, phase, *trace, r, M, *scratch, *found[1:4], dz)
         if self._prior.P is None:
             dA, dW = np.zeros((2, p, n, n))

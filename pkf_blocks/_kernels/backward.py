@@ -85,7 +85,7 @@ def backward(
     Y, at = take(carried, 0, (n, n))
     later, at = take(carried, at, (n,))
     square, at = take(work, 0, (n, n))
-    link, earlier = smoother_row(work[at:], n, m), scratch(N)
+    link, earlier = smoother_row(view(work, at, (len(work) - at,)), n, m), scratch(N)
     for t in range(len(trace) - 1, -1, -1):
         found, k = correction_row(row(trace, t), 0, n, m), trace_row(row(trace, t), n, m).phase[0]
         connect(

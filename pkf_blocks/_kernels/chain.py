@@ -8,14 +8,16 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 
-from systems._support.jit import IntegerMatrix, Matrix, Vector, compiled_as, primitive
+from systems._support.jit import IntegerMatrix, Matrix, Vector, llvm_inline, primitive
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
 from .codes import NOT_FINITE
-from .primitives import VECTOR, accumulate, all_finite, array_at, copy, field, row, take, view, zero
+from .primitives import accumulate, all_finite, copy, row, take, view, zero
 from .product import add
+from .views import View, data_of, size_of, view_at
 
 # The columns of a plan. A signal is its start and end among the signals; a vector, its address and length.
 CODE = 0
@@ -27,55 +29,63 @@ SIZES = 9
 TABLE, STATE, WORK = 12, 14, 16  # vectors
 
 _I64, _F64 = ir.IntType(64), ir.DoubleType()
+_ARGUMENT = types.float64[::1]
 
 
-def _reader(context: Any, builder: Any, kind: Any, stage: Any) -> tuple[Any, Any]:
-    data = field(context, builder, kind, stage, "data")
+def _entry(context: Any, builder: Any, kind: Any, stage: Any, column: int) -> Any:
+    return builder.load(builder.gep(data_of(context, builder, kind, stage), [_I64(column)]))
 
-    def entry(column: int) -> Any:
-        return builder.load(builder.gep(data, [_I64(column)]))
 
-    def vector(column: int) -> Any:
-        address = builder.inttoptr(entry(column), _F64.as_pointer())
-        return array_at(context, builder, VECTOR, address, [entry(column + 1)])
+def _vector(context: Any, builder: Any, kind: Any, stage: Any, column: int) -> tuple[Any, Any]:
+    """The address and length that stand at `column` of a stage's row."""
+    address, length = (_entry(context, builder, kind, stage, column + i) for i in range(2))
+    return builder.inttoptr(address, _F64.as_pointer()), length
 
-    return entry, vector
+
+def _as_argument(context: Any, builder: Any, data: Any, length: Any) -> Any:
+    """One of Numba's own vectors, which is what a kernel takes."""
+    fields = {"data": data, "nitems": length, "itemsize": _I64(8)}
+    fields |= {"shape": cgutils.pack_array(builder, [length]), "strides": ir.ArrayType(_I64, 1)([8])}
+    array = context.get_value_type(_ARGUMENT)(None)
+    for name, value in fields.items():
+        array = context.data_model_manager[_ARGUMENT].set(builder, array, value, name)
+    return array
 
 
 def _invoke(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    stage, z, u, out, mode = values
-    entry, vector = _reader(context, builder, signature.args[0], stage)
-    kinds, convention = (*[types.int64] * 3, *[VECTOR] * 6, types.int64, types.int64), context.call_conv
-    code = builder.inttoptr(entry(CODE), convention.get_function_type(types.int64, kinds).as_pointer())
-    sizes = [entry(SIZES + i) for i in range(3)]
-    arguments = [*sizes, vector(TABLE), vector(STATE), z, u, out, vector(WORK), _I64(1), mode]
+    stage, mode = (context, builder, signature.args[0], values[0]), values[4]
+    signals = [(context, builder, signature.args[i], values[i]) for i in (1, 2, 3)]
+    vectors = [_vector(*stage, TABLE), _vector(*stage, STATE)]
+    vectors += [(data_of(*signal), size_of(*signal)) for signal in signals] + [_vector(*stage, WORK)]
+    arguments = [_entry(*stage, SIZES + i) for i in range(3)]
+    arguments += [_as_argument(context, builder, *vector) for vector in vectors] + [_I64(1), mode]
+    kinds, convention = (*[types.int64] * 3, *[_ARGUMENT] * 6, types.int64, types.int64), context.call_conv
+    code = builder.inttoptr(
+        _entry(*stage, CODE), convention.get_function_type(types.int64, kinds).as_pointer()
+    )
     return convention.call_function(builder, code, types.int64, kinds, arguments)[1]
 
 
-@primitive(lambda stage, z, u, out, mode: types.int64(stage, VECTOR, VECTOR, VECTOR, types.int64), _invoke)
+@primitive(lambda stage, z, u, out, mode: types.int64(stage, z, u, out, types.int64), _invoke)
 def invoke(stage: Any, z: Array, u: Array, out: Array, mode: int) -> int:
     """One step of a stage. Returns its fault, or 0."""
     return stage[CODE](z, u, out, mode)
 
 
-@primitive(
-    lambda stage: VECTOR,
-    lambda context, builder, signature, values: _reader(context, builder, signature.args[0], values[0])[1](
-        STATE
-    ),
-)
+def _state_of(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    data, length = _vector(context, builder, signature.args[0], values[0], STATE)
+    return view_at(builder, data, [length])
+
+
+@primitive(lambda stage: View(1), _state_of)
 def state_of(stage: Any) -> Array:
     return stage[STATE]
 
 
-def _signal(signals: Array, stage: Any, end: int) -> Array:
-    return view(signals, stage[end], (stage[end + 1] - stage[end],))
-
-
-@compiled_as(_signal)
+@llvm_inline
 def signal(signals: Array, stage: Any, end: int) -> Array:
-    """A stage's SOURCE or TARGET."""
-    return signals[stage[end] : stage[end + 1]]
+    """A stage's input or output, where `end` is SOURCE or TARGET."""
+    return view(signals, stage[end], (stage[end + 1] - stage[end],))
 
 
 @kernel(seconds=0.5)
@@ -91,12 +101,13 @@ def chain(
         stage = plan[i]
         saved, at = take(spare, at, (len(state_of(stage)),))
         copy(saved, state_of(stage))
-        known = u[0 if stage[INPUTS] else r : len(u) if stage[EXTRAS] else r]
+        start, end = 0 if stage[INPUTS] else r, len(u) if stage[EXTRAS] else r
+        known = view(u, start, (end - start,))
         fault = invoke(stage, signal(signals, stage, SOURCE), known, signal(signals, stage, TARGET), mode)
         if fault:
             for j in range(i, -1, -1):
                 at -= len(state_of(plan[j]))
-                copy(state_of(plan[j]), spare[at:])
+                copy(state_of(plan[j]), view(spare, at, (len(spare) - at,)))
             return fault
     copy(out, view(signals, len(z), (len(out),)))
     return 0
@@ -115,7 +126,7 @@ def loop(
     noise, at = take(signals, 0, (n + m,))
     x, at = take(signals, at, (n,))
     z, at = take(signals, at, (m,))
-    u, k, w, v = view(signals, at, (r,)), first % len(plant), noise[:n], noise[n:]
+    u, k, w, v = view(signals, at, (r,)), first % len(plant), view(noise, 0, (n,)), view(noise, n, (m,))
     for t in range(len(draws)):
         phase, result = row(plant, k), row(record, t)
         Ft, at = take(phase, 0, (draws.shape[1], n + m))
@@ -135,7 +146,7 @@ def loop(
                 if stage[moment] and invoke(
                     stage,
                     signal(signals, stage, SOURCE),
-                    u[: r * stage[INPUTS]],
+                    view(u, 0, (r * stage[INPUTS],)),
                     signal(signals, stage, TARGET),
                     stage[moment],
                 ):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Matrix, Size, Vector, llvm_inline, numba_inline
+from systems._support.jit import Matrix, Size, Vector, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
@@ -42,7 +42,7 @@ def work_size(n: int, m: int, room: int) -> int:
     return room * (n + 4 * m + 2 * room) + m * m
 
 
-@numba_inline
+@llvm_inline
 def eliminate(S: Array, T: Array, i: int) -> float:
     """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
 
@@ -61,7 +61,7 @@ def eliminate(S: Array, T: Array, i: int) -> float:
     return pivot
 
 
-@numba_inline
+@llvm_inline
 def score(T: Array, white: Array) -> float:
     """The log density of one sample."""
     total = 0.0

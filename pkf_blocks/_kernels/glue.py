@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Size, Vector, compiled_as, llvm_inline, numba_inline
+from systems._support.jit import Size, Vector, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -23,7 +23,7 @@ def glue_table(*parts: Array, r: int = 0) -> Array:
     return np.concatenate([[len(rows), r], rows.ravel()])
 
 
-@numba_inline
+@llvm_inline
 def _rows(table: Array) -> Array:
     return view(table, 2, (int(table[0]), (len(table) - 2) // int(table[0])))
 

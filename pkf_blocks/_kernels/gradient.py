@@ -15,12 +15,12 @@ factor U, with the pivots on the diagonal, is built by Givens rotations without 
 
 import math
 
-from systems._support.jit import Integers, Matrix, Stack, Vector, llvm_inline
+from systems._support.jit import Integers, Matrix, Stack, Vector, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
-from .primitives import accumulate, copy, dot, mirror, view, zero
-from .stationary import add_product, sandwich
+from .primitives import accumulate, copy, dot, mirror, transpose, view, zero
+from .sparse import add_listed_product, list_entries
 
 _FORGOTTEN = 1e-140  # the prior's effect decays without end, and subnormal numbers are slow
 
@@ -40,6 +40,37 @@ def _rotate(U: Array, row: Array, weight: float) -> None:
             own[j], weight = pivot, weight * kept
 
 
+@llvm_inline
+def _sandwich(out: Array, F: Array, entries: Array, X: Array, FX: Array, XF: Array) -> None:
+    """out += F X F', for a symmetric X. FX and XF are left holding F X and X F'."""
+    zero(FX)
+    add_listed_product(FX, F, entries, X)
+    transpose(XF, FX)
+    add_listed_product(out, F, entries, XF)
+
+
+def _add_block(out: Array, rows: Array, columns: Array, factor: float, X: Array, Y: Array) -> None:
+    for a in range(len(rows)):
+        for b in range(len(columns)):
+            out[rows[a], columns[b]] += factor * dot(X[rows[a]], Y[b])
+
+
+@compiled_as(_add_block)
+def add_block(out: Array, rows: Array, columns: Array, factor: float, X: Array, Y: Array) -> None:
+    """out += factor X Y', in those rows and columns only. Y has a row for each of the columns."""
+    out[rows[:, None], columns] += factor * X[rows].dot(Y.T)
+
+
+def _keep_rows(out: Array, X: Array, rows: Array) -> None:
+    for b in range(len(rows)):
+        copy(out[b], X[rows[b]])
+
+
+@compiled_as(_keep_rows)
+def keep_rows(out: Array, X: Array, rows: Array) -> None:
+    X.take(rows, axis=0, out=out, mode="clip")
+
+
 def _pace(z: Array, mean: Array) -> float:
     return z.size * (4e-5 + 3e-6 * mean.size)
 
@@ -48,23 +79,24 @@ def _pace(z: Array, mean: Array) -> float:
 def forward(
     F: Stack, J: Stack, H: Stack, z: Matrix, u: Matrix, R: Stack, phase: Integers,
     x: Matrix, P: Matrix, U: Matrix, mean: Matrix, cov: Matrix, FP: Matrix, PF: Matrix, row: Vector,
-    errors: Stack, links: Stack, xs: Stack, Ps: Stack,
+    room: Matrix, errors: Stack, links: Stack, columns: Integers, xs: Stack, Ps: Stack,
 ) -> float:  # fmt: skip
     """Advance x, P and U over z, and return the sum of log S. It is NaN if some S is zero to round-off.
 
     R, unless empty, is added to J row by row. `errors` and `links` get each channel's row of `mean` and
-    `cov`; `xs` and `Ps`, unless empty, get x and P.
+    `cov`; `xs` and `Ps` get the rows of x and P for the `columns` of F whose gradient is wanted.
     """
     m, n, w, q, total = z.shape[1], len(P), len(U), len(cov), 0.0
+    entries = list_entries(F, room)
     for t in range(len(z)):
         k = phase[t]
-        if len(xs):
-            copy(xs[t], x)
-            copy(Ps[t], P)
+        if len(columns):
+            keep_rows(xs[t], x, columns)
+            keep_rows(Ps[t], P, columns)
         copy(cov, J[k])
-        sandwich(cov, F[k], P, FP, PF)
+        _sandwich(cov, F[k], entries, P, FP, PF)
         zero(mean)
-        add_product(mean, F[k], x)
+        add_listed_product(mean, F[k], entries, x)
         for a in range(q):
             mean[a, w - 1] += dot(H[k, a], u[t])
         for i in range(m):
@@ -99,17 +131,19 @@ def forward(
 
 @kernel(seconds=2.0, pace=_pace)
 def backward(
-    Ft: Stack, z: Matrix, u: Matrix, phase: Integers, errors: Stack, links: Stack, xs: Stack, Ps: Stack,
-    r: Matrix, M: Matrix, mean: Matrix, cov: Matrix, FM: Matrix, MF: Matrix,
+    Ft: Stack, z: Matrix, u: Matrix, phase: Integers, errors: Stack, links: Stack,
+    rows: Integers, columns: Integers, xs: Stack, Ps: Stack,
+    r: Matrix, M: Matrix, mean: Matrix, cov: Matrix, FM: Matrix, MF: Matrix, room: Matrix,
     dF: Stack, dJ: Stack, dH: Stack, dz: Matrix,
 ) -> None:  # fmt: skip
-    """Take r and M back over z, add the gradients to dJ, dH and (unless `xs` is empty) dF, and set dz.
+    """Take r and M back over z, set dz, and add the gradients to dJ, dH and those `rows` and `columns` of dF.
 
-    Ft is F transposed. `errors`, and `xs` transposed, come with their columns changed from (b, 1) to
+    Ft is F transposed. `errors` and `xs` come with their columns changed from (b, 1) to
     (the uncertainty of b, 1) at the best b, so that a sum over columns is an expectation over b.
-    `mean` and `cov` hold the gradients with respect to their namesakes in `forward`. `Ps` comes doubled.
+    `mean` and `cov` hold the gradients with respect to their namesakes in `forward`.
     """
     m, n, w, q = z.shape[1], len(M), r.shape[1], len(cov)
+    entries = list_entries(Ft, room)
     for t in range(len(z) - 1, -1, -1):
         k = phase[t]
         zero(cov)
@@ -134,9 +168,9 @@ def backward(
         for a in range(q):
             accumulate(dH[k, a], mean[a, w - 1], u[t])
         zero(M)
-        sandwich(M, Ft[k], cov, FM, MF)
+        _sandwich(M, Ft[k], entries, cov, FM, MF)
         zero(r)
-        add_product(r, Ft[k], mean)
-        if len(xs):
-            add_product(dF[k], MF, Ps[t])
-            add_product(dF[k], mean, xs[t])
+        add_listed_product(r, Ft[k], entries, mean)
+        if len(columns):
+            add_block(dF[k], rows, columns, 2.0, MF, Ps[t])
+            add_block(dF[k], rows, columns, 1.0, mean, xs[t])

@@ -80,6 +80,7 @@ from .primitives import (
     zero,
 )
 from .product import add, subtract, subtract_outer
+from .sparse import propagate_covariance
 from .steady import run_fixed_gains
 
 WARNING_CANCELLATION = 1e10  # from here on, fewer than six digits are certain
@@ -178,7 +179,14 @@ def correct(
 
 @llvm_inline
 def predict(
-    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, u: Array, found: Correction, work: Array
+    N: Size,
+    model: PhaseRow,
+    s: MeanState,
+    c: CovarianceState,
+    u: Array,
+    found: Correction,
+    pattern: Array,
+    work: Array,
 ) -> int:
     """Move a correction on to the next step. Return a fault, or 0. With K = U A' + V::
 
@@ -186,8 +194,7 @@ def predict(
     """
     n, m, P = count(N), len(found.white), c.P
     PA, at = take(work, 0, (n, n))
-    add(N, PA, None, found.P, model.At)
-    add(N, P, model.W, model.At.T, PA)
+    propagate_covariance(N, P, model.At, found.P, model.W, pattern, PA)
     if model.flags[CROSS]:
         K = view(work, at, (m, n))
         add(N, K, None, found.U, model.At)
@@ -196,7 +203,7 @@ def predict(
         subtract(N, P, P, K.T, found.V)
         for j in range(n):
             c.largest_variance[j] = max(c.largest_variance[j], model.W[j, j])
-    mirror(P)
+        mirror(P)
     finite = True
     for j in range(n):
         finite &= P[j, j] < math.inf
@@ -205,7 +212,7 @@ def predict(
             c.head[NOISE_FREE] = max(
                 c.head[NOISE_FREE], model.flags[CROSS]
             )  # samples can give away the process noise
-    return predict_mean(N, model, s, c, found, u) if finite else OVERFLOW
+    return predict_mean(N, model, s, c, found, u, pattern) if finite else OVERFLOW
 
 
 def _settled(P: Array, target: Array) -> bool:
@@ -282,7 +289,7 @@ def kalman(
             else:
                 copy(view(result, 0, (n,)), found.x)
         if halves & PREDICT:
-            fault = predict(N, model, s, c, inputs, found, room)
+            fault = predict(N, model, s, c, inputs, found, given.pattern, room)
             if fault:
                 return t * m * FAULTS + fault
             if halves == PREDICT:

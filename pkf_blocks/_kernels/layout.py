@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems._support.jit import llvm_inline, numba_inline
+from systems._support.jit import llvm_inline
 from systems._support.linalg import Array
 
 from .primitives import take
@@ -56,6 +56,7 @@ class Tables(NamedTuple):
     gains: Array  # a GainRow for each phase, or for each step of a schedule
     steady_P: Array  # by phase, the steady P above one row with the round-off of each standard deviation
     noise_factors: Array  # by phase, a square F with F' F = G Q G'
+    pattern: Array  # one row that says where A is not zero (see `sparse`), or none for the dense products
 
 
 @llvm_inline
@@ -64,8 +65,9 @@ def unpack_tables(table: Array) -> Tables:
     gains, at = take(table, at, (int(table[6]), int(table[7])))
     steady_P, at = take(table, at, (int(table[8]), int(table[9])))
     noise_factors, at = take(table, at, (int(table[10]), int(table[11])))
+    pattern, at = take(table, at, (int(table[12]), int(table[13])))
     return Tables(
-        int(table[0]), table[1], table[2] != 0, int(table[3]), phases, gains, steady_P, noise_factors
+        int(table[0]), table[1], table[2] != 0, int(table[3]), phases, gains, steady_P, noise_factors, pattern
     )
 
 
@@ -75,7 +77,7 @@ def pack_tables(
     """The vector that `unpack_tables` reads."""
     tables = [parts.get(name, _NOTHING) for name in Tables._fields[4:]]
     table, at = rows(1, 16 + sum(part.size for part in tables))[0], 16
-    table[:12] = r, gate, skips_gaps, restart, *(size for part in tables for size in part.shape)
+    table[:14] = r, gate, skips_gaps, restart, *(size for part in tables for size in part.shape)
     for part in tables:
         place, at = take(table, at, part.shape)
         place[...] = part
@@ -281,7 +283,7 @@ def covariance_state(state: Array, start: int, n: int) -> CovarianceState:
     return CovarianceState(head, P, largest_variance, largest_mean, drift, at)
 
 
-@numba_inline
+@llvm_inline
 def position(value: float, length: int) -> int:
     """An index kept in a state vector. No value, NaN included, leads outside the table."""
     return int(value) if 0 <= value < length else 0

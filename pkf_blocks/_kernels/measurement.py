@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from systems._support.jit import Size, llvm_inline, numba_inline
+from systems._support.jit import Size, llvm_inline
 from systems._support.linalg import EPS, Array
 
 from .codes import BAD_NOISE, FAULTS, NOT_FINITE, UNSTABLE
@@ -31,6 +31,7 @@ from .layout import (
 from .primitives import accumulate, copy, count, dot, row, scale, scratch, summed, take, view, zero
 from .product import add, subtract, subtract_outer
 from .roots import deduct
+from .sparse import propagate_mean
 
 ROUND_OFF = 32 * EPS
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
@@ -46,13 +47,13 @@ class Channels(NamedTuple):
     variances: Array
 
 
-@numba_inline
+@llvm_inline
 def channel_room(n: int, m: int) -> int:
     """The work that `independent` needs."""
     return m * (2 * n + m + 3)
 
 
-@numba_inline
+@llvm_inline
 def own_phase(s: MeanState, known: Array, r: int, k: int, period: int) -> int:
     """The phase that a row of u names, or else the one that was counted."""
     if len(known) > r and known[r] >= 0 and known[r] != k:
@@ -60,7 +61,7 @@ def own_phase(s: MeanState, known: Array, r: int, k: int, period: int) -> int:
     return k
 
 
-@numba_inline
+@llvm_inline
 def innovate(M: Size, model: PhaseRow, s: MeanState, x: Array, z: Array, u: Array) -> int:
     """Set the innovation from x, zero where absent, and the status. Return a fault, or 0."""
     for i in range(count(M)):
@@ -77,14 +78,14 @@ def innovate(M: Size, model: PhaseRow, s: MeanState, x: Array, z: Array, u: Arra
     return fault
 
 
-@numba_inline
+@llvm_inline
 def noise_variance(model: PhaseRow, own: Array, i: int) -> float:
     """That of channel i. `own` is the sample's own R: nothing, variances or a flat matrix."""
     m = len(model.variances)
     return model.variances[i] if not len(own) else own[i * (m + 1) if len(own) > m else i]
 
 
-@numba_inline
+@llvm_inline
 def screen(s: MeanState, i: int, e: float, variance: float, gate: float) -> None:
     """Reject channel i if its innovation e is more than `gate` standard deviations."""
     if e * e > gate * gate * variance and variance > 0:
@@ -159,7 +160,7 @@ def independent(
     return seen, bad * FAULTS + BAD_NOISE if bad >= 0 else 0
 
 
-@numba_inline
+@llvm_inline
 def is_noisy(model: PhaseRow, s: MeanState, own: Array, i: int) -> bool:
     """Is channel i sure to hold process noise that the past and the earlier channels do not determine?"""
     return not len(own) and 1 < model.noisy_from[i] <= s.head[NOISE_STEPS] + 1
@@ -188,7 +189,7 @@ def contradicts(
     return abs(surprise) > 1e-6 * min(spread, size) + 1e-10 * size
 
 
-@numba_inline
+@llvm_inline
 def weigh(found: Correction, i: int, c: Array, weight: float, surprise: float, moved: Array) -> None:
     """With row i of U known, note the channel's white innovation, and add its share to the mean."""
     found.weight[i], found.white[i] = weight, weight * surprise
@@ -196,7 +197,7 @@ def weigh(found: Correction, i: int, c: Array, weight: float, surprise: float, m
     accumulate(moved, weight * surprise, row(found.U, i))
 
 
-@numba_inline
+@llvm_inline
 def score(s: MeanState, found: Correction) -> float:
     """The log density of one sample. A channel that met an infinite variance has no surprise to score."""
     total = 0.0
@@ -207,7 +208,7 @@ def score(s: MeanState, found: Correction) -> float:
     return total
 
 
-@numba_inline
+@llvm_inline
 def note(trace: Trace, s: MeanState, k: int) -> None:
     copy(trace.x, s.x)
     copy(trace.e, s.e)
@@ -239,13 +240,13 @@ def _follow_drift(N: Size, model: PhaseRow, c: CovarianceState, found: Correctio
     return fault
 
 
-@numba_inline
+@llvm_inline
 def predict_mean(
-    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, found: Correction, u: Array
+    N: Size, model: PhaseRow, s: MeanState, c: CovarianceState, found: Correction, u: Array, pattern: Array
 ) -> int:
     """x[k+1|k] = A x[k|k] + B u + E[G w | z]. Return a fault, or 0."""
     s.head[NOISE_STEPS] += s.head[NOISE_STEPS] < count(N)
-    add(N, s.x, None, found.x, model.At)
+    propagate_mean(N, s.x, model.At, found.x, pattern)
     if model.flags[CROSS]:
         add(N, s.x, s.x, found.white, found.V)
     if len(u):

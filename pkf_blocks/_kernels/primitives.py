@@ -5,6 +5,8 @@ Each is NumPy in an interpreted kernel, and generated code or a plain loop in a 
 
 import functools
 import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,25 +17,9 @@ from numba.core import cgutils
 from systems._support.jit import Fixed, Size, compiled_as, primitive
 from systems._support.linalg import Array
 
-_F64, _I64 = ir.DoubleType(), ir.IntType(64)
-VECTOR = types.Array(types.float64, 1, "C")
+from .views import View, data_of, shape_of, size_of, view_at
 
-
-def field(context: Any, builder: Any, kind: Any, array: Any, name: str) -> Any:
-    return context.data_model_manager[kind].get(builder, array, name)
-
-
-def array_at(context: Any, builder: Any, kind: Any, data: Any, shape: list[Any]) -> Any:
-    """A C-ordered array that owns nothing."""
-    strides = [_I64(8)]
-    for extent in shape[:0:-1]:
-        strides.insert(0, builder.mul(strides[0], extent))
-    fields = {"data": data, "nitems": functools.reduce(builder.mul, shape), "itemsize": _I64(8)}
-    fields |= {"shape": cgutils.pack_array(builder, shape), "strides": cgutils.pack_array(builder, strides)}
-    array = context.get_value_type(kind)(None)
-    for name, value in fields.items():
-        array = context.data_model_manager[kind].set(builder, array, value, name)
-    return array
+_F64, _I64, _I32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 
 def _count(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -56,14 +42,14 @@ def fourfold(size: Size) -> Size:
 
 
 def _type_take(buffer: Any, start: Any, shape: Any) -> Any:
-    result = types.Tuple([types.Array(types.float64, len(shape), "C"), types.int64])
+    result = types.Tuple([View(len(shape)), types.int64])
     return result(buffer, types.int64, types.UniTuple(types.int64, len(shape)))
 
 
 def _take(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = builder.gep(field(context, builder, signature.args[0], values[0], "data"), [values[1]])
+    data = builder.gep(data_of(context, builder, signature.args[0], values[0]), [values[1]])
     extents = cgutils.unpack_tuple(builder, values[2])
-    view = array_at(context, builder, signature.return_type[0], data, extents)
+    view = view_at(builder, data, extents)
     end = builder.add(values[1], functools.reduce(builder.mul, extents))
     return context.make_tuple(builder, signature.return_type, [view, end])
 
@@ -86,8 +72,8 @@ def _type_view(buffer: Any, start: Any, shape: Any) -> Any:
 
 
 def _view(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = builder.gep(field(context, builder, signature.args[0], values[0], "data"), [values[1]])
-    return array_at(context, builder, signature.return_type, data, cgutils.unpack_tuple(builder, values[2]))
+    data = builder.gep(data_of(context, builder, signature.args[0], values[0]), [values[1]])
+    return view_at(builder, data, cgutils.unpack_tuple(builder, values[2]))
 
 
 @primitive(_type_view, _view)
@@ -97,12 +83,12 @@ def view(buffer: Array, start: int, shape: tuple[int, ...]) -> Array:
 
 
 def _row(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data, shape = (field(context, builder, signature.args[0], values[0], name) for name in ("data", "shape"))
-    width = builder.extract_value(shape, 1)
-    return array_at(context, builder, VECTOR, builder.gep(data, [builder.mul(values[1], width)]), [width])
+    matrix = context, builder, signature.args[0], values[0]
+    data, width = data_of(*matrix), shape_of(*matrix)[1]
+    return view_at(builder, builder.gep(data, [builder.mul(values[1], width)]), [width])
 
 
-@primitive(lambda matrix, i: VECTOR(matrix, types.int64), _row)
+@primitive(lambda matrix, i: View(1)(matrix, types.int64), _row)
 def row(matrix: Array, i: int) -> Array:
     """``matrix[i]``, without the test for a negative index."""
     return matrix[i]
@@ -112,20 +98,18 @@ def _scratch(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     length = _count(context, builder, signature, values)
     fixed = isinstance(signature.args[0], Fixed)
     data = cgutils.alloca_once(builder, _F64, length) if fixed else builder.alloca(_F64, length)
-    return array_at(context, builder, VECTOR, data, [length])
+    return view_at(builder, data, [length])
 
 
-@primitive(lambda size: VECTOR, _scratch)
+@primitive(lambda size: View(1), _scratch)
 def scratch(size: Size) -> Array:
-    """An uninitialised vector on the stack. Call it outside loops, and not in a pasted helper."""
+    """An uninitialised vector on the stack. Call it outside loops; it lasts until the function returns."""
     return np.empty(size)
 
 
 def _copy(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    target, origin = (field(context, builder, signature.args[i], values[i], "data") for i in (0, 1))
-    cgutils.raw_memcpy(
-        builder, target, origin, field(context, builder, signature.args[0], values[0], "nitems"), 8
-    )
+    target, origin = (data_of(context, builder, signature.args[i], values[i]) for i in (0, 1))
+    cgutils.raw_memcpy(builder, target, origin, size_of(context, builder, signature.args[0], values[0]), 8)
     return context.get_dummy_value()
 
 
@@ -136,7 +120,8 @@ def copy(out: Array, source: Array) -> None:
 
 
 def _zero(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data, size = (field(context, builder, signature.args[0], values[0], name) for name in ("data", "nitems"))
+    out = context, builder, signature.args[0], values[0]
+    data, size = data_of(*out), size_of(*out)
     cgutils.memset(builder, data, builder.mul(size, _I64(8)), 0)
     return context.get_dummy_value()
 
@@ -146,31 +131,68 @@ def zero(out: Array) -> None:
     out.fill(0.0)
 
 
-def _entries(context: Any, builder: Any, signature: Any, values: Any, body: Any) -> None:
-    """Loop over the first vector, and give `body` a pointer into each vector and the value of each number."""
-    pairs = list(zip(signature.args, values, strict=True))
-    with cgutils.for_range(builder, field(context, builder, *pairs[0], "nitems")) as loop:
-        body(
-            *(
-                builder.gep(field(context, builder, kind, value, "data"), [loop.index])
-                if isinstance(kind, types.Array)
-                else value
-                for kind, value in pairs
-            )
-        )
+@contextmanager
+def counted_loop(builder: Any, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    """Generate ``for index in range(start, stop, step)``.
+
+    LLVM may unroll it fully, but not by a remainder loop, which gains nothing here and is slow to compile.
+    """
+    with cgutils.for_range_slice(builder, start, stop, _I64(step)) as (index, _):
+        yield index
+        latch = builder.block
+    module = builder.module
+    hint = module.add_metadata(["llvm.loop.unroll.runtime.disable"])
+    identity = ir.MDValue(module, [hint], name=str(len(module.metadata)))
+    identity.operands = identity, hint  # LLVM wants a loop's metadata to begin with itself
+    latch.terminator.set_metadata("llvm.loop", identity)
 
 
-def _sum_of(term: Any) -> Any:
+def _in_pieces(builder: Any, length: Any, body: Callable[[Any, int], None]) -> None:
+    """Generate body(start, width) for each four entries of a vector, then for the two and the one left."""
+    fours = builder.and_(length, _I64(-4))
+    with counted_loop(builder, _I64(0), fours, 4) as start:
+        body(start, 4)
+    for width in (2, 1):
+        with builder.if_then(cgutils.is_true(builder, builder.and_(length, _I64(width)))):
+            body(builder.and_(length, _I64(-2 * width)), width)
+
+
+def piece_at(builder: Any, data: Any, start: Any, width: int) -> Any:
+    """The address of `width` entries, as an LLVM vector."""
+    return builder.bitcast(builder.gep(data, [start]), ir.VectorType(_F64, width).as_pointer())
+
+
+def broadcast(builder: Any, value: Any, width: int) -> Any:
+    vector = builder.insert_element(ir.VectorType(_F64, width)(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, width)(None))
+
+
+def _shuffled(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    picks = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(picks))(picks))
+
+
+def _sum_of_products(squared: bool) -> Any:
+    """Generates the sum of a b, or of a a b, over the length of a."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        total = cgutils.alloca_once_value(builder, _F64(0.0))
+        operands = [data_of(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
+        sums = {w: cgutils.alloca_once_value(builder, ir.VectorType(_F64, w)([-0.0] * w)) for w in (4, 2, 1)}
 
-        def body(*pointers: Any) -> None:
-            a, b = term(builder, *map(builder.load, pointers))
-            product = builder.fmul(a, b, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), product, flags=["contract", "reassoc"]), total)
+        def add_piece(start: Any, width: int) -> None:
+            a, b = (builder.load(piece_at(builder, data, start, width), align=8) for data in operands)
+            a = builder.fmul(a, a) if squared else a
+            builder.store(fused(builder, a, b, builder.load(sums[width])), sums[width])
 
-        _entries(context, builder, signature, values, body)
-        return builder.load(total)
+        _in_pieces(builder, size_of(context, builder, signature.args[0], values[0]), add_piece)
+        total = builder.load(sums[4])
+        for width in (
+            2,
+            1,
+        ):  # -0.0 + x is x exactly, so LLVM drops the sums that a fixed length leaves unused
+            low, high = (_shuffled(builder, total, total, range(i, i + width)) for i in (0, width))
+            total = builder.fadd(builder.fadd(low, high), builder.load(sums[width]))
+        return builder.extract_element(total, _I32(0))
 
     return generate
 
@@ -182,12 +204,12 @@ def fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.call(function, [a, b, c])
 
 
-@primitive(lambda a, b: types.float64, _sum_of(lambda builder, a, b: (a, b)))
+@primitive(lambda a, b: types.float64, _sum_of_products(squared=False))
 def dot(a: Array, b: Array) -> float:
     return a.dot(b)
 
 
-@primitive(lambda c, variances: types.float64, _sum_of(lambda builder, c, v: (builder.fmul(c, c), v)))
+@primitive(lambda c, variances: types.float64, _sum_of_products(squared=True))
 def summed(c: Array, variances: Array) -> float:
     """The size of the terms in the variance of c x, which sets its round-off."""
     return (c * c).dot(variances)
@@ -195,13 +217,17 @@ def summed(c: Array, variances: Array) -> float:
 
 def _scaling(keep: bool) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def body(out: Any, factor: Any, v: Any) -> None:
-            v = builder.load(v)
-            builder.store(
-                fused(builder, factor, v, builder.load(out)) if keep else builder.fmul(factor, v), out
-            )
+        out, v = (data_of(context, builder, signature.args[i], values[i]) for i in (0, 2))
 
-        _entries(context, builder, signature, values, body)
+        def write_piece(start: Any, width: int) -> None:
+            place, factor = piece_at(builder, out, start, width), broadcast(builder, values[1], width)
+            term = builder.load(piece_at(builder, v, start, width), align=8)
+            if keep:
+                builder.store(fused(builder, factor, term, builder.load(place, align=8)), place, align=8)
+            else:
+                builder.store(builder.fmul(factor, term), place, align=8)
+
+        _in_pieces(builder, size_of(context, builder, signature.args[0], values[0]), write_piece)
         return context.get_dummy_value()
 
     return primitive(lambda out, factor, v: types.none(out, types.float64, v), generate)
@@ -231,27 +257,29 @@ def all_finite(values: Array) -> bool:
     return all(map(math.isfinite, values.tolist()))
 
 
+def _move_tile(builder: Any, out: Any, source: Any, i: Any, j: Any, pick: Callable[[int, int], int]) -> None:
+    """Entry (a, b) of the 4 by 4 tile at (j, i) of `out` is entry pick(a, b) of the flat one at (i, j).
+
+    Both matrices are given as (address, length of a row).
+    """
+
+    def rows(data: Any, width: Any, top: Any, left: Any) -> list[Any]:
+        starts = (builder.add(builder.mul(builder.add(top, _I64(a)), width), left) for a in range(4))
+        return [piece_at(builder, data, start, 4) for start in starts]
+
+    loaded = [builder.load(place, align=8) for place in rows(*source, i, j)]
+    halves = [_shuffled(builder, loaded[a], loaded[a + 1], range(8)) for a in (0, 2)]
+    for a, place in enumerate(rows(*out, j, i)):
+        builder.store(_shuffled(builder, *halves, (pick(a, b) for b in range(4))), place, align=8)
+
+
 def _mirror_tiles(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data, shape = (field(context, builder, signature.args[0], values[0], name) for name in ("data", "shape"))
-    n, quad = builder.extract_value(shape, 0), ir.VectorType(_F64, 4)
-
-    def shuffled(a: Any, b: Any, picks: Any) -> Any:
-        return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), len(picks))(list(picks)))
-
-    def places(i: Any, j: Any) -> list[Any]:
-        starts = (builder.add(builder.mul(builder.add(i, _I64(k)), n), j) for k in range(4))
-        return [builder.bitcast(builder.gep(data, [start]), quad.as_pointer()) for start in starts]
-
-    def move(i: Any, j: Any, source: Any) -> None:
-        rows = [builder.load(place, align=8) for place in places(i, j)]
-        halves = shuffled(rows[0], rows[1], range(8)), shuffled(rows[2], rows[3], range(8))
-        for a, place in enumerate(places(j, i)):
-            builder.store(shuffled(*halves, [source(a, b) for b in range(4)]), place, align=8)
-
-    with cgutils.for_range_slice(builder, _I64(0), builder.and_(n, _I64(-4)), _I64(4)) as (i, _):
-        move(i, i, lambda a, b: 4 * max(a, b) + min(a, b))
-        with cgutils.for_range_slice(builder, _I64(0), i, _I64(4)) as (j, _):
-            move(i, j, lambda a, b: 4 * b + a)
+    matrix = context, builder, signature.args[0], values[0]
+    P = data_of(*matrix), shape_of(*matrix)[0]
+    with counted_loop(builder, _I64(0), builder.and_(P[1], _I64(-4)), 4) as i:
+        _move_tile(builder, P, P, i, i, lambda a, b: 4 * max(a, b) + min(a, b))
+        with counted_loop(builder, _I64(0), i, 4) as j:
+            _move_tile(builder, P, P, i, j, lambda a, b: 4 * b + a)
     return context.get_dummy_value()
 
 
@@ -278,9 +306,26 @@ def mirror(P: Array) -> None:
     np.copyto(P, P.T, where=_above_diagonal(len(P)))
 
 
+def _transpose_tiles(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    out, M = (data_of(context, builder, signature.args[i], values[i]) for i in (0, 1))
+    height, width = shape_of(context, builder, signature.args[1], values[1])
+    with (
+        counted_loop(builder, _I64(0), builder.and_(width, _I64(-4)), 4) as j,
+        counted_loop(builder, _I64(0), builder.and_(height, _I64(-4)), 4) as i,
+    ):
+        _move_tile(builder, (out, height), (M, width), i, j, lambda a, b: 4 * b + a)
+    return context.get_dummy_value()
+
+
+@primitive(lambda out, M: types.none if out.layout == M.layout == "C" else None, _transpose_tiles)
+def transpose_tiles(out: Array, M: Array) -> None:
+    """Compiled only: `transpose` on the whole tiles of four by four, in registers."""
+
+
 def _transpose(out: Array, M: Array) -> None:
+    transpose_tiles(out, M)
     for i in range(len(out)):
-        for j in range(len(M)):
+        for j in range(len(M) & -4 if i < len(out) & -4 else 0, len(M)):
             out[i, j] = M[j, i]
 
 

@@ -15,7 +15,8 @@ from numba.extending import get_cython_function_address
 from systems._support.jit import LARGEST_FIXED, Fixed, Size, primitive
 from systems._support.linalg import Array
 
-from .primitives import field, fused
+from .primitives import broadcast, counted_loop, fused
+from .views import data_of, shape_of
 
 _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(8)
 _BITS = [2**power for power in range(LARGEST_FIXED.bit_length())]
@@ -31,8 +32,8 @@ class _Operand:
     """A vector or matrix inside generated code. A vector is one row."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
-        self.data, shape = (field(context, builder, kind, value, name) for name in ("data", "shape"))
-        self.rows, self.columns = ([_I64(1), *cgutils.unpack_tuple(builder, shape)])[-2:]
+        self.data = data_of(context, builder, kind, value)
+        self.rows, self.columns = ([_I64(1), *shape_of(context, builder, kind, value)])[-2:]
         self.steps = [_I64(1), self.rows] if kind.layout == "F" else [self.columns, _I64(1)]
 
 
@@ -114,7 +115,7 @@ def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1, 
         entry = _entry(builder, data, (row, stride or _I64(width)), (_I64(start), _I64(1)))
         return builder.bitcast(entry, vector.as_pointer())
 
-    with cgutils.for_range_slice(builder, _I64(0), rows, _I64(together)) as (first, _):
+    with counted_loop(builder, _I64(0), rows, together) as first:
         group, last = [first], builder.sub(rows, _I64(1))
         for _ in range(1, together):  # a last group that is short repeats its last row
             more = builder.icmp_signed("<", group[-1], last)
@@ -125,12 +126,11 @@ def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1, 
         with builder.if_then(cgutils.is_not_null(builder, base)):
             for i, piece, total in sums:
                 builder.store(builder.load(place(base, i, *piece), align=8), total)
-        with cgutils.for_range(builder, inner) as k:
+        with counted_loop(builder, _I64(0), inner) as k:
             for i, (start, vector), total in sums:
-                weight = builder.load(_entry(builder, X, (i, row_step), (k.index, inner_step)))
-                spread = builder.insert_element(vector(ir.Undefined), builder.fmul(sign, weight), _I32(0))
-                spread = builder.shuffle_vector(spread, spread, ir.VectorType(_I32, vector.count)(None))
-                term = builder.load(place(Y, k.index, start, vector), align=8)
+                weight = builder.load(_entry(builder, X, (i, row_step), (k, inner_step)))
+                spread = broadcast(builder, builder.fmul(sign, weight), vector.count)
+                term = builder.load(place(Y, k, start, vector), align=8)
                 builder.store(fused(builder, spread, term, builder.load(total)), total)
         for i, piece, total in sums:
             builder.store(builder.load(total), place(out, i, *piece), align=8)
@@ -196,7 +196,7 @@ def _any_size(builder: Any, *arguments: Any) -> None:
     done = _I64(0)
     for width in _STRIPS:  # the columns in strips, each summed in registers
         end = builder.add(done, builder.and_(builder.sub(columns, done), _I64(-width)))
-        with cgutils.for_range_slice(builder, done, end, _I64(width)) as (j, _):
+        with counted_loop(builder, done, end, width) as j:
             shifted = builder.select(cgutils.is_null(builder, base), base, builder.gep(base, [j]))
             strip = builder.gep(out, [j]), shifted, X, builder.gep(Y, [j])
             _in_registers(builder, width, *strip, rows, inner, row_step, inner_step, sign, stride=columns)

@@ -420,7 +420,7 @@ def square_root(
             sound = predict(N, W, model, root, c, d, Z, array, turn, room)
             if stride > n:
                 gram(found.P, view(array, columns, (finite, columns)), 0)
-            fault = predict_mean(N, model, s, c, found, inputs) if sound else OVERFLOW
+            fault = predict_mean(N, model, s, c, found, inputs, given.pattern) if sound else OVERFLOW
             if fault:
                 return t * m * FAULTS + fault
             if 0 < d.head[ILL_CONDITIONED_STEPS] <= n and not is_ill_conditioned(c.P):

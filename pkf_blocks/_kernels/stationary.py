@@ -8,7 +8,7 @@ from systems._support.jit import Matrix, Stack, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .primitives import accumulate, copy, mirror, transpose, view, zero
+from .primitives import accumulate, copy, mirror, row, transpose, view, zero
 from .product import add
 
 # A power of the monodromy matrix this small has vanished in any units. A multiplier within 1e-9 of the
@@ -21,8 +21,7 @@ def _add_product(out: Array, X: Array, Y: Array) -> None:
         for k in range(X.shape[1]):
             factor = X[i, k]
             if factor != 0.0:
-                for j in range(Y.shape[1]):
-                    out[i, j] += factor * Y[k, j]
+                accumulate(row(out, i), factor, row(Y, k))
 
 
 @compiled_as(_add_product)

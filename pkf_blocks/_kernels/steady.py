@@ -6,9 +6,7 @@ x[k|k] = x + L e,        x[k+1|k] = A x + K e + B u
 import math
 from typing import Any
 
-from numba.extending import overload
-
-from systems._support.jit import OPTIONS, Fixed, Size, Stack, Vector, llvm_inline
+from systems._support.jit import Fixed, Size, Stack, Vector, compiled_as, llvm_inline
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
@@ -68,16 +66,12 @@ def _in_fours(
     return t, k
 
 
+@compiled_as(_in_fours, where=lambda N, *_: isinstance(N, Fixed) and N.value <= LARGEST_LIFTED)
 def _stride(
     N: Any, M: Any, given: Tables, k: int, x: Array, z: Array, u: Array, out: Array, t: int
 ) -> tuple[int, int]:
     """`_in_fours` for a small fixed size, and else nothing. Choosing by type spares the others its cost."""
     return t, k
-
-
-@overload(_stride, strict=False, jit_options=OPTIONS | {"forceinline": True})
-def _choose(N, M, given, k, x, z, u, out, t):  # type: ignore[no-untyped-def]
-    return _in_fours if isinstance(N, Fixed) and N.value <= LARGEST_LIFTED else _stride
 
 
 @llvm_inline

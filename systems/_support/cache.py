@@ -20,7 +20,7 @@ import numba
 from llvmlite import binding
 
 # The files outside a kernel's own folder that shape its machine code.
-_SHARED = ("jit.py", "linalg.py", "machine_code.py")
+_SHARED = ("compiler.py", "jit.py", "linalg.py", "machine_code.py")
 _DAY = 86_400
 _KEPT_UNUSED = 60 * _DAY
 _SUBFOLDER = re.compile(r"[0-9a-f]{20}")

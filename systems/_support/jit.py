@@ -1,21 +1,13 @@
 """What kernels are written in: the types of their arguments, and helpers that run interpreted or compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.datamodel import models
-from numba.extending import (
-    NativeValue,
-    lower_builtin,
-    overload,
-    register_jitable,
-    register_model,
-    type_callable,
-    unbox,
-)
+from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
 from numpy.typing import NDArray
 
 from .linalg import Array
@@ -58,29 +50,47 @@ def _unbox(kind: Fixed, value: Any, context: Any) -> Any:
     return NativeValue(ir.IntType(64)(kind.value))
 
 
+def _helper(function: F, choose: Callable[..., Callable[..., Any]], inlined: bool) -> F:
+    """Send calls of `function` in compiled code to the source that `choose` picks for their types."""
+
+    def compiled(argument_types: tuple[Any, ...]) -> Any:
+        from .compiler import translated
+
+        return translated(choose(*argument_types), argument_types, inlined)
+
+    @functools.wraps(function)
+    def typer(*argument_types: Any) -> Any:
+        return compiled(tuple(map(types.unliteral, argument_types))).signature
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = compiled(signature.args)
+        context.add_linking_libs([result.library])
+        callee = context.declare_function(builder.module, result.fndesc)
+        attributes = None if inlined else ("noinline",)
+        kinds = signature.return_type, signature.args
+        return context.call_conv.call_function(builder, callee, *kinds, values, attrs=attributes)[1]
+
+    return primitive(typer, generate)(function)
+
+
 def llvm_inline(function: F) -> F:
-    """Compile a helper into the kernels that call it.
+    """Compile a helper into each place that calls it."""
+    return _helper(function, lambda *_: function, inlined=True)
 
-    LLVM does the inlining: an overload with inline="always" makes Numba delete stores through views.
+
+def out_of_line(function: F) -> F:
+    """Compile a helper once in each kernel, as a function of its own: for rare cases and long loops."""
+    return _helper(function, lambda *_: function, inlined=False)
+
+
+def compiled_as(loops: Callable[..., Any], where: Callable[..., bool] = lambda *_: True) -> Callable[[F], F]:
+    """Give a helper that is written in NumPy the loops that take its place in compiled code.
+
+    `where` takes the types of the arguments. If it is false of them, the helper itself is compiled.
     """
-    register_jitable(**OPTIONS, forceinline=True)(function)
-    return function
-
-
-def numba_inline(function: F) -> F:
-    """Paste a helper of a few lines into its callers, which is quicker than compiling it apart."""
-    return compiled_as(function)(function)
-
-
-def compiled_as(loops: Callable[..., Any]) -> Callable[[F], F]:
-    """Give a helper that is written in NumPy the loops to paste in its place in compiled code."""
-
-    def mark(function: F) -> F:
-        overload(function, jit_options=OPTIONS, strict=False)(lambda *arguments: loops)
-        vars(function).update(targetoptions={"inline": "always"}, py_func=loops)  # what Numba looks for
-        return function
-
-    return mark
+    return lambda function: _helper(
+        function, lambda *kinds: loops if where(*kinds) else function, inlined=True
+    )
 
 
 def primitive(typer: Callable[..., Any], generate: Callable[..., Any]) -> Callable[[F], F]:

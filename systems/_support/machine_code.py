@@ -47,7 +47,12 @@ class Source:
     def build(self, fixed: tuple[int, ...], stored: bytes | None = None) -> Code:
         """The code for these sizes, where 0 is any. It is loaded from `stored`, or else compiled."""
         with _collector_paused():
-            dispatcher = numba.njit(nogil=True, **self._options)(self._function)
+            options = self._options
+            if stored is None:
+                from .compiler import KernelCompiler
+
+                options = options | {"pipeline_class": KernelCompiler}
+            dispatcher = numba.njit(nogil=True, **options)(self._function)
             dispatcher._cache = _Loader(stored)
             sizes = [Fixed(size) if size else types.int64 for size in fixed]
             dispatcher.compile((*sizes, *self.types[self.size_count :]))
