@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support import notebook
 from systems._support.dates.calendars import Calendar, Grid
 from systems._support.dates.stamps import as_stamps
 from systems._support.errors import MAX_PERIOD, check_limit
+from systems._support.labels import fitted_to
 from systems._support.linalg import Array
 from systems._support.tables import Table, check_same, fit_calendar, read_table, time_columns
 
@@ -39,6 +41,13 @@ class Data:
         """All but z, by name."""
         return {key: getattr(self, key) for key in ("u", "x0", "P0", "phase", "R")}
 
+    def description(self) -> str:
+        """A line for a summary."""
+        names, gaps = ", ".join(filter(None, self.names or ())), int(np.isnan(self.z).sum())
+        index = range(len(self.z)) if self.index is None else self.index
+        span = f"{notebook.stamp(index[0])} to {notebook.stamp(index[-1])}"
+        return f"Sample: {names + ', ' if names else ''}{span}, {len(self.z)} rows, {gaps} values missing"
+
     def table(self) -> Table:
         names = None if self.names is None else list(self.names)
         if self.index is None or isinstance(self.index, np.ndarray):
@@ -57,18 +66,27 @@ class PhasedSeries(NamedTuple):
     phase: NDArray[np.int64]
 
 
+def read_values(table: Table) -> Array:
+    """A series as (T, m), with NaN at its gaps."""
+    name = table.name
+    values = read.real(samples.record(table.values, name, None), name)
+    if (infinite := np.isinf(values).any(axis=1)).any():
+        raise ModelError(f"{name}[{infinite.argmax()}] is infinite. Mark a missing sample with NaN.")
+    if not values.shape[1]:
+        raise ModelError(
+            f"{name} has 0 channels. Give it a column of values, beside any that holds the time."
+        )
+    if len(values) and (empty := np.isnan(values).all(axis=0)).any():
+        label = (table.names or range(values.shape[1]))[int(empty.argmax())]
+        raise ModelError(f"Channel {label!r} of {name} has 0 observations. Drop that column, or fill it.")
+    return values
+
+
 def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> PhasedSeries:
     table = read_table(y, "y")
     p, calendar, phases = fit_calendar(table, period, given=phase is not None)
     check_limit("The period", p, MAX_PERIOD, "Give it as a number of samples.")
-    values = read.real(samples.record(table.values, "y", None), "y")
-    if (infinite := np.isinf(values).any(axis=1)).any():
-        raise ModelError(f"y[{infinite.argmax()}] is infinite. Mark a missing sample with NaN.")
-    if not values.shape[1]:
-        raise ModelError("y has 0 channels. Give it a column of values, beside any that holds the time.")
-    if len(values) and (empty := np.isnan(values).all(axis=0)).any():
-        label = (table.names or range(values.shape[1]))[int(empty.argmax())]
-        raise ModelError(f"Channel {label!r} of y has 0 observations. Drop that column, or fill it.")
+    values = read_values(table)
     each = phases.array(len(values), p) if phase is None else row_inputs.phases(phase, len(values), p).copy()
     return PhasedSeries(table, values, p, calendar, each)
 
@@ -95,6 +113,34 @@ def read_regressors(
             "gaps: fill them, as with interpolate()."
         )
     return values, table.names
+
+
+def distinct_names(names: Any) -> list[str] | None:
+    """Column names, if they are distinct strings."""
+    return (
+        list(names)
+        if names and all(isinstance(n, str) for n in names) and len({*names}) == len(names)
+        else None
+    )
+
+
+def regressor_labels(names: Any, count: int) -> list[str]:
+    """Labels for the regressors, which also answer to the `names` of their columns."""
+    return fitted_to(distinct_names(names) or [f"u[{i}]" for i in range(count)], names)
+
+
+def regression_inputs(X: Any, name: str, rows: Table, steps: int, names: tuple[str, ...]) -> Array:
+    """The values (steps, r) of a fit's regressors, which have these `names`, from u or future_u."""
+    if X is None and names and steps:
+        raise ModelError(
+            f"The fit has the regressors {list(names)}, and needs their "
+            f"{'values' if name == 'u' else 'future values'}. Pass {name} with {steps} rows."
+        )
+    if X is None or (np.isscalar(X) and X == 0):
+        return np.zeros((steps, len(names)))
+    if not names:
+        raise ModelError(f"The fit has no regressors, and continues its trend by itself. Leave out {name}.")
+    return read_regressors(X, name, rows, steps, names)[0]
 
 
 def elapsed(table: Table, steps: int, first: Table, calendar: Calendar | None) -> Array:

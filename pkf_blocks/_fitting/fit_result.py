@@ -185,12 +185,7 @@ class Fit(Fitted):
 
     def _details(self) -> list[str]:
         """Lines for the summary."""
-        if (data := self._data) is None:
-            return []
-        names, gaps = ", ".join(filter(None, data.names or ())), int(np.isnan(data.z).sum())
-        index = range(len(data.z)) if data.index is None else data.index
-        span = f"{notebook.stamp(index[0])} to {notebook.stamp(index[-1])}"
-        return [f"Sample: {names + ', ' if names else ''}{span}, {len(data.z)} rows, {gaps} values missing"]
+        return [] if self._data is None else [self._data.description()]
 
     def _remarks(self) -> list[str]:
         """A word beside each name in the summary."""

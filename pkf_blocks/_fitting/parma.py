@@ -14,7 +14,7 @@ from systems._support.labels import fitted_columns, fitted_to
 from systems._support.linalg import Array, diagonal
 
 from .closed import OpenPhases, closed_values
-from .data import Data, PhasedSeries, elapsed, read_regressors, read_series
+from .data import Data, PhasedSeries, distinct_names, elapsed, read_regressors, read_series, regressor_labels
 from .harmonics import Harmonics, Lags, Layout, Order, read_harmonics
 from .maximise import Optimum
 from .parma_result import ParmaFit
@@ -165,15 +165,6 @@ def _read_lags(value: Any, part: str) -> Lags:
     return shortest(sorted(lags)) or 0
 
 
-def _labels(names: Any) -> list[str] | None:
-    """Column names, if they are distinct strings."""
-    return (
-        list(names)
-        if names and all(isinstance(n, str) for n in names) and len({*names}) == len(names)
-        else None
-    )
-
-
 def _signals(names: Sequence[str] | None, prefix: str, count: int, columns: Any) -> list[str]:
     """The model's labels for some columns. python-control allows no dot in one."""
     if not names or "." in "".join(names):
@@ -186,7 +177,7 @@ def _with_regressors(record: PhasedSeries, regressors: ArrayLike | None, trend: 
     X, names = np.zeros((steps, 0)), None
     if regressors is not None:
         X, names = read_regressors(regressors, "regressors", table, steps)
-    labels = fitted_to(_labels(names) or [f"u[{i}]" for i in range(X.shape[1])], names)
+    labels = regressor_labels(names, X.shape[1])
     if trend:
         if "trend" in labels:
             raise ModelError("A regressor is named 'trend'. Rename it, or leave out trend=True.")
@@ -281,7 +272,7 @@ def _result(
     # One channel keeps the default label, so that it takes a series of any name.
     labels: Any = {
         "inputs": _signals(series.regressors, "u", layout.r, fitted_columns(series.regressors)),
-        "outputs": _signals(_labels(data.names) if m > 1 else None, "y", m, record.table.names),
+        "outputs": _signals(distinct_names(data.names) if m > 1 else None, "y", m, record.table.names),
     }
     model = PeriodicSystem(
         plain.A, None, plain.C, D, G=plain.G, Q=plain.Q, offset=mean, calendar=record.calendar, **labels

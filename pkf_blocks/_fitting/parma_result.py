@@ -18,7 +18,7 @@ from systems._support.tables import Table, following, read_table, record_phases
 
 from .._records.results import half_width
 from .closed import OpenPhases
-from .data import elapsed, read_regressors
+from .data import elapsed, regression_inputs
 from .fit_result import Fit
 from .harmonics import Layout, Order
 from .parma_search import ParmaLikelihood
@@ -218,15 +218,4 @@ class ParmaFit(Fit):
     def _regression(self, X: Any, name: str, rows: Table, steps: int) -> Array:
         """The regressors (steps, r) for some rows."""
         names = tuple(fitted_to(self._regressors, fitted_columns(self.model.input_labels)))
-        if X is None and names and steps:
-            raise ModelError(
-                f"The fit has the regressors {list(names)}, and needs their "
-                f"{'values' if name == 'u' else 'future values'}. Pass {name} with {steps} rows."
-            )
-        if X is None or (np.isscalar(X) and X == 0):
-            return np.zeros((steps, len(names)))
-        if not names:
-            raise ModelError(
-                f"The fit has no regressors, and continues its trend by itself. Leave out {name}."
-            )
-        return read_regressors(X, name, rows, steps, names)[0]
+        return regression_inputs(X, name, rows, steps, names)

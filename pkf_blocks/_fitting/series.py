@@ -115,7 +115,7 @@ def _regressed(series: Regression, layout: Layout, channel: int) -> tuple[Array,
             averages = np.bincount(phases, values - mean[phases], p) / nonzero(counts)
             mean += project_on_basis(averages, counts, layout.bases.mean)
     table = table - means[phase]
-    unmix = _unmixing(table[seen, :-1], X[seen], series.regressors)
+    unmix = unmixing(table[seen, :-1], X[seen], series.regressors)
     Z = table[:, :-1] @ unmix
     weights = table[seen, -1] @ Z[seen] / len(seen)
     rest, beta = table[:, -1] - Z @ weights, unmix @ weights
@@ -139,7 +139,7 @@ def _regressed(series: Regression, layout: Layout, channel: int) -> tuple[Array,
     return rest, Z, means[:, -1] - means[:, :-1] @ beta, beta, unmix, means[:, :-1] @ unmix
 
 
-def _unmixing(centred: Array, raw: Array, names: tuple[str, ...]) -> Array:
+def unmixing(centred: Array, raw: Array, names: tuple[str, ...]) -> Array:
     """The matrix that gives the columns of `centred` unit variance and no correlation."""
     if not names:
         return np.zeros((0, 0))

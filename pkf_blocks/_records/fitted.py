@@ -1,8 +1,10 @@
 """A fit in the place of a model."""
 
-from typing import Any
+from typing import Any, Generic, TypeVar
 
-from systems import PeriodicSystem
+from systems import ModelError, PeriodicSystem
+
+Result = TypeVar("Result")
 
 
 class Fitted:
@@ -23,10 +25,19 @@ class Fitted:
         return future_u
 
 
+class Forecaster(Generic[Result]):
+    """A fit that is not one model. `forecast` leaves the work to it, and the others refuse it."""
+
+    def _forecast(self, z: Any, u: Any, steps: int, future_u: Any) -> Result:
+        raise NotImplementedError
+
+
 def unpacked(
     model: PeriodicSystem | Fitted, z: Any, u: Any, x0: Any, P0: Any
 ) -> tuple[PeriodicSystem, Any, Any, Any]:
     """The model, u, x0 and P0."""
+    if isinstance(model, Forecaster):
+        raise ModelError("An AutoFit is a set of models. Use its components(), or pass one of its members.")
     if not isinstance(model, Fitted):
         return model, u, x0, P0
     own = model._start()

@@ -19,14 +19,14 @@ from .._running.models import ModelReader, capabilities
 from .._running.reading import Record, read_for_model, read_tables, with_own
 from .._running.samples import Signal, length
 from .estimate import sample_covariance
-from .fitted import Fitted, unpacked
+from .fitted import Fitted, Forecaster, Result, unpacked
 from .results import Forecast
 
 _HISTORY = 10_000  # rows of the record that a forecast keeps, to plot them
 
 
 def forecast(
-    model: PeriodicSystem | Fitted,
+    model: PeriodicSystem | Fitted | Forecaster[Result],
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -38,13 +38,14 @@ def forecast(
     future_phase: ArrayLike | None = None,
     future_u: Signal | None = None,
     form: str = "auto",
-) -> Forecast:
+) -> Forecast | Result:
     """The mean and covariance of z[T], ..., z[T + steps - 1] given a record of T samples.
 
     Parameters
     ----------
     model, z, x0, P0, phase, R, form
-        As for `estimate`.
+        As for `estimate`. `model` may also be an `AutoFit`, which takes only z, u and `future_u`, and gives
+        an `AutoForecast`.
     u : (T + steps, r), or (T, r) together with `future_u`, or 0 for no input
     steps : int
     future_phase : (steps,) integers, optional
@@ -58,17 +59,19 @@ def forecast(
     Forecast
     """
     steps = read.integer(steps, "steps")
+    if isinstance(model, Forecaster):
+        others = {"x0": x0, "P0": P0, "phase": phase, "R": R, "future_phase": future_phase}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise ModelError(f"An AutoFit takes no {given[0]}. Leave it out; the dates of z set the phases.")
+        return model._forecast(z, u, steps, future_u)
     plant: PeriodicSystem = read.check_model(model.model if isinstance(model, Fitted) else model)
     whole: Any = u
     if is_table(u) and not isinstance(model, Fitted):
         whole = read_table(u, "u", plant.input_labels, plant.output_labels)
     z = read_table(z, "z", plant.output_labels, plant.input_labels) if is_table(z) else z  # type: ignore[assignment]
     count = length(z)
-    if future_u is None and u is not None and isinstance(u, int | float):
-        future_u = u
-    elif future_u is None and u is not None and length(whole) == count + steps:
-        rows = getattr(whole, "iloc", whole)
-        u, future_u = rows[:count], rows[count:]
+    if future_u is None:
+        u, future_u = split_inputs(u, whole, count, steps)
     fitted, (system, u, x0, P0) = isinstance(model, Fitted) and model, unpacked(model, z, u, x0, P0)
     future_u = fitted._future_inputs(z, u, future_u, steps) if fitted else future_u
 
@@ -108,6 +111,16 @@ def forecast(
     return passes.run_with_sqrt_fallback(
         work, system, x0, P0, form, hands_over=passes.is_long(record, system)
     )
+
+
+def split_inputs(u: Any, table: Any, count: int, steps: int) -> tuple[Any, Any]:
+    """u for a record of `count` rows, and for the steps after it if it covers them. `table` is u as read."""
+    if isinstance(u, int | float):
+        return u, u
+    if u is not None and length(table) == count + steps:
+        rows = getattr(table, "iloc", table)
+        return rows[:count], rows[count:]
+    return u, None
 
 
 def _future(model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:

@@ -218,6 +218,8 @@ class Forecast:
     ----------
     mean, cov : (steps, m), (steps, m, m)
         Row h is for z[T + h], measurement noise included.
+    median : (steps, m)
+        The same as `mean`, since the samples are Gaussian.
     x : (steps, n)
         The predicted states.
     """
@@ -231,6 +233,10 @@ class Forecast:
     _z: Array | None = field(default=None, repr=False)  # the end of the record
     _past: Any = field(default=None, repr=False)  # and of its index
     _names: list[Any] | None = field(default=None, repr=False)
+
+    @property
+    def median(self) -> Array:
+        return self.mean
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """Lower and upper bounds, each (steps, m), that hold each sample with probability `level`."""

@@ -13,10 +13,11 @@ from systems import ModelError, PeriodicARMA, PeriodicSystem
 from .._core.block import Block
 from .._core.fields import Damaged, Fields, Kind
 from .._filters import stored as filters
+from .._fitting import stored as fits
 from .._fitting.fit_result import Fit
 from .._pipeline import stored as glue
 from .._pipeline.signals import Function
-from . import fits, models
+from . import models
 from .archive import DTYPES, Archive, write
 
 Storable = PeriodicSystem | PeriodicARMA | Fit | Block

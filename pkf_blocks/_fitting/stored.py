@@ -8,24 +8,24 @@ from systems import PeriodicARMA, PeriodicSystem
 from systems._support import arguments as read
 
 from .._core.fields import Damaged, Fields, Kind
-from .._fitting.data import Data
-from .._fitting.fit_result import Fit
-from .._fitting.harmonics import Order
-from .._fitting.parma_result import ParmaFit
-from .._fitting.score import Parts
-from .._fitting.selection import Candidate, Choice
-from .indexes import index_fields, index_from
+from .data import Data
+from .fit_result import Fit
+from .harmonics import Order
+from .parma_result import ParmaFit
+from .score import Parts
+from .selection import Candidate, Choice
+from .stored_index import index_fields, index_from
 
 
-def _record_fields(data: Data) -> dict[str, Any]:
+def record_fields(data: Data) -> dict[str, Any]:
     plain = data.index is None or isinstance(data.index, np.ndarray)
     index = data.index if plain else index_fields(data.index)
     return {"z": data.z, "index": index, "names": data.names} | data.arguments()
 
 
-def _record(fields: Fields, model: PeriodicSystem) -> Data:
-    """The record functions check the values, as they do any user's."""
-    z, index = fields.array("z", None, model.noutputs), fields["index"]
+def record_from(fields: Fields, n: int, m: int, r: int) -> Data:
+    """For n states, m channels and r inputs. The record functions check the values, as they do any user's."""
+    z, index = fields.array("z", None, m), fields["index"]
     if isinstance(index, dict):
         index = index_from(Fields(index), len(z))
     elif index is not None and not (
@@ -37,8 +37,8 @@ def _record(fields: Fields, model: PeriodicSystem) -> Data:
         raise Damaged("the record should have rows, and text for names")
     return Data(
         z,
-        u=None if fields["u"] is None else fields.array("u", len(z), model.ninputs),
-        x0=None if fields["x0"] is None else fields.array("x0", model.nstates),
+        u=None if fields["u"] is None else fields.array("u", len(z), r),
+        x0=None if fields["x0"] is None else fields.array("x0", n),
         P0=fields["P0"] if isinstance(fields["P0"], str) else fields.optional("P0", np.ndarray),
         phase=None if fields["phase"] is None else fields.array("phase", len(z), dtype=np.int64),
         R=fields.optional("R", np.ndarray),
@@ -57,7 +57,7 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
         "nobs": fit.nobs,
         "converged": fit.converged,
         "message": fit.message,
-        "record": fit._data and _record_fields(fit._data),
+        "record": fit._data and record_fields(fit._data),
         "fitted_coefficients": float(fit._fitted),
     }
 
@@ -77,7 +77,9 @@ def _fit_arguments(fields: Fields) -> dict[str, Any]:
         "nobs": fields.count("nobs", 2**53),
         "converged": fields.of("converged", bool),
         "message": fields.of("message", str),
-        "_data": None if fields["record"] is None else _record(fields.part("record"), model),
+        "_data": None
+        if fields["record"] is None
+        else record_from(fields.part("record"), model.nstates, *model.D.shape[1:]),
         "_fitted": fields.of("fitted_coefficients", float),
     }
 
