@@ -9,6 +9,7 @@ from systems import PeriodicSystem
 from systems._support.linalg import Array
 
 from .._core.fields import Damaged, Fields, Kind
+from .._core.stored_labels import keeping_labels
 from .._kernels import backward, increments, layout
 from . import chandrasekhar
 from .base import RecursiveFilter
@@ -272,7 +273,7 @@ def _fir(fields: Fields) -> FIRFilter:
     return block
 
 
-KINDS = {
+_KINDS = {
     KalmanFilter: _recursive(
         "KalmanFilter",
         lambda block: (
@@ -322,3 +323,4 @@ KINDS = {
     ),
     FIRFilter: Kind("FIRFilter", _fir_fields, _fir),
 }
+KINDS = {block: keeping_labels(kind) for block, kind in _KINDS.items()}

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from systems import ModelError
+from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support import notebook
 from systems._support.dates.calendars import Calendar, Grid
@@ -14,7 +14,15 @@ from systems._support.dates.stamps import as_stamps
 from systems._support.errors import MAX_PERIOD, check_limit
 from systems._support.labels import fitted_to
 from systems._support.linalg import Array
-from systems._support.tables import Table, check_same, fit_calendar, read_table, time_columns
+from systems._support.tables import (
+    Table,
+    calendar_for,
+    check_same,
+    fit_calendar,
+    is_table,
+    read_table,
+    time_columns,
+)
 
 from .._running import row_inputs, samples
 
@@ -91,6 +99,19 @@ def read_series(y: ArrayLike, period: int | str, phase: ArrayLike | None) -> Pha
     return PhasedSeries(table, values, p, calendar, each)
 
 
+def tied_to_record(model: PeriodicSystem, z: Table, u: Any) -> PeriodicSystem:
+    """The model with what it should remember of its record: the time zone, and the names of the columns."""
+    if type(model) is not PeriodicSystem or (z.names is None and not is_table(u)):
+        return model
+    inputs = read_table(u, "u", model.input_labels)
+    remembered = {
+        "calendar": calendar_for(inputs if z.stamps is None else z, model.calendar),
+        "inputs": fitted_to(model.input_labels, inputs.names),
+        "outputs": fitted_to(model.output_labels, z.names),
+    }
+    return PeriodicSystem(**model._arguments() | remembered, name=model.name)._sampled_from(model._origin)
+
+
 def read_regressors(
     X: Any, name: str, rows: Table, steps: int, names: tuple[str, ...] = ()
 ) -> tuple[Array, Any]:
@@ -148,5 +169,7 @@ def elapsed(table: Table, steps: int, first: Table, calendar: Calendar | None) -
     if calendar is None or not all(each.stamps and each.stamps.dated for each in (table, first)):
         return np.arange(float(steps))
     assert table.stamps and first.stamps
-    grid = calendar if isinstance(calendar, Grid) else Grid.at(first.stamps, calendar.frequency)
-    return grid.count(table.stamps)[0].astype(float)
+    if isinstance(calendar, Grid):
+        return calendar.count(table.stamps)[0].astype(float)
+    grid = Grid.at(calendar.steadied(first.stamps), calendar.frequency)
+    return grid.count(calendar.steadied(table.stamps))[0].astype(float)

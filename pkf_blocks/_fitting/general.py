@@ -14,6 +14,7 @@ from systems._support.arguments import check_model
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
 from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, diagonal_matrix, nonzero
+from systems._support.tables import Table
 
 from .._filters.start import prior
 from .._records.estimate import estimate
@@ -22,7 +23,7 @@ from .._running.reading import read_for_model
 from .._running.samples import Signal
 from .bfgs import bfgs, with_scaled_variances
 from .chain_rule import ChainRuleObjective
-from .data import Data
+from .data import Data, tied_to_record
 from .family import Build, ModelFamily, StructureChanged
 from .fit_result import Fit
 from .gradient import Likelihood, Matrices, SplitPrior
@@ -89,7 +90,9 @@ def fit(
 
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
-    data, seen, phases = _read_data(model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R)
+    data, seen, phases, table = _read_data(
+        model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R
+    )
     if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
     family = ModelFamily(build, first, model, R is None, prior_at if callable(P0) else None)
@@ -136,6 +139,7 @@ def fit(
     if callable(P0):
         data = replace(data, P0=prior_at(x, model))
     fitted = family.count_correlation_parameters(x, cov, model)
+    model = tied_to_record(model, table, u)
     result = Fit(model, x, labels, cov, value, nobs, converged, message, _data=data, _fitted=fitted)
     result._warn()
     _check_prior(model, arguments | {"P0": data.P0}, seen)
@@ -152,8 +156,8 @@ def _prior_matrix(model: PeriodicSystem, P0: Any, name: str = "P0") -> Array:
 
 def _read_data(
     model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any
-) -> tuple[Data, Array, Any]:
-    """The arguments as plain copies, z with NaN where the model does not sample it, and the phases."""
+) -> tuple[Data, Array, Any, Table]:
+    """Plain copies of the arguments, z with NaN where it is not sampled, the phases, and z as read."""
     record = read_for_model(model, z, u, phase, R)
     prior(model, P0)  # it refuses a P0 that this model cannot start from
     values, phases = read.real(record.z, "z"), np.array(record.phases(model.period))
@@ -170,7 +174,7 @@ def _read_data(
         phase=None if phase is None else phases,
         R=None if R is None else np.array(read.real(record.u.R, "R")),
     )
-    return data, np.where(model.sampled[phases], values, np.nan), phases
+    return data, np.where(model.sampled[phases], values, np.nan), phases, record.table
 
 
 def _exact_objective(

@@ -293,7 +293,7 @@ def _result(
         slope=None if not series.trend else float(beta[0, -1]) if m == 1 else beta[:, -1].copy(),
         harmonics={key: shortest(each) for key, each in layout.harmonics.items()},
         candidates=candidates,
-        _regressors=series.regressors[:given],
+        _regressors=tuple(map(str, series.regressors[:given])),
         _data=data,
         _order=layout.given_order,
         _fitted=sum(

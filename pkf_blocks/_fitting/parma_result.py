@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 from systems import ModelError, PeriodicARMA
 from systems._support import arguments as read
 from systems._support import display
+from systems._support.dates.seasons import Season
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
 from systems._support.labels import fitted_columns, fitted_to
 from systems._support.linalg import Array, diagonal
@@ -209,11 +210,16 @@ class ParmaFit(Fit):
         table, steps = read_table(z, "z", self.model.output_labels), read.integer(steps, "steps")
         check_limit("The size of the forecast", steps * self.model.ninputs, MAX_ELEMENTS, "Lower steps.")
         ahead = Table(None)
-        if future_u is not None:
+        by_season = self.slope is not None and isinstance(self.model.calendar, Season)
+        if future_u is not None or by_season:
             ahead = following(table, steps, self.model.calendar, {self.model.period})
         X = self._regression(future_u, "future_u", ahead, steps)
-        last = u[-1, -1] if len(u) else -1.0
-        return X if self.slope is None else np.column_stack([X, last + 1 + np.arange(steps)])
+        if self.slope is None:
+            return X
+        since_last = 1 + np.arange(steps)
+        if by_season and ahead.stamps and ahead.stamps.dated:  # the trend goes on through closed days
+            since_last = elapsed(ahead, steps, table[-1:], self.model.calendar)
+        return np.column_stack([X, (u[-1, -1] if len(u) else -1.0) + since_last])
 
     def _regression(self, X: Any, name: str, rows: Table, steps: int) -> Array:
         """The regressors (steps, r) for some rows."""

@@ -32,9 +32,7 @@ def index_fields(index: Any) -> dict[str, Any]:
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = getattr(index, "tz", None)
         instants = (index if zone is None else index.tz_convert(None)).to_numpy()
-        times = {"values": instants, "freq": index.freqstr}
-        if isinstance(index.freq, pd.offsets.CustomBusinessDay):
-            times |= {"weekmask": index.freq.calendar.weekmask, "holidays": index.freq.calendar.holidays}
+        times = {"values": instants, "offset": _offset_fields(index.freq)}
         return named | {"type": "times", "zone": zone and zones.zone_name(zone, instants[:1])} | times
     values = np.asarray(index)
     if values.dtype == object and all(type(value) is datetime.date for value in values):
@@ -66,11 +64,47 @@ def index_from(fields: Fields, length: int) -> Any:
     if (zone := fields.optional("zone", str)) is not None:
         rules = zones.read_zone(zone)  # by name if it has one, since pandas 2 has a class of its own for it
         index = pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(getattr(rules, "key", rules))
-    with suppress(ValueError):  # pandas renames frequencies, and the stamps still tell theirs
-        freq = fields.optional("freq", str)
-        if "weekmask" in fields:
-            days = fields.array("weekmask", 7, dtype=np.bool_).tolist(), fields.of("holidays", np.ndarray)
-            every = pd.tseries.frequencies.to_offset(fields.of("freq", str)).n
-            freq = pd.offsets.CustomBusinessDay(every, calendar=np.busdaycalendar(*days))
-        index = type(index)(index, freq=freq)
+    # The stamps still tell their step if this pandas has no such frequency, or counts it in another way.
+    with suppress(Exception):
+        index = type(index)(index, freq=_offset(fields))
     return index
+
+
+def _offset_fields(freq: Any) -> dict[str, Any] | None:
+    """A pandas frequency, as its class and arguments. Its name would drop its holidays and opening hours."""
+    if freq is None:
+        return None
+    arguments = dict(freq.kwds)
+    if (days := arguments.pop("calendar", None)) is not None:
+        arguments |= {"weekmask": "".join(str(int(day)) for day in days.weekmask), "holidays": days.holidays}
+    for key, value in arguments.items():
+        if key in ("start", "end"):
+            arguments[key] = [time.strftime("%H:%M") for time in value]
+        elif isinstance(value, datetime.timedelta):
+            arguments[key] = value.total_seconds()
+        elif hasattr(value, "weekday"):  # dateutil's, such as the second Friday
+            arguments[key] = (value.weekday, value.n)
+    return {"class": type(freq).__name__, "n": freq.n, "normalize": freq.normalize, "arguments": arguments}
+
+
+def _offset(fields: Fields) -> Any:
+    offsets = require("pandas").offsets
+    if "offset" not in fields:  # version 1 has the frequency's name, and the holidays of business days
+        if "weekmask" not in fields:
+            return fields["freq"]
+        every = require("pandas").tseries.frequencies.to_offset(fields["freq"]).n
+        days = np.busdaycalendar(fields["weekmask"].tolist(), fields["holidays"])
+        return offsets.CustomBusinessDay(every, calendar=days)
+    if fields["offset"] is None:
+        return None
+    stored = fields.part("offset")
+    kind, arguments = getattr(offsets, stored.of("class", str)), dict(stored.part("arguments"))
+    if not issubclass(kind, offsets.BaseOffset):
+        raise Damaged("the frequency of the index should be one of pandas' offsets")
+    if "holidays" in arguments:
+        arguments["holidays"] = arguments["holidays"].tolist()
+    if "offset" in arguments:
+        arguments["offset"] = datetime.timedelta(seconds=arguments["offset"])
+    if isinstance(arguments.get("weekday"), tuple):
+        arguments["weekday"] = require("dateutil.relativedelta").weekday(*arguments["weekday"])
+    return kind(stored["n"], stored["normalize"], **arguments)

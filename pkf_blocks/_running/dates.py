@@ -7,8 +7,8 @@ import numpy as np
 
 from systems import ModelError
 from systems._support.dates.calendars import Calendar, Season, first_phase
-from systems._support.dates.frequencies import as_frequency
-from systems._support.dates.stamps import Stamps
+from systems._support.dates.frequencies import Frequency, as_frequency
+from systems._support.dates.stamps import HOUR, Stamps
 from systems._support.linalg import Array
 from systems._support.tables import Phases, Table, record_phases
 
@@ -74,10 +74,15 @@ def _skips_here(calendar: Calendar, stamps: Stamps, now: int) -> bool:
     """Whether the stamp before the first leads to the phase `now`, as at a leap day or a clock change."""
     if not isinstance(calendar, Season):
         return False
-    stated = as_frequency(stamps.freq, stamps)
-    frequency = stated if stated and stated.holidays else calendar.frequency
-    before = frequency.after(stamps[:1], np.array([-1]))
-    return bool((calendar.phases(before)[0] + 1) % calendar.period == now)
+    season, stated = calendar.with_slots_of(stamps), as_frequency(stamps.freq, stamps)
+    frequency = stated if stated and stated.holidays else season.frequency
+    first = season.steadied(stamps)[:1]
+    before = frequency.after(first, np.array([-1]))
+    if frequency.times and frequency.spacing <= HOUR:  # a clock change skips or repeats such slots
+        in_true_time = Frequency("elapsed", (frequency.spacing,)).after(first, np.array([-1]))
+        if in_true_time.offsets[0] != first.offsets[0]:
+            before = in_true_time
+    return bool((season.phases(before)[0] + 1) % season.period == now)
 
 
 def _check_follows(block: Advancing, members: list[Member]) -> None:

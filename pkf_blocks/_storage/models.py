@@ -8,6 +8,7 @@ from systems import PeriodicARMA, PeriodicSystem
 from systems._equations.constant_plant import ConstantPlant
 from systems._support import arguments as read
 from systems._support.dates import calendars
+from systems._support.labels import fitted_columns, fitted_to
 
 from .._core.fields import Damaged, Fields, Kind
 
@@ -30,7 +31,11 @@ def _system_fields(model: PeriodicSystem) -> dict[str, Any]:
     plant, fastest = model._origin
     continuous = plant and {"A": plant.A, "B": plant.B, "W": plant.W}
     origin = {"continuous_plant": continuous, "fastest_oscillation": fastest}
-    return model._arguments() | {"name": model.name} | _timing_fields(model) | origin
+    columns = {
+        "input_columns": fitted_columns(model.input_labels),
+        "output_columns": fitted_columns(model.output_labels),
+    }
+    return model._arguments() | {"name": model.name} | _timing_fields(model) | origin | columns
 
 
 def _continuous_plant(fields: Fields, model: PeriodicSystem) -> ConstantPlant:
@@ -64,8 +69,8 @@ def _system(fields: Fields) -> PeriodicSystem:
         dt=fields["dt"],
         **_timing(fields, p),
         name=fields.of("name", str),
-        inputs=fields.texts("inputs", r),
-        outputs=fields.texts("outputs", m),
+        inputs=fitted_to(fields.texts("inputs", r), fields.get("input_columns")),  # version 1 has no columns
+        outputs=fitted_to(fields.texts("outputs", m), fields.get("output_columns")),
         states=fields.texts("states", n),
     )
     if "continuous_plant" not in fields:  # version 1

@@ -181,7 +181,7 @@ def _on_day(months: Counts, day: Any) -> Counts:
 
 
 def _in_months(months: Counts, like: Stamps) -> Counts:
-    """A day in each month, by the first rule that gives the days of `like`."""
+    """A day in each month, by the first of the rules that give the most days of `like`."""
     day = int(like.day_of_month.max())
 
     def weekday(days: Counts, roll: Any) -> Counts:
@@ -193,12 +193,13 @@ def _in_months(months: Counts, like: Stamps) -> Counts:
     rules = (
         lambda m: _on_day(m, 31),
         lambda m: _on_day(m, day),
+        lambda m: _on_day(m, like.day_of_month[-1]),
         lambda m: weekday(first_days(m + 1) - 1, "backward"),
         lambda m: weekday(first_days(m), "forward"),
         lambda m: same_weekday(first_days(m + 1) - 7),
         lambda m: same_weekday(first_days(m) + min((day - 1) // 7, 3) * 7),
     )
-    return next((rule for rule in rules if (rule(like.months) == like.days).all()), rules[1])(months)
+    return max(rules, key=lambda rule: (rule(like.months) == like.days).sum())(months)
 
 
 def on_days_of_month(days: tuple[int, ...], step: int = 1) -> Frequency:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .frequencies import HALF_MONTHS, Frequency, as_frequency, on_days_of_month
-from .stamps import DAY, HOUR, Stamps, first_days
+from .stamps import DAY, HOUR, WEEK, Stamps, first_days
 
 OWN_TIMES = (
     "If the samples were taken at uneven times, use a model from discretize and pass times=table.index."
@@ -67,13 +67,16 @@ def frequency_of(stamps: Stamps, periods: Collection[int] = ()) -> Frequency | N
     return None
 
 
-def weekmask_of(stamps: Stamps) -> str:
-    """The days of the week that a record uses. A day that it is too short to show counts as used."""
-    first, last = stamps[[0, -1]].days.tolist()
-    passed = np.bincount((np.arange(first, min(last + 1, first + 14)) + 3) % 7, minlength=7)
-    used = np.bincount(stamps.weekdays, minlength=7) > 0
-    closed = ~used & (passed >= [2, 2, 2, 2, 2, 1, 1])  # one absent weekday is a holiday, not the rule
-    return "".join("0" if day else "1" for day in closed)
+def open_each_week(record: Stamps, others: Stamps) -> Any:
+    """Whether a record uses the time of the week of each of the `others`, or is too short to tell.
+
+    One absence from Monday to Friday is a holiday, and not the rule.
+    """
+    first, last = record[[0, -1]].wall
+    week = np.timedelta64(7, "D")
+    passes = (others.wall - first) // week + (last - others.wall) // week + 1
+    used = np.isin(others.time_within(WEEK), record.time_within(WEEK))
+    return used | (passes < np.where(others.weekdays > 4, 1, 2))
 
 
 def _opening_hours(stamps: Stamps, periods: Collection[int]) -> Frequency | None:
@@ -81,7 +84,8 @@ def _opening_hours(stamps: Stamps, periods: Collection[int]) -> Frequency | None
     times = tuple(np.unique(stamps.time_within(DAY)).tolist())
     if len(times) < 2 or len(stamps) <= 2 * len(times) or all(p % len(times) for p in periods):
         return None
-    mask = weekmask_of(stamps)
+    week = Stamps(np.arange(4, 11).view("M8[D]"))  # from a Monday
+    mask = "".join(str(int(day)) for day in open_each_week(Stamps(stamps.days.view("M8[D]")), week))
     return (
         Frequency("business_day", (1,), mask, times=times) if "0" in mask else Frequency("day", times=times)
     )

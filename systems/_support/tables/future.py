@@ -101,7 +101,9 @@ def _next_stamps(
         calendar = calendar.with_slots_of(stamps)
     frequency = _next_frequency(stamps, calendar, periods, rows)
     # Only pandas knows its rarer frequencies, and the day on which a month has its stamp.
-    rare = frequency is None or (frequency.unit == "month" and frequency == spacing.frequency_of(stamps))
+    rare = frequency is None or (stamps.freq is not None and as_frequency(stamps.freq, stamps) is None)
+    if frequency is not None and frequency.unit == "month":
+        rare = rare or frequency == spacing.frequency_of(stamps)
     if rare and (ahead := _next_in_pandas(stamps, steps)) is not None:
         return ahead
     if frequency is None:
@@ -156,10 +158,11 @@ def _next_in_season(record: Stamps, last: Stamps, count: int, season: Season) ->
         ahead = Stamps(instants[instants > last.instants[-1]], last.zone)
     else:
         ahead = frequency.after(last, np.arange(1, count + 1))
-    days = open_days(record.freq)
-    if days is None and season.name == "time_of_day":
-        days = Frequency("business_day", weekmask=spacing.weekmask_of(record))
-    kept = frequency.holds(ahead) & (days or frequency).is_open(ahead)
+    kept = frequency.holds(ahead)
+    if (days := open_days(record.freq)) is not None:
+        kept = kept & days.is_open(ahead)
+    elif season.name == "time_of_day" and not record.step:
+        kept = kept & spacing.open_each_week(season.steadied(record), ahead)
     return ahead[np.flatnonzero(np.broadcast_to(kept, len(ahead)))]
 
 
