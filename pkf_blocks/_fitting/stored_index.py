@@ -75,10 +75,12 @@ def _offset_fields(freq: Any) -> dict[str, Any] | None:
     if freq is None:
         return None
     arguments = dict(freq.kwds)
-    if (days := arguments.pop("calendar", None)) is not None:
-        arguments |= {"weekmask": "".join(str(int(day)) for day in days.weekmask), "holidays": days.holidays}
     for key, value in arguments.items():
-        if key in ("start", "end"):
+        if key == "calendar":
+            arguments[key] = {"weekmask": value.weekmask, "holidays": value.holidays}
+        elif key == "holidays":
+            arguments[key] = np.array(value, "M8[D]")
+        elif key in ("start", "end"):
             arguments[key] = [time.strftime("%H:%M") for time in value]
         elif isinstance(value, datetime.timedelta):
             arguments[key] = value.total_seconds()
@@ -101,8 +103,10 @@ def _offset(fields: Fields) -> Any:
     kind, arguments = getattr(offsets, stored.of("class", str)), dict(stored.part("arguments"))
     if not issubclass(kind, offsets.BaseOffset):
         raise Damaged("the frequency of the index should be one of pandas' offsets")
-    if "holidays" in arguments:
-        arguments["holidays"] = arguments["holidays"].tolist()
+    if "calendar" in arguments:
+        days = arguments["calendar"]
+        arguments["calendar"] = np.busdaycalendar(days["weekmask"].tolist(), days["holidays"])
+        arguments["holidays"] = tuple(arguments["holidays"])
     if "offset" in arguments:
         arguments["offset"] = datetime.timedelta(seconds=arguments["offset"])
     if isinstance(arguments.get("weekday"), tuple):
