@@ -10,6 +10,7 @@ from oracle import KEYS, changed, close, random_model, response
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
+import pkf_blocks as pkf
 import systems
 from systems import ModelError, PeriodicSystem
 
@@ -216,3 +217,22 @@ def test_model_in_a_python_control_interconnection():
         expected.append(plant[t].C @ x + plant.offset[t % 3])
         x = plant[t].A @ x + plant[t].B @ (now - 0.1 * expected[-1])
     close(response(loop, r), expected)
+
+
+def test_a_matrix_that_is_the_same_in_every_phase_is_stored_once(tmp_path):
+    A, C = np.diag([0.5, 0.2]), np.eye(2)
+    plant = PeriodicSystem(A, np.ones((2, 1)), C, Q=np.eye(2), R=np.eye(2), N=0.1 * np.eye(2))
+    model = systems.multirate(plant, [8, 125])
+    pkf.save(model, tmp_path / "model")
+    copies = [model, pickle.loads(pickle.dumps(model)), pkf.load(tmp_path / "model"), model.shift(3), -model]
+    for each in copies:
+        close(each.A, np.tile(A, (1000, 1, 1)), 0)
+        assert each.sampled.sum(axis=0).tolist() == [125, 8]
+        for M in (each.A, each.B, each.C, each.Q, each.R, each.G, each.N, each._noise_factor):
+            assert len(M) == 1000 and np.shares_memory(M[0], M[-1]) and not M.flags.writeable
+    assert len(pickle.dumps(model)) < 5000
+    assert pickle.loads(pickle.dumps(PeriodicSystem([0.5] * 3))).period == 3
+    assert PeriodicSystem([0.5, 0.5, 0.5, 0.25]).A.ravel().tolist() == [0.5, 0.5, 0.5, 0.25]
+    covariance = systems.stationary_covariance(model)
+    close(covariance, np.tile(np.diag([1 / 0.75, 1 / 0.96]), (1000, 1, 1)))
+    assert covariance.flags.writeable

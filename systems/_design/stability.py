@@ -12,6 +12,7 @@ from .._model.system import PeriodicSystem
 from .._support.arguments import check_model
 from .._support.errors import ModelError
 from .._support.linalg import Array, deviations, factor, nonzero
+from .._support.stacks import compact, spread
 
 
 def multipliers(model: PeriodicSystem) -> NDArray[np.complex128]:
@@ -99,4 +100,7 @@ def stationary_covariance(model: PeriodicSystem) -> Array:
             f"model has no stationary covariance: its multiplier {describe(multipliers(model)[0])} is not "
             "inside the unit circle. For the error covariance of its filter, use steady_state."
         )
-    return lyapunov.solve(model.A, model._noise()[0], model.G @ factor(model.Q))
+    parts = model.A, model._noise()[0], spread(compact(model.G) @ factor(compact(model.Q)), model.period)
+    if all(len(compact(M)) == 1 for M in parts):  # a constant plant, however it is sampled
+        return lyapunov.solve(*(M[:1].copy() for M in parts)).repeat(model.period, axis=0)
+    return lyapunov.solve(*parts)

@@ -38,7 +38,7 @@ def by_lifting(problem: Problem) -> Array:
     A, C, W, R, S = _with_unit_noise_on_empty_channels(problem)
     p, m, n = C.shape
     big_A, _, big_C, _ = lifted_matrices(A, np.zeros((p, n, 0)), C, np.zeros((p, m, 0)))
-    P = np.empty_like(W)
+    P = np.empty(W.shape)
     P[0] = _dare(big_A, big_C, *lifted_covariances(A, C, W, R, S))
     for k in range(p - 1):
         phase = Problem(*(M[k : k + 1] for M in problem))

@@ -28,7 +28,7 @@ _BUILD_UP = 1000  # steps; a slower mode is left to the solver
 
 def extended(M: Array) -> Array:
     """M in extended precision, where the platform has it and the products stay cheap without BLAS."""
-    return M.astype(np.longdouble) if M.shape[-1] <= 128 else M
+    return M.astype(np.longdouble, order="C") if M.shape[-1] <= 128 else M
 
 
 def solve_once(A: Array, W: Array) -> Array:
@@ -43,7 +43,7 @@ def solve_once(A: Array, W: Array) -> Array:
         return symmetric(X[None] / scale)
     even = len(A) // 2 * 2
     A0, W0, A1, W1 = A[:even:2], W[:even:2], A[1:even:2], W[1:even:2]
-    X = np.empty_like(W)
+    X = np.empty_like(W, order="C")
     X[::2] = solve_once(np.concatenate([A1 @ A0, A[even:]]), np.concatenate([A1 @ W0 @ A1.mT + W1, W[even:]]))
     X[1::2] = symmetric(A0 @ X[:even:2] @ A0.mT + W0)
     return X

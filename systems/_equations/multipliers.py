@@ -106,7 +106,7 @@ def split(A: Array) -> Split:
     n, (A, scale) = A.shape[1], _balanced(A)
     if len(A) == 1:
         return Split(scale, np.eye(n)[None], A, [Block(slice(0, n), A[0], 0, np.linalg.eigvals(A[0]))])
-    basis, U, T = np.eye(n), np.empty_like(A), np.empty_like(A)
+    basis, U, T = np.eye(n), np.empty_like(A, order="C"), np.empty_like(A, order="C")
     for sweep in range(_SWEEPS):
         for k, step in enumerate(A):
             U[k] = basis

@@ -100,7 +100,7 @@ class Solution(NamedTuple):
 
 def refine(problem: Problem, gains: Array) -> Solution:
     """Newton's method (Hewer's iteration) from stabilising gains, on a problem in natural units."""
-    P, last, converged = np.zeros_like(problem.W), np.inf, False
+    P, last, converged = np.zeros(problem.W.shape), np.inf, False
     for _ in range(_NEWTON_STEPS):
         step = lyapunov.solve_once(problem.closed_loop(gains[1]), problem.residual(P, gains[1]))
         P = P + step

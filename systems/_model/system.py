@@ -20,8 +20,9 @@ from .._support.dates.stamps import read_stamps
 from .._support.errors import ModelError, check_size
 from .._support.labels import Labels, read_labels
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
+from .._support.stacks import compact, spread, stored
 from .._support.transfer import as_state_space
-from .arguments import in_label_order, read_arrays, read_intervals
+from .arguments import defaults, in_label_order, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
 from .hooks import ConstantHooks
@@ -75,6 +76,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     ----------
     period : int
     A, B, C, D, Q, R, G, N, offset, sampled : read-only arrays with the phase first
+        One that is the same in every phase is stored once, and takes no more memory than one matrix.
     calendar, intervals : None unless given
     """
 
@@ -114,20 +116,23 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         states: Labels = None,
     ) -> None:
         given = dict(zip(_ARRAYS, (A, B, C, D, Q, R, G, N, offset, sampled), strict=True))
-        arrays = read_arrays(**in_label_order(given, states, inputs, outputs))
-        if intervals is None:
-            self.intervals = None
-        else:
-            arrays["intervals"] = read_intervals(intervals)
-        period = read.common_period(arrays)
-        self.calendar = read_calendar(calendar, period)
-        self.period = period = self.calendar.period if self.calendar else period
-        check_size(period, max(array[0].size for array in arrays.values()))
-        self.__dict__.update({key: frozen(read.repeated(array, period)) for key, array in arrays.items()})
-        if self.N.any():
+        arrays, sizes = read_arrays(**in_label_order(given, states, inputs, outputs))
+        n, m, r, g = sizes
+        intervals = None if intervals is None else read_intervals(intervals)
+        period = read.common_period(arrays if intervals is None else arrays | {"intervals": intervals})
+        if calendar is not None and (calendar := read_calendar(calendar, period)):
+            period = calendar.period
+        check_size(period, max(max(n, m, g) ** 2, max(n, m) * r, 1))
+        own = vars(self)  # filled directly, since a fit builds many models and __setattr__ is slow
+        own.update(defaults(period, sizes), period=period, calendar=calendar)
+        for key, array in arrays.items():
+            own[key] = stored(array, period)
+        own["intervals"] = None if intervals is None else frozen(read.repeated(intervals, period))
+        if N is not None and self.N.any():
             cure = "N is too large for these Q and R: no correlation can exceed 1."
             whole, eps = "The joint covariance [[Q, N], [N', R]]", read.precision(Q, N, R)
-            self.Q, self.N, self.R = map(frozen, read.correlated(self.Q, self.N, self.R, whole, cure, eps))
+            checked = read.correlated(*self._joint_parts(), whole, cure, eps)
+            self.Q, self.N, self.R = (stored(M, period) for M in checked)
         if dt is _ONE:
             dt = 1 if self.intervals is None else float(self.intervals.mean())
         elif dt is not True:
@@ -135,25 +140,26 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
             dt = dt if type(dt) is int else step  # python-control refuses NumPy's scalars
         if name is not None and (not isinstance(name, str) or "." in name):
             raise ModelError(f"name must be a string without a dot; got {name!r}.")
-        m, r = self.D.shape[1:]
         super().__init__(
             self._next_state,
             self._measure,
             inputs=read_labels(inputs, "inputs", r),
             outputs=read_labels(outputs, "outputs", m),
-            states=read_labels(states, "states", self.A.shape[1]),
+            states=read_labels(states, "states", n),
             dt=dt,
             name=name,
         )
         self._derived: dict[Callable[..., Any], Any] = {}
 
     def __setattr__(self, key: str, value: Any) -> None:
-        if key in _FIXED and "_derived" in vars(self) and value is not getattr(self, key):
+        if key in _FIXED and "_derived" in self.__dict__ and value is not getattr(self, key):
             raise AttributeError(f"A PeriodicSystem cannot be changed; build a new one with the new {key}.")
         super().__setattr__(key, value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _rebuild, (type(self), self._arguments() | {"name": self.name}, self._origin)
+        # `sampled` keeps all its phases, and so the period.
+        once = {key: compact(getattr(self, key)) for key in _ARRAYS if key != "sampled"}
+        return _rebuild, (type(self), self._arguments() | once | {"name": self.name}, self._origin)
 
     def __getitem__(self, k: int) -> control.StateSpace:
         """The `control.StateSpace` of phase k mod p."""
@@ -181,7 +187,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         The calendar moves too, so every date keeps its matrices.
         """
         j = read.integer(j, "j", None) % self.period
-        rolled = {key: np.roll(getattr(self, key), -j, axis=0) for key in _ARRAYS}
+        rolled = {key: spread(np.roll(compact(getattr(self, key)), -j, 0), self.period) for key in _ARRAYS}
         moved: dict[str, Any] = {
             "calendar": self.calendar and self.calendar.shift(j),
             "intervals": None if self.intervals is None else np.roll(self.intervals, -j),
@@ -330,7 +336,13 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
 
     def _noise(self) -> tuple[Array, Array]:
         """W = G Q G' and S = G N: the noise as it enters the state."""
-        return symmetric(self.G @ self.Q @ self.G.mT), self.G @ self.N
+        G, Q, N = compact(self.G), compact(self.Q), compact(self.N)
+        return spread(symmetric(G @ Q @ G.mT), self.period), spread(G @ N, self.period)
+
+    def _joint_parts(self) -> tuple[Array, Array, Array]:
+        """Q, N and R with as many phases each: one if all three are constant."""
+        Q, N, R = compact(self.Q), compact(self.N), compact(self.R)
+        return (Q, N, R) if len(Q) == len(N) == len(R) else (self.Q, self.N, self.R)
 
     def _seen(self) -> tuple[Array, Array, Array, Array]:
         """C, D, R and S with zeros for the channels that are not sampled."""
@@ -350,8 +362,9 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     @cached_property
     def _noise_factor(self) -> Array:
         """F[k] such that (G w, v) = F[k] times independent standard normal draws."""
-        F, g = factor(joint(self.Q, self.N, self.R)), self.Q.shape[1]
-        return np.concatenate([self.G @ F[:, :g], F[:, g:]], axis=1)
+        F, g = factor(joint(*self._joint_parts())), self.Q.shape[1]
+        into_state = compact(self.G) @ F[:, :g]
+        return spread(np.concatenate([into_state, spread(F[:, g:], len(into_state))], axis=1), self.period)
 
     def _isolated_noise(self) -> Array:
         """R in which a channel that is not sampled has positive variance and no correlation."""

@@ -40,12 +40,12 @@ def nonzero(scale: Array) -> Array:
 
 def following(M: Array) -> Array:
     """Row k is phase k + 1."""
-    return np.roll(M, -1, axis=0)
+    return np.roll(np.ascontiguousarray(M), -1, axis=0)
 
 
 def preceding(M: Array) -> Array:
     """Row k is phase k - 1."""
-    return np.roll(M, 1, axis=0)
+    return np.roll(np.ascontiguousarray(M), 1, axis=0)
 
 
 def apply(M: Array, v: Array) -> Array:
