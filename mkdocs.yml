@@ -50,6 +50,7 @@ nav:
       - dates.md
       - records.md
       - fitting.md
+      - backtests.md
       - scaling.md
   - Loops and export:
       - control-loops.md

@@ -14,6 +14,8 @@ from ._filters.kalman import KalmanFilter
 from ._filters.late import LateMeasurementFilter
 from ._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from ._filters.steady import SteadyStateFilter
+from ._fitting.backtest_result import Backtest
+from ._fitting.backtests import backtest
 from ._fitting.correlations import PeriodicACF, periodic_acf
 from ._fitting.fit_result import Fit
 from ._fitting.general import fit
@@ -76,6 +78,7 @@ __all__ = [  # noqa: RUF022
     "periodic_acf",
     "fit_parma",
     "fit",
+    "backtest",
     # Loops and hosts
     "simulate_loop",
     "to_iosystem",
@@ -96,6 +99,7 @@ __all__ = [  # noqa: RUF022
     "Fit",
     "ParmaFit",
     "PeriodicACF",
+    "Backtest",
     "Loop",
 ]
 

@@ -28,7 +28,7 @@ def _timing(fields: Fields, period: int) -> dict[str, Any]:
 
 
 def _system_fields(model: PeriodicSystem) -> dict[str, Any]:
-    plant, fastest = model._origin
+    plant, fastest = model._origin.plant, model._origin.fastest
     continuous = plant and {"A": plant.A, "B": plant.B, "W": plant.W}
     origin = {"continuous_plant": continuous, "fastest_oscillation": fastest}
     columns = {

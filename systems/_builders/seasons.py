@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._model.origin import Origin
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import fourier
@@ -114,7 +115,8 @@ def seasonal(
     elif waves:
         C[:, 0, first:] = fourier.basis([(term, w.number) for w in waves for term in w.terms], phases)
     options = {"states": labels, "calendar": season, **options}
-    return PeriodicSystem(A, C=C, Q=np.diag(variances), R=R, **options)
+    model = PeriodicSystem(A, C=C, Q=np.diag(variances), R=R, **options)
+    return model._sampled_from(Origin(seasons=tuple(periods)))
 
 
 def _is_list(value: Any) -> bool:

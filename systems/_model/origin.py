@@ -1,4 +1,4 @@
-"""What a sampled model remembers of its continuous plant."""
+"""What a model remembers of how it was built: its continuous plant, or its seasons."""
 
 from typing import NamedTuple
 
@@ -12,3 +12,5 @@ class Origin(NamedTuple):
     plant: ConstantPlant | None = None
     # Its fastest oscillation over the period, on average, in radians per unit time.
     fastest: float = 0.0
+    # The periods of a model from `seasonal`, which may have only one phase. Files do not keep them.
+    seasons: tuple[float, ...] = ()
