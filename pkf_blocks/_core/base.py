@@ -20,6 +20,7 @@ from .._kernels.chain import chain
 from .._kernels.codes import WHOLE
 from .._running import dates, row_inputs, run, samples, stages
 from .._running.protocol import Capabilities
+from .._running.reading import Record
 from .._running.samples import Sample, Signal
 from .settings import SettingError, check_assignment
 from .signals import Signals
@@ -38,6 +39,7 @@ class BlockBase(Signals):
     _initial: Array
     _assignable: tuple[str, ...] = ("state",)
     _can = Capabilities()  # a built-in block declares more, and replaces `update` by `_advance`
+    _flops = 0.0  # for `_can`, where the cost of a sample is the same for a whole class
     # The short cut for single steps, with the shapes that may take it unchecked.
     _link: Any = staticmethod(stages.unlinked)
     _z_shape: Any = None
@@ -63,6 +65,8 @@ class BlockBase(Signals):
         self.dt = None if dt is None or dt is True else read.number(dt, "dt")
         if self.ncontrols:
             self._declare(needs_u=True, feeds_u=True)
+        if self._flops:
+            self._declare(flops=self._flops)
         self._layout = _LAYOUT
         first = read.real(state, "state").flatten()
         if period is not None or calendar is not None:
@@ -135,6 +139,7 @@ class BlockBase(Signals):
         *,
         phase: ArrayLike | None = None,
         R: Signal | None = None,
+        times: ArrayLike | None = None,
         workers: int = 1,
     ) -> Any:
         """Take a record, as T steps from the current state would, and return the (T, noutputs) outputs.
@@ -149,10 +154,14 @@ class BlockBase(Signals):
             Each row's own phase, in place of the count.
         R : (T, m) variances or (T, m, m), optional
             Each row's own noise, in place of the model's. It may be NaN where z is a gap.
+        times : (T,) or (T + 1,), optional
+            Each row's own time, for a filter whose model has a continuous plant: numbers in the plant's
+            unit, or datetimes or timedeltas, read in seconds. One more stamp is that of the next sample.
+            Without it the last step is the model's own. Such a record is taken by one thread.
         workers : int
             Threads that share the record; -1 for one per core.
         """
-        return run.run(self, z, u, phase, R, workers)
+        return run.run(self, z, u, phase, R, times, workers)
 
     def run_many(
         self,
@@ -405,6 +414,10 @@ class BlockBase(Signals):
                     self._advance(state, samples.chunk(z, rows), samples.control_chunk(u, rows), out[rows])
             except samples.SampleError as error:
                 raise error.moved(start + rows.start) from None
+
+    def _sweep_timed(self, state: Array, record: Record, out: Array) -> None:
+        """`_sweep`, for a record that has `times`. A block that defines it declares `takes_times`."""
+        raise NotImplementedError
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
         """`_sweep` each series from a copy of `state`. Errors count series from `first`."""

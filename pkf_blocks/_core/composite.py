@@ -154,6 +154,10 @@ class Composite(Flexible):
         return np.concatenate([block._checked(state[where]) for block, where in pairs])
 
     def _refusal(self, keyword: str) -> Exception:
+        if keyword == "times":
+            return ModelError(
+                "A pipeline cannot take times=. Run the filter by itself, and pass its estimates to the rest."
+            )
         if keyword == "R":
             return ModelError(
                 "This pipeline cannot take R=. It needs one KalmanFilter of its samples, on a model without "

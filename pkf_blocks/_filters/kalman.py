@@ -1,6 +1,7 @@
 """The exact periodic Kalman filter."""
 
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from systems._support.linalg import Array, deviations, outer
 
 from .._core.settings import SettingError
 from .._kernels.codes import WHOLE
-from .._running import row_inputs
+from .._running import row_inputs, times
 from .._running.models import exact_capabilities, noise_refusal
+from .._running.reading import Record
 from .._running.row_inputs import RowMatrices
+from .._running.samples import SampleError
 from .._running.stages import Stage
-from . import batch, forgetting, tables
+from . import batch, forgetting, own_step, passes, tables
 from .exact import ExactRecursion, correction_mode
 from .halves import NativeFilter
 from .start import Prior, mean, prior
@@ -46,6 +49,9 @@ class KalmanFilter(NativeFilter):
     much faster. A gap sends it back to the full recursion until P settles again, and so does a
     sample with its own phase or matrices. `x`, `P` and `phase` can be assigned.
 
+    If the model comes from `systems.discretize` of one constant plant, samples may come at any times:
+    use ``run(z, times=...)``, or ``predict(dt=...)`` between corrections.
+
     Parameters
     ----------
     model : PeriodicSystem
@@ -62,6 +68,8 @@ class KalmanFilter(NativeFilter):
     """
 
     _assignable = ("state", "x", "P", "phase")
+    _own_step: own_step.OwnStep | None = None
+    _own_step_wait = 0  # steps to take in Python before looking again for its machine code
 
     def __init__(
         self,
@@ -76,7 +84,8 @@ class KalmanFilter(NativeFilter):
         super().__init__(model)
         self._exact = ExactRecursion(model, x0, P0, gate=limit, sqrt_steps=sqrt_steps)
         can = exact_capabilities(model)
-        self._declare(takes_phase=True, noise_width=can.noise_width, flops=self._exact.flops, never_zero=True)
+        self._declare(takes_phase=True, takes_times=True, noise_width=can.noise_width)
+        self._declare(flops=self._exact.flops, never_zero=True)
         self._start(self._exact.start())
 
     @property
@@ -176,6 +185,9 @@ class KalmanFilter(NativeFilter):
     def _advance(self, state: Array, z: Array, u: Array, out: Array, mode: int = WHOLE) -> None:
         self._exact.advance(state, z, u, out, mode)
 
+    def _sweep_timed(self, state: Array, record: Record, out: Array) -> None:
+        passes.forward(self._exact, state, record.at_times(self.model, self._phase(state)), out=out)
+
     def _stage(self, state: Array, steps: int) -> Stage:
         return self._exact.stage(self._view(state).sqrt_form)
 
@@ -221,11 +233,21 @@ class KalmanFilter(NativeFilter):
         self._refuse_with_cross_covariance(refusal)
 
     def _predict_with(self, u: Array, mode: int, A: Any, B: Any, Q: Any, dt: Any) -> None:
+        if self._own_step is not None and self._own_step.predict(u, mode, A, B, Q, dt):
+            return
+        start = perf_counter()
         with self._unlinked(u) as state:
-            own, out = self._step_matrices(A, B, Q), np.empty((1, self.noutputs))
+            own, out = self._step_matrices(A, B, Q, dt), np.empty((1, self.noutputs))
             self._exact.advance(state, self._gap[None].copy(), u[None].copy(), out, mode, own)
+        own_step.spend(perf_counter() - start, dt is not None)
+        self._own_step_wait -= 1
+        if self._own_step_wait < 0:
+            self._own_step, self._own_step_wait = (
+                own_step.OwnStep(self._exact, self._current, dt is not None),
+                32,
+            )
 
-    def _step_matrices(self, A: Any, B: Any, Q: Any) -> RowMatrices:
+    def _step_matrices(self, A: Any, B: Any, Q: Any, dt: Any) -> RowMatrices:
         (n, _, r), states = self._sizes, self.model.state_labels
         if Q is not None and self._exact.setup.cross:
             raise ModelError(
@@ -237,10 +259,27 @@ class KalmanFilter(NativeFilter):
         B = None if B is None else _one_matrix(aligned(B, "B", states, self.control_labels), "B", n, r)
         if Q is not None:
             Q = _one_matrix(read.covariances(aligned(Q, "Q", states, states), "Q", n), "Q", n, n)
-        return RowMatrices(A, B, Q)
+        if dt is None:
+            return RowMatrices(A, B, Q)
+        plant, interval = times.plant_of(self.model, "dt"), times.read_interval(dt)
+        try:
+            exact = times.sampled(plant, np.array([interval]))
+        except SampleError:
+            raise ModelError(f"dt={interval:g} {times.OVERFLOW}") from None
+        return RowMatrices(*(exact[i] if M is None else M for i, M in enumerate((A, B, Q))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            key: value for key, value in super().__getstate__().items() if not key.startswith("_own_step")
+        }
+
+    def _link_soon(self) -> None:
+        super()._link_soon()
+        self._own_step_wait = 0
 
     def _warm_up(self) -> None:
         self._exact.warm_up()
+        own_step.warm_up(timed=self.model._origin.plant is not None)
         if not self._exact.setup.always_sqrt:
             batch.warm_up(self._sizes)
 

@@ -39,6 +39,7 @@ class Data:
     R: Array | None = None
     index: Any = None  # a pandas index or NumPy dates
     names: tuple[str | None, ...] | None = None  # of the columns of z
+    times: Any = None  # the rows' own: NumPy numbers or times, or a pandas index
 
     @classmethod
     def of(cls, table: Table, z: Array, **more: Any) -> "Data":
@@ -47,7 +48,7 @@ class Data:
 
     def arguments(self) -> dict[str, Any]:
         """All but z, by name."""
-        return {key: getattr(self, key) for key in ("u", "x0", "P0", "phase", "R")}
+        return {key: getattr(self, key) for key in ("u", "x0", "P0", "phase", "R", "times")}
 
     def description(self) -> str:
         """A line for a summary."""

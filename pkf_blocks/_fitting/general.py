@@ -45,6 +45,7 @@ def fit(
     *,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
+    times: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     max_iterations: int = 2000,
     progress: bool = False,
@@ -61,7 +62,7 @@ def fit(
     build : function from (k,) to PeriodicSystem
         It may raise ValueError to put a point out of bounds.
     start : (k,)
-    z, u, x0, P0, phase, R
+    z, u, x0, P0, phase, R, times
         As for `estimate`. By default each model starts from its own stationary covariance. For a model
         that has none, such as a wandering level, give ``P0="diffuse"``. P0 may also be a function of the
         parameters that returns the (n, n) covariance, with ``np.inf`` on the diagonal for a diffuse state.
@@ -91,7 +92,7 @@ def fit(
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
     model = check_model(build(first.copy()), "build(start)")
     data, seen, phases, table = _read_data(
-        model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R
+        model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R, times
     )
     if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
@@ -122,7 +123,8 @@ def fit(
             return True
         return abs(optimum.value - filtered(optimum.x, model)) <= 1e-6 * (abs(optimum.value) + nobs)
 
-    if R is not None or np.isinf(data.z).any() or not (data.u is None or np.isfinite(data.u).all()):
+    is_finite = not np.isinf(data.z).any() and (data.u is None or np.isfinite(data.u).all())
+    if R is not None or times is not None or not is_finite:
         filtered(first, model)  # it names the row of a bad value
     found, fixed = None, data
     if callable(P0):  # all that is fixed of the prior is which states are diffuse
@@ -155,10 +157,10 @@ def _prior_matrix(model: PeriodicSystem, P0: Any, name: str = "P0") -> Array:
 
 
 def _read_data(
-    model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any
+    model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any, times: Any
 ) -> tuple[Data, Array, Any, Table]:
     """Plain copies of the arguments, z with NaN where it is not sampled, the phases, and z as read."""
-    record = read_for_model(model, z, u, phase, R)
+    record = read_for_model(model, z, u, phase, R, times)
     prior(model, P0)  # it refuses a P0 that this model cannot start from
     values, phases = read.real(record.z, "z"), np.array(record.phases(model.period))
     if x0 is not None:
@@ -173,6 +175,7 @@ def _read_data(
         P0=P0,
         phase=None if phase is None else phases,
         R=None if R is None else np.array(read.real(record.u.R, "R")),
+        times=None if record.times is None else record.times.labels(),
     )
     return data, np.where(model.sampled[phases], values, np.nan), phases, record.table
 
@@ -188,6 +191,8 @@ def _exact_objective(
         data.P0,
         data.R,
     )
+    if data.times is not None:  # the gradient is by the model's matrices, and each row then has others
+        return None
     if len(x) * len(matrices.flat) > MAX_ELEMENTS // 8 or (isinstance(P0, str) and P0 == "steady"):
         return None
     if isinstance(P0, str):

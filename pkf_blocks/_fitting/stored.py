@@ -18,9 +18,18 @@ from .stored_index import index_fields, index_from
 
 
 def record_fields(data: Data) -> dict[str, Any]:
-    plain = data.index is None or isinstance(data.index, np.ndarray)
-    index = data.index if plain else index_fields(data.index)
-    return {"z": data.z, "index": index, "names": data.names} | data.arguments()
+    indexes = {"index": data.index, "times": data.times}
+    stored = {key: index_fields(value) for key, value in indexes.items() if hasattr(value, "nlevels")}
+    return {"z": data.z, "index": data.index, "names": data.names} | data.arguments() | stored
+
+
+def _times(fields: Fields, rows: int) -> Any:
+    """Files of version 1 have none. There may be one more than there are rows."""
+    if isinstance(times := fields.get("times"), dict):
+        return index_from(Fields(times), min(max(len(times.get("values", ())), rows), rows + 1))
+    if times is not None and fields.of("times", np.ndarray).shape not in ((rows,), (rows + 1,)):
+        raise Damaged("times should be those of the rows")
+    return times
 
 
 def record_from(fields: Fields, n: int, m: int, r: int) -> Data:
@@ -44,6 +53,7 @@ def record_from(fields: Fields, n: int, m: int, r: int) -> Data:
         R=fields.optional("R", np.ndarray),
         index=index,
         names=names,
+        times=_times(fields, len(z)),
     )
 
 

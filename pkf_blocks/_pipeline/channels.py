@@ -13,7 +13,6 @@ from systems._support.linalg import Array, factor
 from .._core.binding import Flexible
 from .._core.states import counts, foreign_state
 from .._kernels.glue import affine, disturb, glue_table
-from .._running.protocol import Capabilities
 from .._running.stages import Stage
 from .glue import Glue, alike
 
@@ -26,7 +25,7 @@ class Channel(Glue):
 
     _transparent = True
     _stream = 0  # differs between kinds, so that one seed may serve them all
-    _can = Capabilities(flops=100.0)
+    _flops = 100.0
 
     def __init__(self, seed: int | None) -> None:
         sequence = np.random.SeedSequence(

@@ -28,6 +28,7 @@ def estimate(
     *,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
+    times: ArrayLike | None = None,
     covariances: bool = True,
     form: str = "auto",
     gate: float | None = None,
@@ -44,6 +45,9 @@ def estimate(
         Each row's own phase. A named P0 is that of the first.
     R : (T, m) variances or (T, m, m), optional
         Each row's own noise, in place of the model's. It may be NaN where z is a gap.
+    times : (T,) or (T + 1,), optional
+        Each row's own time, for a model from `systems.discretize` of one constant plant: numbers in the
+        plant's unit, or datetimes or timedeltas, read in seconds. They may repeat, and may not fall.
     x0, P0, gate
         As for `KalmanFilter`.
     covariances : bool
@@ -57,7 +61,7 @@ def estimate(
     """
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
-    record = read_for_model(system, z, u, phase, R)
+    record = read_for_model(system, z, u, phase, R, times)
 
     def work(exact: ExactRecursion) -> Estimate:
         (n, m, _), steps = exact.sizes, len(record.z)

@@ -10,7 +10,7 @@ from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import apply
-from systems._support.tables import following, future_phases, is_table, read_table, with_inputs
+from systems._support.tables import Table, following, future_phases, is_table, read_table, with_inputs
 
 from .._filters import passes
 from .._filters.exact import ExactRecursion, Traced
@@ -18,6 +18,7 @@ from .._running import samples
 from .._running.models import ModelReader, capabilities
 from .._running.reading import Record, read_for_model, read_tables, with_own
 from .._running.samples import Signal, length
+from .._running.times import own_intervals
 from .estimate import sample_covariance
 from .fitted import Fitted, Forecaster, Result, unpacked
 from .results import Forecast
@@ -35,6 +36,7 @@ def forecast(
     steps: int,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
+    times: ArrayLike | None = None,
     future_phase: ArrayLike | None = None,
     future_u: Signal | None = None,
     form: str = "auto",
@@ -48,6 +50,8 @@ def forecast(
         an `AutoForecast`.
     u : (T + steps, r), or (T, r) together with `future_u`, or 0 for no input
     steps : int
+    times : (T,), (T + 1,) or (T + steps,), optional
+        As for `estimate`. They may go on with the times to forecast. Any later step is the model's own.
     future_phase : (steps,) integers, optional
         By default those of the dates ahead, or else they count on from the record's last.
         The future samples have the model's own R.
@@ -60,7 +64,7 @@ def forecast(
     """
     steps = read.integer(steps, "steps")
     if isinstance(model, Forecaster):
-        others = {"x0": x0, "P0": P0, "phase": phase, "R": R, "future_phase": future_phase}
+        others = {"x0": x0, "P0": P0, "phase": phase, "R": R, "times": times, "future_phase": future_phase}
         if given := [name for name, value in others.items() if value is not None]:
             raise ModelError(f"An AutoFit takes no {given[0]}. Leave it out; the dates of z set the phases.")
         return model._forecast(z, u, steps, future_u)
@@ -75,14 +79,21 @@ def forecast(
     fitted, (system, u, x0, P0) = isinstance(model, Fitted) and model, unpacked(model, z, u, x0, P0)
     future_u = fitted._future_inputs(z, u, future_u, steps) if fitted else future_u
 
-    record, n, m = read_for_model(system, z, u, phase, R), system.nstates, system.noutputs
+    record, n, m = read_for_model(system, z, u, phase, R, times, steps), system.nstates, system.noutputs
     check_limit("The size of the forecast", steps * (n + m * m), MAX_ELEMENTS, "Lower steps.")
     if future_u is None and capabilities(system).needs_u and steps:
         raise ModelError(
             f"The forecast needs the future inputs. Give u {count + steps} rows, or pass future_u with "
             f"{steps} rows, or future_u=0 for none."
         )
-    future = _future(system, record, steps, future_u, future_phase, phase is None)
+    if record.times is None:
+        future, index = (
+            _future(system, record, steps, future_u, future_phase, phase is None),
+            record.table.index,
+        )
+        future_index = future.table.index
+    else:
+        future, index, future_index = _timed_future(system, record, steps, future_u, future_phase)
 
     def work(exact: ExactRecursion) -> Forecast:
         state = exact.start(record.first)
@@ -105,8 +116,8 @@ def forecast(
 
         passes.traced(exact, state, future, keep)
         table, last = record.table, slice(-max(_HISTORY, 2 * steps), None)
-        past = np.array(read.real(record.z[last], "z")), None if table.index is None else table.index[last]
-        return Forecast(mean, cov, x, system, future.table.index, len(record.z), *past, table.names)
+        past = np.array(read.real(record.z[last], "z")), None if index is None else index[last]
+        return Forecast(mean, cov, x, system, future_index, len(record.z), *past, table.names)
 
     return passes.run_with_sqrt_fallback(
         work, system, x0, P0, form, hands_over=passes.is_long(record, system)
@@ -121,6 +132,26 @@ def split_inputs(u: Any, table: Any, count: int, steps: int) -> tuple[Any, Any]:
         rows = getattr(table, "iloc", table)
         return rows[:count], rows[count:]
     return u, None
+
+
+def _timed_future(
+    model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any
+) -> tuple[Record, Any, Any]:
+    """`_future` for a record at its own times; and the stamps of the record and of the forecast."""
+    assert record.times is not None
+    reader, count, given = ModelReader(model), len(record.z), len(record.times)
+    future_u = read_tables(reader, None, u)[1].values
+    inputs = samples.controls(future_u, (steps,), model.ninputs, False, "future_u")
+    past, gaps = record.phases(model.period), np.broadcast_to(np.nan, (steps, model.noutputs))
+    first = int(past[-1] + 1) % model.period if count else 0
+    future = Record(gaps, inputs, first, Table(gaps), times=record.times.after(count))
+    future = with_own(reader, future, phase, None, "future_phase")
+    future = future.at_times(model, future.first or 0)
+    if not given:
+        return future, None, None
+    unstamped = np.append(past, future.phases(model.period))[given - 1 : count + steps - 1]
+    stamps = record.times.labels(own_intervals(model, unstamped))
+    return future, stamps[:count], stamps[count : count + steps]
 
 
 def _future(model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:

@@ -26,6 +26,7 @@ def loglikelihood(
     *,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
+    times: ArrayLike | None = None,
     method: str = "auto",
     form: str = "auto",
     steady: bool | None = None,
@@ -39,7 +40,7 @@ def loglikelihood(
 
     Parameters
     ----------
-    model, z, u, x0, P0, phase, R, form
+    model, z, u, x0, P0, phase, R, times, form
         As for `estimate`.
     method : "auto", "kalman" or "chandrasekhar"
         "auto" takes Chandrasekhar's recursions where they are cheaper, the start is stationary and
@@ -50,7 +51,7 @@ def loglikelihood(
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
     read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
     read.choice(form, "form", passes.FORMS)
-    record = read_for_model(system, z, u, phase, R)
+    record = read_for_model(system, z, u, phase, R, times)
 
     def by_chandrasekhar() -> float:
         if record.own_phases() is not None:
@@ -61,7 +62,9 @@ def loglikelihood(
     def by_kalman(exact: ExactRecursion) -> float:
         return passes.forward(exact, exact.start(record.first), record, WHOLE | SCORE)
 
-    by_row = [keyword for keyword, value in {"phase": phase, "R": R}.items() if value is not None]
+    by_row = [
+        keyword for keyword, value in {"phase": phase, "R": R, "times": times}.items() if value is not None
+    ]
     if method == "chandrasekhar":
         if by_row:
             raise ModelError(

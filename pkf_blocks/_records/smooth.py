@@ -27,6 +27,7 @@ def smooth(
     *,
     phase: ArrayLike | None = None,
     R: Signal | None = None,
+    times: ArrayLike | None = None,
     covariances: bool = True,
     form: str = "auto",
     gate: float | None = None,
@@ -37,7 +38,7 @@ def smooth(
 
     Parameters
     ----------
-    model, z, u, x0, P0, phase, R, covariances, form, gate
+    model, z, u, x0, P0, phase, R, times, covariances, form, gate
         As for `estimate`.
 
     Returns
@@ -46,7 +47,7 @@ def smooth(
     """
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
 
-    record = read_for_model(system, z, u, phase, R)
+    record = read_for_model(system, z, u, phase, R, times)
 
     def work(exact: ExactRecursion) -> Smoothed:
         x, P, diffuse = passes.forward_backward(exact, record, covariances)

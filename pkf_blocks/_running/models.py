@@ -30,7 +30,9 @@ def _capabilities(model: PeriodicSystem) -> Capabilities:
 
 
 def _exact_capabilities(model: PeriodicSystem) -> Capabilities:
-    return capabilities(model)._replace(takes_phase=True, noise_width=0 if model.N.any() else model.noutputs)
+    return capabilities(model)._replace(
+        takes_phase=True, takes_times=True, noise_width=0 if model.N.any() else model.noutputs
+    )
 
 
 def noise_refusal() -> ModelError:

@@ -22,6 +22,7 @@ class Capabilities(NamedTuple):
     has_model: bool = False  # whether its steps are those of a model, so that dates must be evenly spaced
     takes_phase: bool = False  # whether it follows a sample's own phase, given after the inputs in a row of u
     noise_width: int = 0  # the channels of a sample's own R, given after that phase; 0 if it takes none
+    takes_times: bool = False  # whether `_sweep_timed` takes rows at their own times
     needs_u: bool = False  # false if u has no effect, so that it may be left out
     feeds_u: bool = False  # false if output[k] is known not to depend on u[k]
     lead: int = 0  # the steps by which its output is ahead of its input; negative for a delay
@@ -61,6 +62,7 @@ class Advancing(Reader, Protocol):
     _labels: tuple[list[str] | None, list[str] | None, list[str] | None]
     _members: tuple[Any, ...]
     _state: Array
+    _initial: Array
 
     # Its signals and its members.
 
@@ -98,6 +100,8 @@ class Advancing(Reader, Protocol):
     def _sweep(self, state: Array, z: Any, u: Any, out: Array, start: int = 0) -> None: ...
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None: ...
+
+    def _sweep_timed(self, state: Array, record: Any, out: Array) -> None: ...
 
     # Running it from compiled code.
 

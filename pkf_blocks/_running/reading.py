@@ -14,6 +14,7 @@ from systems._support.tables import Table, check_same, is_table, read_stack, rea
 from . import dates, row_inputs, samples
 from .models import ModelReader
 from .protocol import Advancing, Reader
+from .times import Times, matrices_at, plant_of, read_times
 
 
 class Record(NamedTuple):
@@ -25,6 +26,7 @@ class Record(NamedTuple):
     table: Table  # z as it came
     dated: bool = False  # whether its dates set the phases
     begun: Array | None = None  # a block's state, moved to the first date
+    times: Times | None = None  # the rows' own
     matrices: Callable[[slice], row_inputs.RowMatrices] | None = None  # of some rows, if they have their own
 
     @property
@@ -39,6 +41,8 @@ class Record(NamedTuple):
         be assigned back into it.
         """
         table = self.table
+        if self.times is not None and table.index is None:
+            return self.times.labels()[: len(self.z)]
         return table.rows if table.pandas and table.as_typed and not self.dated else table.index
 
     def start(self, block: Advancing) -> Array:
@@ -60,19 +64,41 @@ class Record(NamedTuple):
         own = self.own_phases()
         return ((self.first or 0) + np.arange(len(self.z))) % period if own is None else own
 
+    def at_times(self, model: PeriodicSystem, first: int) -> "Record":
+        """With the matrices of `model` for the intervals between its `times`, from the phase `first`."""
+        assert self.times is not None
+        own = self.own_phases()
+
+        def phases(rows: Any) -> Any:
+            return (first + rows) % model.period if own is None else own[rows]
+
+        return self._replace(matrices=matrices_at(model, self.times, phases))
+
 
 def read_record(
-    block: Advancing, z: Any, u: Any, phase: Any = None, R: Any = None, *, state: Array | None = None
+    block: Advancing,
+    z: Any,
+    u: Any,
+    phase: Any = None,
+    R: Any = None,
+    times: Any = None,
+    *,
+    state: Array | None = None,
 ) -> Record:
     """A record checked against the block, which takes its width from it if it has none.
 
     Its dates are checked against `state`, by default the block's own.
     """
-    return _read(block, z, u, phase, R, partial(_on_dates, block, state=state))
+    return _read(block, z, u, phase, R, times, partial(_on_dates, block, state=state))
 
 
-def read_for_model(model: PeriodicSystem, z: Any, u: Any, phase: Any = None, R: Any = None) -> Record:
-    """A record for the exact filter of `model`, from its start."""
+def read_for_model(
+    model: PeriodicSystem, z: Any, u: Any, phase: Any = None, R: Any = None, times: Any = None, ahead: int = 0
+) -> Record:
+    """A record for the exact filter of `model`, from its start. `times` may go on for the rows `ahead`."""
+    reader = ModelReader(model)
+    if times is not None:
+        plant_of(model, "times")
 
     def on_dates(record: Record, table: Table, phase: Any) -> tuple[Record, Any]:
         found = record_phases(table, model.calendar, {model.period}, given=phase is not None)
@@ -80,7 +106,8 @@ def read_for_model(model: PeriodicSystem, z: Any, u: Any, phase: Any = None, R: 
             return record, phase
         return record._replace(first=found.first, dated=True), found.each
 
-    return _read(ModelReader(model), z, u, phase, R, on_dates)
+    record = _read(reader, z, u, phase, R, times, on_dates, ahead)
+    return record if times is None else record.at_times(model, record.first or 0)
 
 
 def _read(
@@ -89,14 +116,25 @@ def _read(
     u: Any,
     phase: Any,
     R: Any,
+    times: Any,
     on_dates: Callable[[Record, Table, Any], tuple[Record, Any]],
+    ahead: int = 0,
 ) -> Record:
+    if times is not None and not reader._can.takes_times:
+        raise reader._refusal("times")
     table, inputs = read_tables(reader, z, u)
     record = _shaped(reader, table, inputs.values, many=False)
     for name, value in (("phase", phase), ("R", R)):
         if is_table(value):
             check_same(_timed(table, inputs), read_table(value, name, every_number=True))
-    if is_table(z) or is_table(u):
+    if times is not None:  # they replace whatever time the table has
+        if phase is None and reader._can.calendar is not None and reader._can.period > 1:
+            raise ModelError(
+                "The model has a calendar, which counts even steps, so with times= it cannot tell each row's "
+                "phase. Pass those as phase=."
+            )
+        record = record._replace(times=read_times(times, table, len(record.z), ahead))
+    elif is_table(z) or is_table(u):
         record, phase = on_dates(record, _timed(table, inputs), phase)
     return with_own(reader, record, phase, R)
 

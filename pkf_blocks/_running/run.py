@@ -7,21 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from systems import ModelError
+
 from . import dask, samples, threads
 from .protocol import Advancing
 from .reading import Record, labelled, read_many, read_record
 
 
-def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any, workers: int) -> Any:
+def run(block: Advancing, z: Any, u: Any, phase: Any, R: Any, times: Any, workers: int) -> Any:
     count = threads.count(workers)
-    if any(map(_is_lazy, (z, u, R))):
+    if any(map(_is_lazy, (z, u, R, times))):
+        if times is not None:
+            raise ModelError(
+                "times= cannot be used with Dask arrays. Call compute() on them, a piece at a time."
+            )
         return dask.run(block, z, u, phase, R)
     if block.ninputs is not None:
-        return _run(block, read_record(block, z, u, phase, R), count)
+        return _run(block, read_record(block, z, u, phase, R, times), count)
     if isinstance(z, Sized) and getattr(z, "shape", None) != () and not len(z):
         block = copy.deepcopy(block)  # [] says nothing of the width
     with block._tentative():
-        return _run(block, read_record(block, z, u, phase, R), count)
+        return _run(block, read_record(block, z, u, phase, R, times), count)
 
 
 def run_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any, workers: int) -> Any:
@@ -46,7 +52,10 @@ def run_many(block: Advancing, z: Any, u: Any, phase: Any, R: Any, workers: int)
 
 def _run(block: Advancing, record: Record, count: int) -> Any:
     state, out = record.start(block), np.empty((len(record.z), block.noutputs))
-    threads.sweep(block, state, record.z, record.u, out, count)
+    if record.times is None:
+        threads.sweep(block, state, record.z, record.u, out, count)
+    else:
+        block._sweep_timed(state, record, out)
     result = labelled(out, record, block)
     block._commit(state)
     return result
