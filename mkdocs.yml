@@ -53,6 +53,7 @@ nav:
       - backtests.md
       - scaling.md
   - Loops and export:
+      - servos.md
       - control-loops.md
       - c-export.md
       - gnuradio.md

@@ -17,6 +17,7 @@ PARTS = [
     "fitting",
     "riccati",
     "analysis",
+    "servos",
     "growth",
     "soak",
 ]

@@ -25,9 +25,11 @@ from ._fitting.periods import find_periods
 from ._hosts.bdsim import to_bdsim
 from ._hosts.c import to_c
 from ._hosts.gnuradio import to_gnuradio
-from ._hosts.loop import Loop, simulate_loop
+from ._hosts.loop import simulate_loop
+from ._hosts.loop_record import Loop
 from ._hosts.pathsim import to_pathsim
 from ._pipeline.channels import Dropout, Noise, RandomDelay
+from ._pipeline.controller import Controller
 from ._pipeline.gains import Gain, Output, Predictor
 from ._pipeline.linear import Linear
 from ._pipeline.parallel import Parallel
@@ -80,6 +82,7 @@ __all__ = [  # noqa: RUF022
     "fit",
     "backtest",
     # Loops and hosts
+    "Controller",
     "simulate_loop",
     "to_iosystem",
     "to_pathsim",

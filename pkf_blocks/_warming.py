@@ -6,7 +6,7 @@ from systems._support.levels import FIXED, GENERAL, side_by_side
 from ._core.block import Block
 from ._filters import passes
 from ._filters.kalman import KalmanFilter
-from ._kernels import arma, backward, chain, chandrasekhar, fir, glue, gradient, stationary, steady
+from ._kernels import arma, backward, chain, chandrasekhar, fir, glue, gradient, limits, stationary, steady
 
 
 def warm_up(block_or_model: Block | PeriodicSystem) -> None:
@@ -41,6 +41,7 @@ def _warm(block_or_model: Block | PeriodicSystem) -> None:
         block_or_model._warm_up()
     for kernel in (chain.chain, chain.loop):
         kernel.at().warm_up()
+    limits.clip.at(0, 0, 0).warm_up(GENERAL)  # for limits= in simulate_loop
     for part in block_or_model._parts() if isinstance(block_or_model, Block) else ():
         if isinstance(model := getattr(part, "model", None), PeriodicSystem) and model.ninputs:
             glue.affine.at(model.ninputs, part.noutputs, 0).warm_up(GENERAL)  # a regulator in simulate_loop

@@ -4,6 +4,7 @@ import numpy as np
 from oracle import changed, random_model
 
 import pkf_blocks as pkf
+from systems import lqr
 
 
 class Average(pkf.Block):
@@ -21,6 +22,11 @@ def delayable(model):
 
 def square():
     return random_model(11, n=2, m=2, r=0, cross=False, mask=False)
+
+
+def controller():
+    model = changed(random_model(13, r=1, mask=False), D=0)
+    return pkf.Controller(pkf.KalmanFilter(model), lqr(model, 1, 1), limits=(-0.3, 0.4))
 
 
 # Each takes a model with two outputs and no inputs, or for the filters any model, and takes two channels.
@@ -48,5 +54,6 @@ BLOCKS = FILTERS | {
     "noise": lambda _: pkf.Noise(np.eye(2), 1),
     "network": lambda model: pkf.RandomDelay(0.3, 1) >> pkf.Dropout(0.2, 2) >> pkf.KalmanFilter(model),
     "parallel": lambda model: pkf.Parallel(pkf.SteadyStateFilter(model), Average()),
+    "controller": lambda _: controller(),
     "user": lambda _: Average(),
 }

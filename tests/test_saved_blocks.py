@@ -10,11 +10,18 @@ from blocks import BLOCKS, FILTERS, Average, delayable
 from oracle import changed, random_model
 
 import pkf_blocks as pkf
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, PeriodicSystem, Regulator, Servo, servo
 
 MODEL, PLAIN = random_model(1), random_model(2, cross=False, mask=False)
 X0, P0 = [1, 2, 3], np.diag([4.0, 5, 6])
 HOLDS_CODE = ("function", "parallel", "user")
+
+
+def servo_controller():
+    """With a D, an offset, one limit, and weights whose period is twice the plant's."""
+    law = servo(random_model(14, r=1), 1, [1, 2, 3, 4, 5, 6], track=0, drift=0.1, frequencies=[0, 1])
+    return pkf.Controller(pkf.KalmanFilter(law.model, P0=1), law, limits=(None, 2), predictor=True)
+
 
 # With these, every argument of every block differs from its default somewhere.
 CASES = {key: build for key, build in BLOCKS.items() if key not in HOLDS_CODE} | {
@@ -41,6 +48,7 @@ CASES = {key: build for key, build in BLOCKS.items() if key not in HOLDS_CODE} |
     ),
     "rows": lambda _: pkf.Gain([1, -2]) >> pkf.Gain([1, 2, 3]) >> pkf.Noise([1, 2], 2**100),
     "together": lambda _: pkf.Dropout([0.2, 0.9, 0.5], 4, together=True) >> pkf.Unwrap(1, 0.5),
+    "servo": lambda _: servo_controller(),
     "nested": lambda model: pkf.Parallel(
         pkf.KalmanFilter(model) >> pkf.Output(model), pkf.Parallel(pkf.Delay(4), pkf.Gain(2) >> pkf.Delay(0))
     ),
@@ -75,6 +83,8 @@ def shown(block):
         value = None if name[0] == "_" or name in ("state", "design") else getattr(block, name)
         if name == "blocks":
             found[name] = [shown(member) for member in value]
+        elif isinstance(value, pkf.Block | Servo | Regulator):
+            found[name] = shown(value) if name == "estimator" else value.to_pandas().to_dict("split")
         elif isinstance(value, PeriodicSystem):
             found[name] = value._arguments()
         elif not callable(value):

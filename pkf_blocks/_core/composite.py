@@ -37,7 +37,7 @@ class Composite(Flexible):
 
     def __init__(self, units: Sequence[BlockBase], members: tuple[BlockBase, ...]) -> None:
         self._members = members
-        takers = [block for block in units if block.ncontrols]
+        takers = [block for block in self._given_u(units) if block.ncontrols]
         for block in takers:
             if block.ncontrols != takers[0].ncontrols:
                 raise ModelError(
@@ -94,6 +94,10 @@ class Composite(Flexible):
         """Whether `unit` gives its members, and is not one itself."""
         return False
 
+    def _given_u(self, units: Sequence[BlockBase]) -> Sequence[BlockBase]:
+        """The units to which the whole passes on its u."""
+        return units
+
     def _connect(self, units: Sequence[BlockBase], width: int | None) -> None:
         """Give the units, and the whole, every width that follows from theirs and that of z."""
         raise NotImplementedError
@@ -137,7 +141,7 @@ class Composite(Flexible):
         self._bare_labels = outputs
         if inputs and outputs:  # a host that connects by name would feed such an output back in
             outputs = [_with_hat(name) if name in inputs else name for name in outputs]
-        self._labels = (inputs, shared_labels(units, 1), outputs)
+        self._labels = (inputs, shared_labels(self._given_u(units), 1), outputs)
 
     def _split(self, state: Array) -> list[tuple[Any, Array]]:
         if self.ninputs is None or not self._slices:

@@ -15,7 +15,9 @@ from systems._support.linalg import Array
 from .._core.block import Block, Series
 from .._core.schedule import intervals_of
 from .._filters.kalman import KalmanFilter
+from .._pipeline.controller import Controller
 from . import c_source as source
+from .c_controller import controller_parts, with_step
 from .c_parts import Parts, check_count, once, parts_of, warn_if_too_vague_for_float
 from .c_tables import TYPES, harmless, table, wide
 
@@ -33,12 +35,14 @@ def to_c(
 
     A `KalmanFilter` or `SteadyStateFilter` also gets the halves ``name_correct(&s, z, u, out)`` and
     ``name_predict(&s, u)``. A `KalmanFilter` gets ``name_covariance(&s, P)`` and, unless its model has N,
-    ``name_stepR(&s, z, u, R, out)`` and ``name_correctR`` for a sample with its own noise.
+    ``name_stepR(&s, z, u, R, out)`` and ``name_correctR`` for a sample with its own noise. A `Controller` has
+    only whole steps, ``name_step(&s, z, r, u)``, from the samples and the reference to the plant's input.
 
     Parameters
     ----------
-    block : KalmanFilter, SteadyStateFilter, FIRFilter or Linear
-        Alone, or in a `Series` before any number of `Gain`, `Output`, `Select` and `Predictor`.
+    block : KalmanFilter, SteadyStateFilter, FIRFilter, Linear or Controller
+        Any but the last may stand in a `Series` before any number of `Gain`, `Output`, `Select` and
+        `Predictor`. A `Controller` must be built on one of the first two.
     name : str
         The prefix of every identifier: a letter, then up to 47 letters, digits and underscores.
     dtype : "double" or "float"
@@ -60,8 +64,11 @@ def to_c(
             f"got {name!r}."
         )
     read.choice(dtype, "dtype", tuple(TYPES))
-    members = block.blocks if isinstance(block, Series) else (block,)
-    parts = parts_of(members, block.ncontrols)
+    if controller := isinstance(block, Controller):
+        members, parts = block.blocks[:1], controller_parts(block, dtype)
+    else:
+        members = block.blocks if isinstance(block, Series) else (block,)
+        parts = parts_of(members, block.ncontrols)
     model = parts.model
     if dtype == "float" and isinstance(members[0], KalmanFilter):
         warn_if_too_vague_for_float(members[0])
@@ -81,13 +88,16 @@ def to_c(
         "float": dtype == "float",
     }
     arithmetic = (source.FLOAT if dtype == "float" else source.DOUBLE) * (model.nstates > 0)
-    text = source.OPENING + arithmetic + parts.text + source.CLOSING
+    text = source.OPENING + arithmetic + parts.text
+    text = (with_step(text) if controller else text) + source.CLOSING
     text = _indexed(_chosen(text, parts.conditions | {key for key in flags if flags[key]}), periodic, period)
 
-    estimates = len(members) == 1 and "linear" not in parts.conditions
+    estimates = not parts.conditions & {"tail", "linear"}
     out = "xhat" if estimates else "out"
     signals = {"z": block.input_labels, "u": block.control_labels}
     signals[out] = model.state_labels if estimates else block.output_labels
+    if controller:
+        signals = dict(zip("zru", signals.values(), strict=True))
     sizes = {"NSTATES": model.nstates, "NOUTPUTS": block.ninputs, "NINPUTS": block.ncontrols}
     sizes |= {"NRESULTS": block.noutputs, "PERIOD": period} | parts.sizes
     return Template(text.replace("$_", "${name}_")).substitute(

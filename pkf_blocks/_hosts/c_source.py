@@ -10,8 +10,9 @@ OPENING = """\
  *
 $signals
  *
- * A function that returns int gives $_OK, or refuses and leaves the state and $out as they were.
- * A channel of z that is not sampled in the current phase is never read. A null u means zero. @!linear
+ * A function that returns int gives $_OK, or refuses and leaves the state and the output as they were.
+ * A channel of z that is not sampled in the current phase is never read. A null u means zero. @!linear !controller
+ * A channel of z that is not sampled in the current phase is never read. @controller
  */
 #ifndef $_INCLUDED
 #define $_INCLUDED
@@ -163,7 +164,7 @@ static inline void $_report(long k, const $_real *x, const $_real *u, $_real *$o
     $_real result[$_NRESULTS]; @tail
     for (int i = 0; i < $_NRESULTS; i++) { @tail
         result[i] = $_bias[k][i]; @tail
-        for (int j = 0; u && j < $_NINPUTS; j++) result[i] += $_J[k][i][j] * u[j]; @tail controls
+        for (int j = 0; u && j < $_NINPUTS; j++) result[i] += $_J[k][i][j] * u[j]; @tail controls !controller
         result[i] = $_dot($_H[k][i], x, result[i]); @tail
     } @tail
     for (int i = 0; i < $_NRESULTS; i++) $out[i] = result[i]; @tail

@@ -1,7 +1,7 @@
 """Taking the steps of a closed loop: in machine code where its members have some, and else in Python."""
 
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,10 +21,36 @@ def plant_table(plant: PeriodicSystem) -> Array:
     return np.ascontiguousarray(np.hstack([part.reshape(plant.period, -1) for part in parts]))
 
 
-class Member:
-    """A block's place in the loop, and its state there. Called, it is a stage of the interpreted loop."""
+class Stretch(NamedTuple):
+    """Some steps of a loop, as the arguments of the kernel `loop` after its plan and its signals."""
 
-    def __init__(self, name: str, hosted: HostedBlock, source: slice, target: slice) -> None:
+    plant: Array
+    first: int
+    draws: Array
+    reference: Array
+    disturbance: Array
+    record: Array
+    n: int
+    m: int
+    r: int
+
+    def part(self, start: int, stop: int | None = None) -> "Stretch":
+        by_step = {
+            key: getattr(self, key)[start:stop] for key in ("draws", "reference", "disturbance", "record")
+        }
+        return self._replace(first=self.first + start, **by_step)
+
+
+class Member:
+    """A block's place in the loop, and its state there. Called, it is a stage of the interpreted loop.
+
+    Its known input is the plant's u, or the signal `known` if that is not empty.
+    """
+
+    def __init__(
+        self, name: str, hosted: HostedBlock, source: slice, target: slice, known: slice = stages.NO_SIGNAL
+    ) -> None:
+        self.known = known
         self.hosted, self.source, self.target, self.state = hosted, source, target, hosted.start.copy()
         self.error: ModelError | None = None
         self._name, self._unknown = name, np.zeros(hosted.block.ncontrols)
@@ -36,7 +62,7 @@ class Member:
     def __call__(self, z: Array, u: Array, out: Array, mode: int) -> int:
         try:
             if mode == CORRECT:
-                self.state, out[:] = self.hosted.begin(self.state, z, self._unknown)
+                self.state, out[:] = self.hosted.begin(self.state, z, u)
             else:
                 self.state = self.hosted.finish(self.state, z, u, self._unknown, self._loop)
         except ModelError as error:
@@ -45,13 +71,16 @@ class Member:
 
     def row(self) -> tuple[Any, ...]:
         ends = self.source.start, self.source.stop, self.target.start, self.target.stop
-        return self, *ends, self.hosted.block.ncontrols > 0, False, CORRECT, PREDICT * self.hosted.waits
+        modes, known = (CORRECT, PREDICT if self.hosted.waits else 0), (self.known.start, self.known.stop)
+        return self, *ends, self.hosted.block.ncontrols > 0, False, *modes, *known
 
     def modes(self, places: list[stages.Place]) -> list[tuple[int, int]] | None:
         """What each block inside does before u is known, and after. None if only Python can tell."""
         hosted, found = self.hosted, list[tuple[int, int]]()
+        if not hosted.waits:
+            return [(WHOLE, 0)] * len(places)
         predicting = None if hosted.predicting is None else hosted.stages[hosted.predicting][0]
-        for block, _, _ in places:
+        for block in (place.block for place in places):
             if predicting is not None:
                 found.append((REPORT_ONLY if block is predicting else 0, WHOLE))
                 predicting = None if block is predicting else predicting
@@ -66,22 +95,22 @@ class Member:
         return None if hosted.feeds_u else found
 
 
-def run_compiled(members: list[Member], signals: Array, arguments: tuple[Any, ...]) -> bool:
+def run_compiled(members: list[Member], signals: Array, stretch: Stretch) -> bool:
     """Take some steps in machine code. False, with nothing changed, if there is none or it meets a fault."""
     places, modes, states, free = list[stages.Place](), list[tuple[int, int]](), [], len(signals)
-    copies, steps = [member.state.copy() for member in members], len(arguments[2])
+    copies, steps = [member.state.copy() for member in members], len(stretch.draws)
     for member, state in zip(members, copies, strict=True):
         own = list[stages.Place]()
         free = member.hosted.block._lay_out(own, member.source.start, member.target.start, free)
         if (found := member.modes(own)) is None:
             return False
-        places, modes = places + own, modes + found
+        places, modes = places + [place._replace(known=member.known) for place in own], modes + found
         states += np.split(state, np.cumsum([place.block._state.size for place in own[:-1]], dtype=int))
     plan = stages.plan(places, states, steps, modes)
     if plan is None or loop.at().code() is None:
         return False
     room = np.concatenate([signals, np.zeros(free - len(signals))])
-    if loop(plan.rows, room, *arguments) < steps:
+    if loop(plan.rows, room, *stretch) < steps:
         return False
     signals[:] = room[: len(signals)]
     for member, state in zip(members, copies, strict=True):
@@ -89,12 +118,12 @@ def run_compiled(members: list[Member], signals: Array, arguments: tuple[Any, ..
     return True
 
 
-def run_interpreted(members: list[Member], signals: Array, arguments: tuple[Any, ...], left: int) -> None:
+def run_interpreted(members: list[Member], signals: Array, stretch: Stretch, left: int) -> None:
     """Take some of the `left` steps in Python, which can run any block and can say what went wrong."""
-    _, first, draws, _, n, m, _ = arguments
+    first, draws, n, m = stretch.first, stretch.draws, stretch.n, stretch.m
     start = time.perf_counter()
     with np.errstate(over="ignore", invalid="ignore"), planned(left):
-        taken = loop.function([member.row() for member in members], signals, *arguments)
+        taken = loop.function([member.row() for member in members], signals, *stretch)
     with planned(left / len(draws)):
         loop.at().spend(time.perf_counter() - start)
     if taken < len(draws):

@@ -7,17 +7,24 @@ from typing import Any
 
 import numpy as np
 
+from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
 from .._core.ports import Ports
 from .._pipeline.channels import Dropout, Noise
+from .._pipeline.controller import Controller
 
 _ALGEBRAIC = (
     "The block's output depends on u, and u changed after the tick. If u does not depend on that output, "
     'pass u="sampled". If it does, the loop is algebraic: only a filter at the head of the pipeline may '
     "have a D."
 )
+_SAMPLED_EARLY = "This simulator samples the plant before u changes, and the Controller's model has a D. "
+_NOT_ALONE = (
+    _SAMPLED_EARLY + "To allow for that, only Noise and Dropout may stand before it, and nothing after."
+)
+_NOT_LINEAR = _SAMPLED_EARLY + "That can be allowed for only in a linear model. Use simulate_loop."
 
 
 class Ticks:
@@ -26,12 +33,23 @@ class Ticks:
     def __init__(self, ports: Ports, u: str) -> None:
         self.ports, self._hosted = ports, ports.hosted
         held = read.choice(u, "u", ("held", "sampled")) == "held"
-        self._hosted.waits = held and self._hosted.block.ncontrols > 0
+        # A Controller's known input is the reference, which does not wait for its output.
+        controllers = [part for part in self._hosted.block._parts() if isinstance(part, Controller)]
+        self._hosted.waits = held and self._hosted.block.ncontrols > 0 and not controllers
         self._flag = len(ports.outputs)
         self._own = self._flag + 1 + len(ports.inputs)
         self.start = np.concatenate([np.zeros(self._own), self._hosted.start])
         # A shift of z passes through noise and losses unchanged, so they may stand before the filter.
         stages = [stage for stage in self._hosted.stages if not isinstance(stage[0], Noise | Dropout)]
+        self._controller: Any = None  # one whose plant has a D, with its place in the state
+        if any(controller.estimator._can.feeds_u for controller in controllers):
+            if [part for part, _ in stages] != controllers[:1] or controllers[0] is not self._hosted.stages[
+                -1
+            ][0]:
+                raise ModelError(_NOT_ALONE)
+            if not isinstance(getattr(controllers[0].estimator, "model", None), PeriodicSystem):
+                raise ModelError(_NOT_LINEAR)
+            self._controller = stages[0]
         self._filter: Any = None
         if stages and stages[0][0]._can.estimates and stages[0][0]._can.feeds_u:
             self._filter = stages.pop(0)
@@ -43,7 +61,13 @@ class Ticks:
     def tick(self, state: Array, values: Array) -> Array:
         """The state after a tick at which the inputs are `values`."""
         own = self.settle(state, values)[self._own :]
-        own, out = self._hosted.begin(own, *self.ports.split(values))
+        z, u = self.ports.split(values)
+        if self._controller is not None:
+            # As in `settle`. This controller acts on x[k|k-1], so its new output is known before z is taken.
+            part, place = self._controller
+            change = self._hosted.peek(own, z, u) - state[: part.noutputs]
+            z = z + part.estimator.model.D[part.estimator._phase(own[place])] @ change
+        own, out = self._hosted.begin(own, z, u)
         return np.concatenate([self.ports.join(out), [self._hosted.waits], values, own])
 
     def settle(self, state: Array, values: Array) -> Array:

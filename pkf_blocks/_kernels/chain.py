@@ -14,7 +14,7 @@ from systems._support.jit import IntegerMatrix, Matrix, Vector, llvm_inline, pri
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 
-from .codes import NOT_FINITE
+from .codes import NOT_FINITE, PAUSE
 from .primitives import accumulate, all_finite, copy, row, take, view, zero
 from .product import add
 from .views import View, data_of, size_of, view_at
@@ -25,8 +25,10 @@ SOURCE, TARGET = 1, 3  # signals
 INPUTS = 5  # whether the stage takes u
 EXTRAS = 6  # whether it takes a sample's own phase and noise
 EARLY, LATE = 7, 8  # in a loop, its modes before and after u is known; 0 to do nothing
-SIZES = 9
-TABLE, STATE, WORK = 12, 14, 16  # vectors
+# In a chain, EARLY is the stage's own mode, or 0 for the caller's.
+KNOWN = 9  # a signal that the stage takes in place of u, unless it is empty
+SIZES = 11
+TABLE, STATE, WORK = 14, 16, 18  # vectors
 
 _I64, _F64 = ir.IntType(64), ir.DoubleType()
 _ARGUMENT = types.float64[::1]
@@ -102,8 +104,13 @@ def chain(
         saved, at = take(spare, at, (len(state_of(stage)),))
         copy(saved, state_of(stage))
         start, end = 0 if stage[INPUTS] else r, len(u) if stage[EXTRAS] else r
-        known = view(u, start, (end - start,))
-        fault = invoke(stage, signal(signals, stage, SOURCE), known, signal(signals, stage, TARGET), mode)
+        own = signal(signals, stage, KNOWN)
+        known = own if len(own) else view(u, start, (end - start,))
+        source, target = signal(signals, stage, SOURCE), signal(signals, stage, TARGET)
+        if len(u) > r and len(own):
+            fault = PAUSE  # the sample's own phase or noise would not reach this stage
+        else:
+            fault = invoke(stage, source, known, target, stage[EARLY] if stage[EARLY] else mode)
         if fault:
             for j in range(i, -1, -1):
                 at -= len(state_of(plan[j]))
@@ -115,13 +122,14 @@ def chain(
 
 @kernel(seconds=1.5)
 def loop(
-    plan: IntegerMatrix, signals: Vector, plant: Matrix, first: int, draws: Matrix, record: Matrix,
-    n: int, m: int, r: int,
+    plan: IntegerMatrix, signals: Vector, plant: Matrix, first: int, draws: Matrix, reference: Matrix,
+    disturbance: Matrix, record: Matrix, n: int, m: int, r: int,
 ) -> int:  # fmt: skip
     """Close a loop from step `first`, with a row of normal `draws` for each step. Return the steps taken.
 
     A row of `plant` holds the transposes of the noise's factor, A, B, C and D, and the offset. The signals
-    begin with G w, v, x, z, u and the estimate, as a row of `record` does.
+    begin with G w, v, x, z, u and the estimate, as a row of `record` does, and go on with the reference.
+    That and the `disturbance`, which is added to u in the plant, have a row for each step, perhaps empty.
     """
     noise, at = take(signals, 0, (n + m,))
     x, at = take(signals, at, (n,))
@@ -139,14 +147,18 @@ def loop(
         add(n + m, noise, None, row(draws, t), Ft)
         add(m, z, view(phase, at, (m,)), x, Ct)
         accumulate(z, 1.0, v)
+        if disturbance.shape[1]:
+            add(m, z, z, row(disturbance, t), Dt)
+        copy(view(signals, len(result), (reference.shape[1],)), row(reference, t))
         zero(u)
         for moment in (EARLY, LATE):
             for i in range(len(plan)):
                 stage = plan[i]
+                own = signal(signals, stage, KNOWN)
                 if stage[moment] and invoke(
                     stage,
                     signal(signals, stage, SOURCE),
-                    view(u, 0, (r * stage[INPUTS],)),
+                    own if len(own) else view(u, 0, (r * stage[INPUTS],)),
                     signal(signals, stage, TARGET),
                     stage[moment],
                 ):
@@ -158,5 +170,7 @@ def loop(
                 copy(result, signals)
         add(n, x, w, view(result, n + m, (n,)), At)
         add(n, x, x, view(result, 2 * (n + m), (r,)), Bt)
+        if disturbance.shape[1]:
+            add(n, x, x, row(disturbance, t), Bt)
         k = k + 1 if k + 1 < len(plant) else 0
     return len(draws)

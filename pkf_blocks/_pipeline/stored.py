@@ -12,6 +12,7 @@ from .._core.block import Block, Series
 from .._core.fields import Damaged, Fields, Kind
 from .._kernels.glue import GAP_MARK
 from .channels import Channel, Dropout, Noise, RandomDelay
+from .controller import Controller
 from .gains import Gain, Output, Predictor
 from .glue import Glue
 from .linear import Linear, state_parts
@@ -116,9 +117,25 @@ def _pipeline(kind: type[Series] | type[Parallel]) -> Kind:
     )
 
 
+def _describe_controller(block: Controller) -> Meaning:
+    law = block.blocks[1]
+    arguments = {key: getattr(block, key) for key in ("estimator", "law", "limits", "predictor")}
+    return arguments | {"state": _read_phase(law, law.state)}
+
+
+def _build_controller(fields: Fields) -> Controller:
+    options = {"limits": fields["limits"], "predictor": fields.of("predictor", bool)}
+    block = Controller(fields["estimator"], fields["law"], **options)
+    law = block.blocks[1]
+    _write_phase(law, state := law.state, fields.part("state"))
+    law.state = state
+    return block
+
+
 KINDS: dict[type, Kind] = {
     Series: _pipeline(Series),
     Parallel: _pipeline(Parallel),
+    Controller: Kind("Controller", _describe_controller, _build_controller),
     Gain: _glue(Gain, lambda block: {"K": block._K}, "K"),
     Output: _glue(Output, lambda block: {"model": block.model}, "model"),
     Predictor: _glue(

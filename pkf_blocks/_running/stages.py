@@ -61,12 +61,17 @@ class Stage(NamedTuple):
         self.runner.warm_up(level)
 
 
+NO_SIGNAL = slice(0, 0)
+
+
 class Place(NamedTuple):
     """Where a block that has no members stands in a pipeline: its input and output among the signals."""
 
     block: Any
     source: slice
     target: slice
+    mode: int = 0  # if not 0, the part of its step that it takes here, whatever the pipeline is asked
+    known: slice = NO_SIGNAL  # if not empty, the signal that it takes in place of the pipeline's u
 
 
 class Plan(NamedTuple):
@@ -81,7 +86,7 @@ def plan(
 ) -> Plan | None:
     """For the next `steps` steps, on these states. None unless every block has machine code."""
     rows, kept = [], []
-    for (block, source, target), state, mode in zip(places, states, modes, strict=True):
+    for (block, source, target, _, known), state, mode in zip(places, states, modes, strict=True):
         stage = block._stage(state, steps)
         code: Code | None = stage and stage.runner.code()
         if code is None:
@@ -90,7 +95,7 @@ def plan(
         extras = block._can.takes_phase or block._can.noise_width > 0
         signals = source.start, source.stop, target.start, target.stop, block.ncontrols > 0, extras
         addresses = (number for v in vectors for number in (v.__array_interface__["data"][0], len(v)))
-        rows.append([code.address, *signals, *mode, *stage.sizes, *addresses])
+        rows.append([code.address, *signals, *mode, known.start, known.stop, *stage.sizes, *addresses])
         kept += [code, *vectors]
     return Plan(np.array(rows, np.int64), kept)
 
@@ -114,10 +119,10 @@ class Link(partial):  # type: ignore[type-arg]
 
 def link(places: Sequence[Place], r: int) -> Link | None:
     states = [place.block._state for place in places]
-    found = plan(places, states, 1024, [(0, 0)] * len(places))
+    found = plan(places, states, 1024, [(place.mode, 0) for place in places])
     if found is None or (code := chain.at().code()) is None:
         return None
-    signals = np.empty(max(place.target.stop for place in places))
+    signals = np.zeros(max(place.target.stop for place in places))
     quick = Link(code.entry, found.rows, signals, np.empty(sum(map(len, states))), r)
     quick.kept = found.kept
     return quick

@@ -17,12 +17,12 @@ from .._fitting import stored as fits
 from .._fitting.fit_result import Fit
 from .._pipeline import stored as glue
 from .._pipeline.signals import Function
-from . import models
+from . import laws, models
 from .archive import DTYPES, Archive, write
 
 Storable = PeriodicSystem | PeriodicARMA | Fit | Block
 
-KINDS: dict[type, Kind] = {**models.KINDS, **fits.KINDS, **filters.KINDS, **glue.KINDS}
+KINDS: dict[type, Kind] = {**models.KINDS, **fits.KINDS, **filters.KINDS, **glue.KINDS, **laws.KINDS}
 _BY_NAME = {kind.name: kind for kind in KINDS.values()}
 _DEEPEST = 16  # lists within the lists of one field
 
@@ -48,8 +48,10 @@ def save(obj: Storable, path: str | os.PathLike[str]) -> None:
             "Save the model that it came from, or convert it with systems.from_control."
         )
     target, packer = _path(path), _Packer()
-    for part in reversed(list(obj._parts())) if isinstance(obj, Block) else [obj]:
-        packer.value(part, "")  # members first, so that a deep pipeline needs no deep recursion
+    # Members first, so that a deep pipeline needs no deep recursion. A block may also have private ones.
+    members = [part for part in obj._parts() if type(part) in KINDS] if isinstance(obj, Block) else []
+    for part in [*reversed(members), obj]:
+        packer.value(part, "")
     write(target, {"objects": packer.objects}, packer.arrays)
 
 

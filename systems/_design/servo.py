@@ -141,7 +141,7 @@ def servo(
     track : label or index, or a list of them
         The outputs that are to equal r at every step, sampled or not.
     drift, frequencies, disturbed
-        The disturbances, as for `with_disturbance`.
+        The disturbances, as for `with_disturbance`. The default frequency, 0, is a constant load.
 
     Returns
     -------
