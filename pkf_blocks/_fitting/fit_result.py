@@ -19,7 +19,7 @@ from .._records.estimate import estimate
 from .._records.fitted import Fitted
 from .._records.forecast import forecast
 from .._records.likelihood import loglikelihood
-from .._records.results import Estimate, Forecast, Smoothed, half_width
+from .._records.results import Estimate, Forecast, Smoothed, half_width, whiteness_of
 from .._records.smooth import smooth
 from .._records.whiteness import Whiteness
 from .data import Data
@@ -134,7 +134,7 @@ class Fit(Fitted):
 
     def whiteness(self, lags: int = 10) -> Whiteness:
         """Test whether the innovations are white, with the fitted coefficients off the degrees of freedom."""
-        return self.estimate(covariances=False)._whiteness(lags, self._fitted)
+        return whiteness_of(self.estimate(covariances=False), lags, self._fitted)
 
     def summary(self) -> str:
         """The sample, the scores, how the search ended, and each estimate with its interval and p-value."""

@@ -60,11 +60,7 @@ class Estimate:
 
     def whiteness(self, lags: int = 10) -> Whiteness:
         """Test, phase by phase, whether the standardised innovations are white up to `lags`."""
-        return self._whiteness(lags, 0.0)
-
-    def _whiteness(self, lags: int, fitted: float) -> Whiteness:
-        phase = _phases(self._phase, self._model, len(self.x_filt))
-        return whiteness(self.standardized, self._model, read.integer(lags, "lags", 1), phase, fitted)
+        return whiteness_of(self, lags, 0.0)
 
     def plot(self, ax: Axes | None = None, kind: str = "estimate", *, states: Choice = None) -> Axes:
         """Draw on `ax`, or on new axes, and return the axes.
@@ -104,6 +100,12 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         return notebook.groups(f"Estimate: log-likelihood {self.loglik:.3f}", self._index, **self._groups())
+
+
+def whiteness_of(estimate: Estimate, lags: int, fitted: float) -> Whiteness:
+    """`Estimate.whiteness`, for a model of which `fitted` coefficients were fitted to the same record."""
+    model, phase = estimate._model, _phases(estimate._phase, estimate._model, len(estimate.x_filt))
+    return whiteness(estimate.standardized, model, read.integer(lags, "lags", 1), phase, fitted)
 
 
 @dataclass(frozen=True, eq=False)
