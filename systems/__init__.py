@@ -22,6 +22,8 @@ from ._forms.elimination import to_arma
 from ._forms.lifted import from_lifted, lifted_noise, to_lifted
 from ._model.simulation import Simulation
 from ._model.system import PeriodicSystem
+from ._nonlinear.model import NonlinearModel
+from ._nonlinear.orbit import Orbit, find_orbit
 from ._support.errors import ModelError, NoSteadyStateError
 from ._support.moves import moved
 
@@ -29,11 +31,13 @@ __all__ = [  # noqa: RUF022
     # Models
     "PeriodicSystem",
     "PeriodicARMA",
+    "NonlinearModel",
     "from_control",
     "multirate",
     "discretize",
     "interpolate",
     "linearize",
+    "find_orbit",
     "from_covariance",
     "seasonal",
     "with_random_delay",
@@ -75,6 +79,7 @@ __all__ = [  # noqa: RUF022
     "ErrorCovariance",
     "Simulation",
     "Floquet",
+    "Orbit",
     "FrequencyResponse",
     "Margins",
     # Errors

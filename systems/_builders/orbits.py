@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._equations import transition
+from .._equations.jacobians import Function, Jacobian
 from .._equations.paths import IntegrationError, follow, is_stiff, state_accuracy
 from .._model.arguments import read_intervals
 from .._model.origin import Origin
@@ -17,7 +18,6 @@ from .._support.errors import ModelError, check_size, warn
 from .._support.labels import aligned
 from .._support.linalg import Array, following
 from .continuous import PROBES, Matrices, repeat_fault
-from .jacobians import Function, Jacobian
 from .noise import Noise, Varying
 from .plants import check_options, labels_of
 from .sampling import check_finite, fastest_oscillation, sample_times
@@ -67,11 +67,7 @@ def linearize(
     PeriodicSystem
     """
     check_options(options, "B", "D", "intervals")
-    if not isinstance(plant, control.NonlinearIOSystem) or not plant.nstates:
-        raise ModelError(
-            f"plant must be a control.NonlinearIOSystem with states, not {plant!r}. Build it with "
-            "control.nlsys(update, output, states=..., inputs=..., outputs=...)."
-        )
+    check_plant(plant)
     n, r, discrete = plant.nstates, plant.ninputs or 0, plant.isdtime(strict=True)
     steps = _steps(plant, dt)
     orbit = read.per_channel(aligned(x, "x", plant.state_labels), "x", n)
@@ -116,6 +112,14 @@ def linearize(
     known |= {"dt": plant.dt if dt is None else steps[0]} if discrete else {"intervals": steps}
     model = PeriodicSystem(A, B, H[:, :, :n], H[:, :, n:], Q=Q, R=R, **known | options)
     return model if discrete else model._sampled_from(Origin(fastest=fastest_oscillation(J[:, :, :n], steps)))
+
+
+def check_plant(plant: object) -> None:
+    if not isinstance(plant, control.NonlinearIOSystem) or not plant.nstates:
+        raise ModelError(
+            f"plant must be a control.NonlinearIOSystem with states, not {plant!r}. Build it with "
+            "control.nlsys(update, output, states=..., inputs=..., outputs=...)."
+        )
 
 
 def _steps(plant: control.NonlinearIOSystem, dt: ArrayLike | None) -> Array:

@@ -299,7 +299,16 @@ class Periodic:
     """Marks a PeriodicSystem, for the layers that lie below it."""
 
 
+class Nonlinear:
+    """Marks a NonlinearModel likewise."""
+
+
 def check_model(model: T, name: str = "model") -> T:
+    if isinstance(model, Nonlinear):
+        raise ModelError(
+            f"{name} must be a PeriodicSystem, not a NonlinearModel. Filter it with ExtendedKalmanFilter or "
+            "UnscentedKalmanFilter, or make a linear model of it with systems.linearize."
+        )
     if not isinstance(model, Periodic):
         raise ModelError(
             f"{name} must be a PeriodicSystem, not a {type(model).__name__}. "

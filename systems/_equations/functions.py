@@ -1,0 +1,217 @@
+"""The update and output functions of a nonlinear plant: checked calls, and derivatives with respect to x."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._support.errors import ModelError
+from .._support.linalg import EPS, Array
+from .jacobians import Jacobian
+
+UserFunction = Callable[[float, Array, Array, Any], Any]  # of (t, x, u, params)
+Linearisation = Callable[[float, Array], tuple[Array, Array]]  # from (t, x) to the value and the Jacobian
+
+_STEP = 1e-4  # of a state's standard deviation: the step of its central difference
+_AGREEMENT = 1e-5  # of the differences with one shorter step, or else the steps are chosen by search
+_WRONG = 1e-3  # the relative error from which a given Jacobian is refused
+
+
+class PlantError(ModelError):
+    """A function of the plant failed. Whoever knows the row adds it with `in_row`."""
+
+    def in_row(self, row: int) -> ModelError:
+        error = ModelError(f"In row {row}, {self}")
+        error.__cause__ = self.__cause__
+        return error
+
+
+def wrapped(angle: Array) -> Array:
+    """The same angle between -pi and pi. One that is already there keeps every digit."""
+    return angle - 2 * np.pi * np.rint(angle / (2 * np.pi))
+
+
+class CheckedFunction:
+    """A user's function of (t, x, u, params), whose values must be finite and of one shape.
+
+    It is given copies, which it may change, and may return the same array every time.
+    """
+
+    def __init__(
+        self, function: UserFunction, params: Mapping[str, Any], shape: tuple[int, ...], name: str
+    ) -> None:
+        self.function, self.params, self.shape, self.name = function, params, shape, name
+        self._zeros = np.zeros(shape)
+
+    def at(self, t: float, x: Array, u: Array) -> Array:
+        try:
+            value = np.array(self.function(t, x.copy(), u.copy(), self.params))
+        except Exception as error:
+            raise self.fault(f"raised {type(error).__name__}: {error},", t, x) from error
+        if value.shape != self.shape or value.dtype.char != "d":
+            value = self._converted(value, t, x)
+        if not math.isfinite(np.vdot(value, value)) and not np.isfinite(value).all():
+            raise self.fault("returned NaN or infinity", t, x)
+        return value
+
+    def at_each(self, t: float, points: Array, u: Array) -> Array:
+        """The value at each row of `points`."""
+        function, params, array = self.function, self.params, np.array
+        try:
+            values = array([array(function(t, x, u.copy(), params)) for x in points.copy()])
+            usual = values.shape[1:] == self.shape and values.dtype.char == "d"
+            if usual and math.isfinite(np.vdot(values, values)):
+                return values
+        except Exception:  # `at` says what went wrong, and where
+            pass
+        return array([self.at(t, x, u) for x in points])
+
+    def fault(self, what: str, t: float, x: Array) -> PlantError:
+        own = getattr(self.function, "__name__", "")
+        name = f"{self.name} ({own})" if own.isidentifier() else self.name
+        state = np.array2string(x, precision=6, separator=", ", threshold=12, max_line_width=200)
+        return PlantError(f"{name} {what} at t = {t:.9g} and x = {state}.")
+
+    def _converted(self, value: Array, t: float, x: Array) -> Array:
+        if value.dtype.kind not in "fiub":
+            found = "complex numbers" if value.dtype.kind == "c" else repr(value.tolist())
+            raise self.fault(f"returned {found}, where real numbers are wanted,", t, x)
+        if value.squeeze().shape != self._zeros.squeeze().shape:
+            raise self.fault(f"returned shape {value.shape}, where {self.shape} is wanted,", t, x)
+        return value.astype(np.float64).reshape(self.shape)
+
+
+@lru_cache
+def _stencil(n: int) -> Array:
+    """In steps: the centre, both sides in each state, and both sides along a shorter slanted direction."""
+    slanted = np.cos(2.4 * np.arange(n) + 0.7) / 4
+    return np.vstack([np.zeros(n), np.eye(n), -np.eye(n), slanted, -slanted])
+
+
+class VectorFunction(CheckedFunction):
+    """The plant's f or h, with its Jacobian if the user gave one. `angles` are entries that may wrap."""
+
+    def __init__(
+        self,
+        function: UserFunction,
+        params: Mapping[str, Any],
+        size: int,
+        name: str,
+        jacobian: CheckedFunction | None = None,
+        angles: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__(function, params, (size,), name)
+        self.jacobian, self.angles = jacobian, list(angles)
+
+    def difference(self, a: Array, b: Array) -> Array:
+        """a - b for values of this function, or rows of them, with angles taken the short way round."""
+        difference = a - b
+        for i in self.angles:
+            difference[..., i] = wrapped(difference[..., i])
+        return difference
+
+    def linearised(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array]:
+        """The value and the Jacobian at x, whose covariance is P."""
+        if self.jacobian is None:
+            return self._differenced(t, x, u, np.sqrt(np.abs(P.diagonal())))[:2]
+        return self.at(t, x, u), self.jacobian.at(t, x, u)
+
+    def linearised_near(
+        self, t: float, x: Array, u: Array, deviations: Array
+    ) -> tuple[Array, Array, Linearisation]:
+        """The value and the Jacobian at x, and a function that gives them near x.
+
+        The states' standard `deviations` set the difference steps, so that units do not matter.
+        """
+        if (jacobian := self.jacobian) is None:
+            return self._differenced(t, x, u, deviations)
+
+        def given(t: float, x: Array) -> tuple[Array, Array]:
+            return self.at(t, x, u), jacobian.at(t, x, u)
+
+        return *given(t, x), given
+
+    def check_jacobian(self, t: float, x: Array, u: Array, deviations: Array, labels: list[str]) -> None:
+        """Refuse a given Jacobian with an entry that is wrong on both sides of x.
+
+        At x itself a wrong term often vanishes, as with a speed or an angle of zero, and a right one may
+        sit on a kink. Points at which a function fails are left for the filter to report, if it goes there.
+        """
+        if self.jacobian is None:
+            return
+        steps, aside, found = _steps(x, deviations), 0.3 * _stencil(len(x))[-1] * deviations, []
+        for point in (x + aside, x - aside, x):
+            with suppress(PlantError), np.errstate(all="ignore"):
+                given, (value, J, _) = (
+                    self.jacobian.at(t, point, u),
+                    self._differenced(t, point, u, deviations),
+                )
+                noise = _AGREEMENT * np.abs(J) @ steps + _round_off(value, J, point)
+                wrong = np.abs(given - J) > _WRONG * np.abs(J) + noise[:, None] / steps
+                found.append((wrong, given, J, point))
+            if len(found) == 2:
+                break
+        if found and (wrong := np.all([each[0] for each in found], axis=0)).any():
+            (i, j), (_, given, J, point) = np.argwhere(wrong)[0], found[0]
+            entry = (
+                f"its entry [{i}, {j}], the slope in {labels[j]}, is {given[i, j]:.6g}, not {J[i, j]:.6g},"
+            )
+            fault = self.jacobian.fault(f"disagrees with {self.name}: {entry}", t, point)
+            raise PlantError(f"{fault} Correct it, or leave jacobians out.")
+
+    @np.errstate(all="ignore")
+    def _differenced(
+        self, t: float, x: Array, u: Array, deviations: Array
+    ) -> tuple[Array, Array, Linearisation]:
+        n, steps = len(x), _steps(x, deviations)
+        shifts = _stencil(n) * steps
+
+        def central(points: Array, values: Array) -> Array:
+            ahead, behind = slice(1, n + 1), slice(n + 1, 2 * n + 1)
+            widths = points[ahead].diagonal() - points[behind].diagonal()  # as they were rounded
+            return self.difference(values[ahead], values[behind]).T / widths
+
+        def nearby(t: float, x: Array) -> tuple[Array, Array]:
+            values = self.at_each(t, points := x + shifts[:-2], u)
+            return values[0], central(points, values)
+
+        with suppress(PlantError):
+            values = self.at_each(t, points := x + shifts, u)
+            J = central(points, values)
+            miss = np.abs(self.difference(values[-2], values[-1]) - J @ (points[-2] - points[-1]))
+            if (miss <= _AGREEMENT * np.abs(J) @ steps + _round_off(values[0], J, x)).all():
+                return values[0], J, nearby
+        # The steps were too long for the curvature, as under a vague prior, or left the function's domain.
+        searched = self.searched(t, x, u)
+        return *searched(t, x), searched
+
+    def searched(self, t: float, x: Array, u: Array) -> Linearisation:
+        """Derivatives near x with a step that is searched for each entry: slow, and needing no scale."""
+        centre = self.at(t, x, u)
+
+        def unwrapped(t: float, point: Array) -> Array:
+            value = self.at(t, point, u)
+            return centre + self.difference(value, centre) if self.angles else value
+
+        jacobian = Jacobian(unwrapped, [(t, x)], np.abs(x))
+
+        def linearisation(t: float, x: Array) -> tuple[Array, Array]:
+            value, J = self.at(t, x, u), jacobian(t, x)
+            if not np.isfinite(J).all():
+                raise self.fault("has no derivative", t, x)
+            return value, J
+
+        return linearisation
+
+
+def _steps(x: Array, deviations: Array) -> Array:
+    """A state that is known to be exactly zero has no scale, and its derivatives hardly matter."""
+    steps = np.maximum(_STEP * deviations, 1e-9 * np.abs(x))
+    return steps if steps.all() else np.where(steps > 0, steps, 1e-6)
+
+
+def _round_off(value: Array, J: Array, x: Array) -> Array:
+    return 8 * EPS * (np.abs(value) + np.abs(J) @ np.abs(x))

@@ -1,0 +1,1 @@
+"""Nonlinear models, and the search for a periodic orbit."""
