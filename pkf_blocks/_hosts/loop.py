@@ -126,12 +126,17 @@ def simulate_loop(
     table, record = plant._once(plant_table), np.empty((min(steps, _MOST), sum(sizes)))
     for first in range(0, steps, _MOST):
         draws = rng.standard_normal((min(_MOST, steps - first), plant._noise_factor.shape[2]))
-        given = (np.array(signal[first : first + _MOST], order="C") for signal in (references, disturbances))
-        _take_steps(members, signals, Stretch(table, first, draws, *given, record, n, m, r), steps)
+        r_rows, d_rows = (
+            np.array(each[first : first + _MOST], order="C") for each in (references, disturbances)
+        )
+        _take_steps(members, signals, Stretch(table, first, draws, r_rows, d_rows, record, n, m, r), steps)
         for result, part in zip(results, columns, strict=True):
             samples.copy_columns(result[first : first + _MOST], record[: len(draws), part])
-    given = (np.array(signal) if signal.shape[1] else None for signal in (references, disturbances))
-    return Loop(x, z, u, xhat, w, v, plant, observer.block.output_labels, *given, bounds, servo)
+    reference, disturbance = (
+        np.array(each) if each.shape[1] else None for each in (references, disturbances)
+    )
+    labels = observer.block.output_labels
+    return Loop(x, z, u, xhat, w, v, plant, labels, reference, disturbance, bounds, servo)
 
 
 def _take_steps(members: list[Member], signals: Array, stretch: Stretch, total: int) -> None:
@@ -165,7 +170,7 @@ def _taken_apart(given: _Design) -> _Design:
     if given.predictor and not last.predictor:
         raise ModelError("controller is a Controller that acts on x[k|k]. Build it with predictor=True.")
     if given.limits is not None and not np.array_equal(
-        read_limits(given.limits, last.output_labels), last.limits
+        read_limits(given.limits, last.output_labels) or (), last.limits or ()
     ):
         raise ModelError("controller is a Controller, which must know the limits. Give them to it instead.")
     estimator = Series(*front, last.estimator) if front else last.estimator

@@ -137,7 +137,7 @@ def _joined(model: PeriodicSystem, disturbances: list[Disturbance]) -> tuple[Per
         labels += _labels(model.input_labels[item.input], item.frequency)[:width]
         first += width
     A[:, :n, n:] = model.B @ effect
-    changes = {
+    changes: dict[str, Any] = {
         "A": A,
         "B": padded(model.B, added, 0),
         "C": np.concatenate([model.C, model.D @ effect], axis=2),

@@ -6,8 +6,10 @@ logarithm, they bend well before that point, and the steps shorten until they no
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from .._support.linalg import Array, Complex, nonzero
@@ -19,7 +21,7 @@ _VISIBLE = 20.0  # a multiplier that is this many e-folds below the largest may 
 
 
 @np.errstate(all="ignore")
-def log_multipliers(A: Array | Complex) -> Complex:
+def log_multipliers(A: NDArray[Any]) -> Complex:
     """Logarithms of the eigenvalues of the formed product A[p-1] ... A[0], for a search that needs hundreds.
 
     A must be in a well-scaled basis, and multipliers far below the largest are round-off.
@@ -33,7 +35,7 @@ def log_multipliers(A: Array | Complex) -> Complex:
         sizes = nonzero(np.abs(A).max(axis=(1, 2)))
         A, log_scale = A / sizes[:, None, None], log_scale + np.log(sizes).sum()
     if not np.isfinite(A).all():
-        return np.full(A.shape[1], np.inf + 0j)
+        return np.full(A.shape[1], np.inf, np.complex128)
     return np.log(np.linalg.eigvals(A[0]) + 0j) + log_scale
 
 

@@ -5,6 +5,9 @@ They are those of Francis, "The linear multivariable regulator problem", for per
     x[k+1] = A[k] x[k] + B[k] v[k],    C[k] x[k] + D[k] v[k] = target[k],    x[p] = x[0]
 """
 
+import operator
+from functools import reduce
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -41,8 +44,8 @@ def holding_input(A: Array, B: Array, C: Array, D: Array, target: Array) -> Arra
         (C, place[:, output], place[:, x]),
         (D, place[:, output], place[:, v]),
     ]
-    constraints = sum(_scattered(*block, p * size) for block in blocks)
-    exact = constraints + constraints.T + _on_diagonal(_DAMPING, place[:, v], p * size)  # type: ignore[attr-defined]
+    constraints = reduce(operator.add, (_scattered(*block, p * size) for block in blocks))
+    exact = constraints + constraints.T + _on_diagonal(_DAMPING, place[:, v], p * size)
     damped = exact - _on_diagonal(_DAMPING, place[:, output], p * size)
     factors = splu(sparse.csc_matrix(damped), permc_spec="NATURAL")
 
