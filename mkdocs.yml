@@ -30,40 +30,46 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start here:
-      - tutorial-data.md
+  - Start:
+      - tutorial-filter.md
       - tutorial-control.md
+      - tutorial-data.md
       - coming-from.md
       - conventions.md
+      - glossary.md
   - Models:
       - design.md
       - plants.md
       - analysis.md
+      - servos.md
       - forms.md
-  - Filters:
+  - Filtering:
       - filters.md
       - measurements.md
+      - times.md
       - delays.md
-      - chandrasekhar.md
       - pipelines.md
+      - chandrasekhar.md
   - Data:
-      - dates.md
       - records.md
-      - fitting.md
+      - dates.md
       - backtests.md
+      - fitting.md
       - scaling.md
-  - Loops and export:
-      - servos.md
+  - Deploying:
       - control-loops.md
       - c-export.md
       - gnuradio.md
       - saving.md
+  - Explanation:
+      - numerics.md
+      - compilation.md
+      - performance.md
+      - papers.md
   - Reference:
       - api.md
       - systems.md
       - pkf_blocks.md
-      - performance.md
-      - compilation.md
       - limits.md
-      - papers.md
+  - Maintainers:
       - contributing.md

@@ -8,6 +8,7 @@ import sys
 PARTS = [
     "filters",
     "live",
+    "own_times",
     "first_calls",
     "scaling",
     "pipeline",
