@@ -14,6 +14,9 @@ from ._filters.kalman import KalmanFilter
 from ._filters.late import LateMeasurementFilter
 from ._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from ._filters.steady import SteadyStateFilter
+from ._fitting.auto.automatic import fit_auto
+from ._fitting.auto.outputs import AutoForecast, Components
+from ._fitting.auto.result import AutoFit
 from ._fitting.backtest_result import Backtest
 from ._fitting.backtests import backtest
 from ._fitting.correlations import PeriodicACF, periodic_acf
@@ -78,6 +81,7 @@ __all__ = [  # noqa: RUF022
     "forecast",
     "find_periods",
     "periodic_acf",
+    "fit_auto",
     "fit_parma",
     "fit",
     "backtest",
@@ -101,6 +105,9 @@ __all__ = [  # noqa: RUF022
     "Whiteness",
     "Fit",
     "ParmaFit",
+    "AutoFit",
+    "AutoForecast",
+    "Components",
     "PeriodicACF",
     "Backtest",
     "Loop",

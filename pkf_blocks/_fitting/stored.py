@@ -57,9 +57,9 @@ def record_from(fields: Fields, n: int, m: int, r: int) -> Data:
     )
 
 
-def _fit_fields(fit: Fit) -> dict[str, Any]:
+def estimate_fields(fit: Fit) -> dict[str, Any]:
+    """All but the model."""
     return {
-        "model": fit.model,
         "params": fit.params,
         "names": list(fit.names),
         "cov": fit.cov,
@@ -72,14 +72,14 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _fit_arguments(fields: Fields) -> dict[str, Any]:
-    model, k = fields.of("model", PeriodicSystem), len(fields.array("params", None))
+def estimate_arguments(fields: Fields, n: int, m: int, r: int) -> dict[str, Any]:
+    """The inverse of `estimate_fields`, for a model of these sizes."""
+    k = len(fields.array("params", None))
     if not np.isfinite(fields["params"]).all() or np.isnan(fields.of("loglik", float)):
         raise Damaged("params and loglik should be numbers")
     if (fields.array("cov", k, k).diagonal() < 0).any() or not fields.count("nobs", 2**53):
         raise Damaged("cov should have no negative variance, and nobs should be positive")
     return {
-        "model": model,
         "params": fields["params"],
         "names": tuple(fields.texts("names", k)),
         "cov": fields.array("cov", k, k),
@@ -87,11 +87,18 @@ def _fit_arguments(fields: Fields) -> dict[str, Any]:
         "nobs": fields.count("nobs", 2**53),
         "converged": fields.of("converged", bool),
         "message": fields.of("message", str),
-        "_data": None
-        if fields["record"] is None
-        else record_from(fields.part("record"), model.nstates, *model.D.shape[1:]),
+        "_data": None if fields["record"] is None else record_from(fields.part("record"), n, m, r),
         "_fitted": fields.of("fitted_coefficients", float),
     }
+
+
+def _fit_fields(fit: Fit) -> dict[str, Any]:
+    return {"model": fit.model} | estimate_fields(fit)
+
+
+def _fit_arguments(fields: Fields) -> dict[str, Any]:
+    model = fields.of("model", PeriodicSystem)
+    return {"model": model} | estimate_arguments(fields, model.nstates, *model.D.shape[1:])
 
 
 def _parma_fields(fit: ParmaFit) -> dict[str, Any]:

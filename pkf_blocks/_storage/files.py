@@ -14,15 +14,24 @@ from .._core.block import Block
 from .._core.fields import Damaged, Fields, Kind
 from .._filters import stored as filters
 from .._fitting import stored as fits
+from .._fitting.auto import stored as auto_fits
+from .._fitting.auto.result import AutoFit
 from .._fitting.fit_result import Fit
 from .._pipeline import stored as glue
 from .._pipeline.signals import Function
 from . import laws, models
 from .archive import DTYPES, Archive, write
 
-Storable = PeriodicSystem | PeriodicARMA | Fit | Block
+Storable = PeriodicSystem | PeriodicARMA | Fit | AutoFit | Block
 
-KINDS: dict[type, Kind] = {**models.KINDS, **fits.KINDS, **filters.KINDS, **glue.KINDS, **laws.KINDS}
+KINDS: dict[type, Kind] = {
+    **models.KINDS,
+    **fits.KINDS,
+    **auto_fits.KINDS,
+    **filters.KINDS,
+    **glue.KINDS,
+    **laws.KINDS,
+}
 _BY_NAME = {kind.name: kind for kind in KINDS.values()}
 _DEEPEST = 16  # lists within the lists of one field
 
@@ -34,7 +43,7 @@ def save(obj: Storable, path: str | os.PathLike[str]) -> None:
 
     Parameters
     ----------
-    obj : PeriodicSystem, PeriodicARMA, Fit, or a built-in block or pipeline
+    obj : PeriodicSystem, PeriodicARMA, Fit, AutoFit, or a built-in block or pipeline
         A block is saved with its running state, even between `correct` and `predict`. `Function`, and
         classes of your own, hold code and are refused.
     path : str or path

@@ -1,0 +1,1 @@
+"""`fit_auto`: a weighted set of structural models and periodic autoregressions of one series."""
