@@ -170,7 +170,7 @@ def test_closed_days_gaps_and_regressors(shop):
 
 
 def test_components(shop):
-    fit, past, _, X = shop
+    fit, past = shop[:2]
     close(fit.components().to_pandas().sum(axis=1, skipna=False).dropna(), past.dropna(), 1e-9)
     k = np.arange(120)
     trend, season = 10 + 0.2 * k, 3 * np.sin(np.pi * k / 6)
