@@ -40,7 +40,9 @@ from ._pipeline.signals import Delay, Function, Select, Unwrap
 from ._records.estimate import estimate
 from ._records.forecast import forecast
 from ._records.likelihood import loglikelihood
+from ._records.paths import Paths
 from ._records.results import Estimate, Forecast, Smoothed
+from ._records.sampling import sample_paths
 from ._records.smooth import smooth
 from ._records.whiteness import Whiteness
 from ._storage.files import load, save
@@ -79,6 +81,7 @@ __all__ = [  # noqa: RUF022
     "smooth",
     "loglikelihood",
     "forecast",
+    "sample_paths",
     "find_periods",
     "periodic_acf",
     "fit_auto",
@@ -102,6 +105,7 @@ __all__ = [  # noqa: RUF022
     "Estimate",
     "Smoothed",
     "Forecast",
+    "Paths",
     "Whiteness",
     "Fit",
     "ParmaFit",

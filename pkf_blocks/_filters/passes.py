@@ -216,17 +216,27 @@ class _Backward:
 
 
 def forward_backward(exact: ExactRecursion, record: Record, covariances: bool) -> Smoothing:
-    """Filter once, keeping the state between chunks; then filter each chunk again and go back through it.
-
-    The trace of one chunk stays in the cache, which costs less than storing that of the record.
-    """
-    chunks, state = _spans(exact, record, traced=True), exact.view(exact.start(record.first))
+    """The mean, and if asked the covariance, of each state given the whole record."""
+    state, later = exact.view(exact.start(record.first)), _Backward(exact, len(record.z), covariances)
     if covariances and exact.strict and state.diffuse_rows:  # P stays far above what smoothing will leave
         state.sqrt_steps_left = max(state.sqrt_steps_left, 2 * exact.sizes[0] + 32)
-    starts, later = [state.copy()], _Backward(exact, len(record.z), covariances)
+    traced_backward(exact, state.vector, record, later.through)
+    return Smoothing(later.x, later.P, later.diffuse)
+
+
+def traced_backward(
+    exact: ExactRecursion, vector: Array, record: Record, take: Callable[[slice, Traced, ExactState], None]
+) -> None:
+    """Give `take` the pieces of the trace from the last to the first, each with the state at its end.
+
+    This filters once, keeping the state between chunks, and then each chunk again. The trace of one chunk
+    stays in the cache, which costs less than storing that of the record.
+    """
+    chunks, state = _spans(exact, record, traced=True), exact.view(vector)
+    starts = [state.copy()]
 
     def onward(chunk: Chunk) -> None:
-        exact.advance(state.vector, chunk.z, chunk.u, later.x[chunk.rows], WHOLE, chunk.own)
+        exact.advance(vector, chunk.z, chunk.u, np.empty((len(chunk.z), exact.sizes[0])), WHOLE, chunk.own)
         starts.append(state.copy())
 
     def back(chunk: Chunk) -> None:
@@ -234,11 +244,10 @@ def forward_backward(exact: ExactRecursion, record: Record, covariances: bool) -
         trace = exact.trace(state.vector, chunk.z, chunk.u, WHOLE | TRACE_ROTATION, chunk.own)
         pieces = [(rows, piece, state.copy()) for rows, piece in trace]
         for rows, piece, after in reversed(pieces):
-            later.through(chunk.within_record(rows), piece, after)
+            take(chunk.within_record(rows), piece, after)
 
     _each(record, chunks[:-1], onward)
     _each(record, chunks[::-1], back)
-    return Smoothing(later.x, later.P, later.diffuse)
 
 
 def warm_up(model: PeriodicSystem) -> None:

@@ -32,13 +32,18 @@ class Forecaster(Generic[Result]):
         raise NotImplementedError
 
 
+def model_of(model: PeriodicSystem | Fitted) -> PeriodicSystem:
+    if isinstance(model, Forecaster):
+        raise ModelError("An AutoFit is a set of models. Use its components(), or pass one of its members.")
+    return model.model if isinstance(model, Fitted) else model
+
+
 def unpacked(
     model: PeriodicSystem | Fitted, z: Any, u: Any, x0: Any, P0: Any
 ) -> tuple[PeriodicSystem, Any, Any, Any]:
     """The model, u, x0 and P0."""
-    if isinstance(model, Forecaster):
-        raise ModelError("An AutoFit is a set of models. Use its components(), or pass one of its members.")
+    system = model_of(model)
     if not isinstance(model, Fitted):
-        return model, u, x0, P0
+        return system, u, x0, P0
     own = model._start()
-    return model.model, model._inputs(z, u), own[0] if x0 is None else x0, own[1] if P0 is None else P0
+    return system, model._inputs(z, u), own[0] if x0 is None else x0, own[1] if P0 is None else P0

@@ -184,7 +184,7 @@ class Smoothed:
             return pictures.states(ax, time, x, P, model.state_labels, "smoothed state", states)
         spread = None if self.z_cov is None else half_width(self.z_cov, level)
         what = "smoothed" if spread is None else f"smoothed, with {100 * level:g}% band"
-        readings, labels = None if self._z is None else (time[0], self._z), _titles(model, self._names)
+        readings, labels = None if self._z is None else (time[0], self._z), channel_titles(model, self._names)
         return pictures.channels(ax, time, self.z_smooth, spread, labels, what, channels, readings)
 
     def _groups(self, level: float | None) -> Groups:
@@ -265,7 +265,7 @@ class Forecast:
         index = self._past[-count:] if count and self._index is not None else None
         past = display.time_axis(index, lambda: _times(model, self._first - count, count))
         readings = (past[0], self._z[-count:]) if count and self._z is not None else None
-        what, labels = f"forecast, with {100 * level:g}% band", _titles(model, self._names)
+        what, labels = f"forecast, with {100 * level:g}% band", channel_titles(model, self._names)
         spread = half_width(self.cov, level)
         return pictures.channels(
             ax, time, self.mean, spread, labels, what, channels, readings, ls="-", lw=0.7
@@ -318,7 +318,7 @@ def _times(model: PeriodicSystem, first: int, steps: int) -> Array:
     return rounds * cycle[-1] + cycle[phase] + model._times(steps, phase)
 
 
-def _titles(model: PeriodicSystem, names: list[Any] | None) -> list[str]:
+def channel_titles(model: PeriodicSystem, names: list[Any] | None) -> list[str]:
     """The channels' names in the record, or else in the model."""
     given = names or [None] * model.noutputs
     return [

@@ -17,7 +17,7 @@ from systems._support.linalg import Array
 from systems._support.tables import following, read_table, with_inputs
 
 from ..._records.fitted import Forecaster
-from ..._records.forecast import split_inputs
+from ..._records.future import split_inputs
 from ..._records.smooth import smooth
 from ..data import Data, read_values, regression_inputs
 from ..fit_result import Fit
