@@ -181,7 +181,7 @@ def _on_day(months: Counts, day: Any) -> Counts:
 
 
 def _in_months(months: Counts, like: Stamps) -> Counts:
-    """A day in each month, by the first of the rules that give the most days of `like`."""
+    """A day in each month, by the rule that gives the most days of `like`, and its latest above all."""
     day = int(like.day_of_month.max())
 
     def weekday(days: Counts, roll: Any) -> Counts:
@@ -199,7 +199,9 @@ def _in_months(months: Counts, like: Stamps) -> Counts:
         lambda m: same_weekday(first_days(m + 1) - 7),
         lambda m: same_weekday(first_days(m) + min((day - 1) // 7, 3) * 7),
     )
-    return max(rules, key=lambda rule: (rule(like.months) == like.days).sum())(months)
+    right = [rule(like.months) == like.days for rule in rules]
+    votes = [(each[-13:].sum(), each.sum()) for each in right]
+    return rules[votes.index(max(votes))](months)
 
 
 def on_days_of_month(days: tuple[int, ...], step: int = 1) -> Frequency:

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -137,9 +138,9 @@ def _next_in_pandas(stamps: Stamps, steps: int) -> Stamps | None:
     """The stamps that the index's own frequency gives, on the local clock. Beyond 10,000 it is too slow."""
     if stamps.freq is not None and stamps.dated and (steps <= 10**4 or not as_frequency(stamps.freq, stamps)):
         with suppress(ValueError, OverflowError, NotImplementedError):  # beyond the dates of pandas
-            last = stamps[-1:].wall[0]
-            wall = sys.modules["pandas"].date_range(last, periods=steps + 1, freq=stamps.freq).to_numpy()
-            return Stamps.on_the_wall(wall[wall > last][:steps], stamps.zone)
+            last = sys.modules["pandas"].Timestamp(stamps[-1:].wall[0])
+            wall = np.array([time.asm8 for time in accumulate([stamps.freq] * steps, initial=last)])
+            return Stamps.on_the_wall(wall[1:].astype(stamps.instants.dtype), stamps.zone)
     return None
 
 
