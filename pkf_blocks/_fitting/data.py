@@ -44,7 +44,7 @@ class Data:
     @classmethod
     def of(cls, table: Table, z: Array, **more: Any) -> "Data":
         names = table.names and tuple(name if isinstance(name, str) else None for name in table.names)
-        return cls(z.copy(), index=table.index, names=names or None, **more)
+        return cls(z.copy(), index=table.readable_index, names=names or None, **more)
 
     def arguments(self) -> dict[str, Any]:
         """All but z, by name."""

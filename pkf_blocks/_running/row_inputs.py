@@ -9,6 +9,7 @@ import numpy as np
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support.columns import to_numpy
 from systems._support.labels import aligned
 from systems._support.linalg import Array
 from systems._support.tables import is_table, read_table
@@ -55,7 +56,7 @@ def one_phase(phase: Any, period: int, name: str = "phase") -> int:
 
 def phases(given: Any, steps: int, period: int, name: str = "phase") -> Any:
     """A whole number from 0 to period - 1 for each row."""
-    values = np.asarray(given.to_numpy() if hasattr(given, "to_numpy") else given)
+    values = to_numpy(given)
     values = values[:, 0] if values.shape == (steps, 1) else values
     if values.shape != (steps,):
         cure = "" if values.ndim else " For rows that count on from phase j, use (j + np.arange(T)) % period."

@@ -1,6 +1,7 @@
 """A column of any table library as a NumPy array. This is the one place where masks and nulls are read."""
 
 import sys
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,27 @@ def to_numpy(column: Any) -> Any:
             if column.dtype.kind in "iu" and not array.isna().any():  # floats would round large ones
                 return np.asarray(array, getattr(column.dtype, "numpy_dtype", None))
             return array.to_numpy(np.float64, na_value=np.nan)
-    if isinstance(column, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in column):
+    if isinstance(column, list | tuple) and _holds_masks(column):
         column = [None if item is np.ma.masked else to_numpy(item)[()] for item in column]
-    return _without_null_objects(np.asarray(column))
+    values = np.asanyarray(column.compute() if library == "dask" else column)
+    if isinstance(values, np.ma.MaskedArray):  # as from a NetCDF variable
+        return to_numpy(values)
+    return _without_null_objects(np.asarray(values))
+
+
+def _holds_masks(items: Any) -> bool:
+    """Whether a list, or any list within it, holds a masked array or value."""
+    while True:
+        kinds = set(map(type, items))
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+            return True
+        if not kinds or not kinds <= {list, tuple}:
+            return False
+        items = list(chain.from_iterable(items))
 
 
 def _with_gaps(values: Any, masked: Any) -> Any:
-    if not masked.any():
+    if values.dtype.names or not masked.any():  # records are read a field at a time
         return _without_null_objects(values)
     if values.dtype.kind in "Mm":
         return np.where(masked, np.array("NaT", values.dtype), values)

@@ -162,7 +162,8 @@ class Frequency:
     def __str__(self) -> str:
         if self.times or self.days:
             cycle = "month" if self.days else self.unit.replace("_", " ")
-            return f"{len(self.times or self.days) / self.steps[0]:g} times a {cycle}"
+            count = len(self.times or self.days) / self.steps[0]
+            return f"once a {cycle}" if count == 1 else f"{count:g} times a {cycle}"
         return " then ".join(map(self._word, self.steps))
 
     def _word(self, step: int) -> str:

@@ -79,6 +79,15 @@ def open_each_week(record: Stamps, others: Stamps) -> Any:
     return used | (passes < np.where(others.weekdays > 4, 1, 2))
 
 
+def moves_by_an_hour(stamps: Stamps) -> bool:
+    """Whether the times of day are those of the fullest day, and of the same day an hour earlier or later."""
+    times = stamps.time_within(DAY)
+    days, rows = np.unique(stamps.days, return_counts=True)
+    used, fullest = np.unique(times), times[stamps.days == days[rows.argmax()]]
+    moved = (np.union1d(fullest, (fullest + shift) % DAY) for shift in (-HOUR, HOUR))
+    return len(days) > 2 and len(used) > len(fullest) and any(np.array_equal(used, each) for each in moved)
+
+
 def _opening_hours(stamps: Stamps, periods: Collection[int]) -> Frequency | None:
     """The same times on each day that is used, if one of the `periods` is a whole number of such days."""
     times = tuple(np.unique(stamps.time_within(DAY)).tolist())
@@ -124,7 +133,8 @@ def break_in(stamps: Stamps, name: str, frequency: Frequency, row: int, other_cu
             problem += " (if the clocks changed then, give it a time zone with tz_localize)"
     return (
         f"The index of {name} {problem}. That would shift the phase of every later sample. Put it on a "
-        f"regular grid with {name}.asfreq or {name}.reindex, which make absent rows gaps; or, {other_cure}."
+        f"regular grid with {name}.asfreq or {name}.reindex, which make absent rows gaps; or, {other_cure}. "
+        f"{OWN_TIMES}"
     )
 
 

@@ -11,7 +11,7 @@ from ..dates import spacing
 from ..dates.calendars import Calendar, Grid, first_phase, read_period
 from ..dates.frequencies import Frequency, as_frequency
 from ..dates.seasons import CYCLES, SEASONS, Season, count_slots
-from ..dates.stamps import DAY, Stamps
+from ..dates.stamps import DAY, HOUR, WEEK, Stamps
 from ..dates.zones import Counts
 from ..errors import ModelError, warn
 from .records import Table
@@ -113,6 +113,11 @@ def fit_calendar(table: Table, period: object, *, given: bool = False) -> tuple[
         if problem := table.time.doubt or (stamps and spacing.disorder(stamps, table.name)):
             raise ModelError(problem)
         period = calendar_for(table, Season(period))
+        if stamps and stamps.zone_name == "UTC" and spacing.moves_by_an_hour(stamps):
+            warn(
+                f"{table.name} is in UTC, and its times of day move by an hour, as opening hours do at a clock "
+                "change. That mixes neighbouring slots. Convert it to its local time zone."
+            )
     p, season = read_period(period)
     phases = record_phases(table, season, {p}, given=given)
     if season is not None or given or not stamps or not stamps.dated or spacing.disorder(stamps, table.name):
@@ -235,12 +240,17 @@ def _irregularity(stamps: Stamps, name: str) -> str:
     if not len(odd):
         return ""
     cure = f"if each row is one step, pass {name}.reset_index(drop=True) or the values alone"
-    if frequency.unit == "business_day":
-        cure = f'if these are holidays, use the season "business_day"; or, {cure}'
-    elif stamps.dated and frequency.length <= DAY and np.diff(stamps.days)[odd].all():
-        seasons = '"time_of_week" or "time_of_day"' if frequency.length < DAY else '"time_of_week"'
-        cure = f"if these are closing times or holidays, use the season {seasons}; or, {cure}"
-    return f"{spacing.break_in(stamps, name, frequency, int(odd[0]), cure)} {spacing.OWN_TIMES}"
+    return spacing.break_in(stamps, name, frequency, int(odd[0]), _if_closed(stamps, frequency, odd) + cure)
+
+
+def _if_closed(stamps: Stamps, frequency: Frequency, odd: Counts) -> str:
+    """For a message, the season to use if the steps after the `odd` rows may be nights or holidays."""
+    if not stamps.dated or frequency.length > 1.5 * DAY or not np.diff(stamps.days)[odd].all():
+        return ""
+    if frequency.length < DAY:
+        return 'if these are closing times or holidays, use the season "time_of_day" or "time_of_week"; or, '
+    season = "business_day" if frequency.unit == "business_day" else "time_of_week"
+    return f'if these are holidays, use the season "{season}"; or, '
 
 
 def _breaks(stamps: Stamps, grid: Grid) -> Counts:
@@ -282,6 +292,14 @@ def _in_calendar(stamps: Stamps, name: str, calendar: Calendar) -> Phases:
 def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, breaks: Counts) -> str:
     """Why a record does not follow a calendar, given the rows that break with it."""
     row, wanted = int(breaks[0]) if len(breaks) else 0, grid.frequency
+    by_slots = isinstance(calendar, Season) and calendar.name in CYCLES
+    if by_slots and wanted.times and stamps.step > HOUR and not stamps.keeps_its_clock:
+        return (
+            f"The steps of {name} are in true time, so a clock change moves them off the slots of "
+            f"{calendar!r}. Use an integer period, or convert {name} to UTC before the fit."
+        )
+    if by_slots and stamps.step and WEEK % stamps.step:
+        return f"The step of {name} does not divide a day, so it has no slots in {calendar!r}. Resample {name}."
     own = spacing.frequency_of(stamps) or (spacing.usual_frequency(stamps)[0] if len(stamps) > 1 else None)
     # The mean step of a schedule with closing times says little, so there most rows must be out of step.
     comparable = 3 * len(breaks) > len(stamps) or not (wanted.times or wanted.weekmask != "1111100")
@@ -291,7 +309,7 @@ def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, breaks: C
             f"{name} has the frequency {own}, but the calendar {calendar!r} has {wanted}. "
             f"Resample {name}, or pass its values alone to count the rows from phase 0."
         )
-    if isinstance(calendar, Season) and calendar.name in CYCLES and not np.all(wanted.holds(stamps[[row]])):
+    if by_slots and not np.all(wanted.holds(stamps[[row]])):
         return (
             f"{name} has the stamp {stamps.text(row)}, which is in none of the {count_slots(wanted)} slots "
             f"of the calendar {calendar!r}. Drop that row, or move it onto a slot."
@@ -303,8 +321,8 @@ def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, breaks: C
         )
     frequency = grid.frequency.turned(int(grid.count(stamps[[row - 1]])[0][0]))
     cure = "if each row is one step, give phase="
-    if wanted.times and stamps.zone is not None and stamps.step:
-        cure = "since its steps ignore the clock changes, convert it to UTC before fitting"
+    if not by_slots and calendar != "business_day":
+        cure = _if_closed(stamps, wanted, breaks - 1) + cure
     return spacing.break_in(stamps, name, frequency, row - 1, cure)
 
 

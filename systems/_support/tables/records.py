@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import timedelta, timezone
 from functools import cached_property
 from typing import Any
 
@@ -60,6 +61,19 @@ class Table:
             return self.rows
         return as_index(self.stamps, self.time_label, self.rows is not None)
 
+    @property
+    def readable_index(self) -> Any:
+        """An `index` that can be read again as the same time.
+
+        Text may give each stamp its own offset from UTC, and a DatetimeIndex can hold only one.
+        """
+        stamps, index = self.stamps, self.index
+        if not (stamps and hasattr(index, "tz") and " or " in (stamps.zone_name or "")):
+            return index
+        zones = (timezone(timedelta(seconds=ahead)) for ahead in stamps.offsets.tolist())
+        local = [stamp.tz_convert(zone) for stamp, zone in zip(index, zones, strict=True)]
+        return sys.modules["pandas"].Index(local, object, name=index.name)
+
     def __len__(self) -> int:
         return len(self.values)
 
@@ -85,7 +99,7 @@ def is_table(data: Any) -> bool:
     if data is None or isinstance(data, np.ndarray):
         return data is not None and data.dtype.names is not None
     if isinstance(data, list | tuple) and not hasattr(data, "_fields"):
-        return is_named(next((row for row in data if row is not None), None))
+        return _is_row(next((row for row in data if row is not None), None))
     return library_of(data) in _LIBRARIES or is_named(data) or isinstance(data, Table) or is_pandas(data)
 
 
@@ -94,6 +108,11 @@ def is_named(sample: Any) -> bool:
     if isinstance(sample, tuple):
         return hasattr(sample, "_fields")
     return isinstance(sample, Mapping) and not hasattr(sample, "data_vars")
+
+
+def _is_row(sample: Any) -> bool:
+    """Whether `sample` is named, or is a row of a structured array."""
+    return is_named(sample) or (isinstance(sample, np.void | np.ma.mvoid) and bool(sample.dtype.names))
 
 
 def read_table(
@@ -149,7 +168,7 @@ def read_stack(data: Any, read: Callable[[Any], Table]) -> tuple[Any, list[Table
     if len(timed) == 1:
         series, *rest = (dim for dim in data.dims if dim != timed[0])
         data = data.transpose(series, timed[0], *rest)
-    first, values = read(data[0]), data.to_numpy()
+    first, values = read(data[0]), _without_fill_values(data).to_numpy()
     if data.ndim == 3 and first.names != (names := list(data.get_index(data.dims[2]))):
         values = values[..., [names.index(name) for name in first.names or ()]]
     return values, [first]
@@ -301,7 +320,7 @@ def columns_of(data: Any, name: str) -> list[Column]:
             )
         return columns
     if isinstance(data, list | tuple):
-        if not all(row is None or is_named(row) for row in data):
+        if not all(row is None or _is_row(row) for row in data):
             raise ModelError(f"{name} mixes rows with and without labels. Give all of them in one form.")
         rows = [{} if row is None else as_dict(row) for row in data]
         keys = dict.fromkeys(key for row in rows for key in row)
@@ -320,7 +339,9 @@ def _shape(column: Any) -> tuple[int, ...]:
 
 
 def as_dict(sample: Any) -> Mapping[Any, Any]:
-    return sample if isinstance(sample, Mapping) else dict(zip(sample._fields, sample, strict=True))
+    if isinstance(sample, Mapping):
+        return sample
+    return dict(zip(getattr(sample, "_fields", None) or sample.dtype.names, sample, strict=True))
 
 
 def _values(data: Any, columns: list[Column], kept: list[int], name: str) -> Any:
@@ -361,6 +382,12 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def _without_fill_values(array: Any) -> Any:
+    """A DataArray with NaN for the gaps that its attributes still mark, as in a file that was not decoded."""
+    marks = [mark for key in ("_FillValue", "missing_value") for mark in np.ravel(array.attrs.get(key, ()))]
+    return array.where(~array.isin(marks)) if marks else array
+
+
 def _from_xarray(data: Any, name: str, labels: Sequence[str]) -> Any:
     """A DataArray or a Dataset as a pandas object, with time along its rows."""
     whole = hasattr(data, "data_vars")
@@ -371,6 +398,7 @@ def _from_xarray(data: Any, name: str, labels: Sequence[str]) -> Any:
             f"{name} has the dimensions {list(data.dims)}, where time and at most the channels are wanted. "
             "Select one series with sel."
         )
+    data = data.map(_without_fill_values) if whole else _without_fill_values(data)
     timed = [c for c in data.coords.values() if c.ndim == 1 and c.dtype.kind in "Mm"]
     if len(timed) == 1 and timed[0].name not in data.dims:
         data = data.swap_dims({timed[0].dims[0]: timed[0].name})

@@ -131,22 +131,29 @@ def _looks_like_time(label: Any, column: Any) -> bool:
     cells = [cell for cell in to_numpy(column[:200]).tolist() if cell is not None and cell == cell]
     if len(cells) < 2:
         return False
-    if not all(isinstance(cell, int | float) for cell in cells):
-        texts = {str(cell).strip().title() for cell in cells}
-        dated = sum(
-            bool(re.search(r"\d", text) or month_number(text) or text[:3] in WEEKDAYS) for text in texts
-        )
-        return is_date_name(label) or 2 * dated > min(len(cells), 8)
-    values = np.array(cells, float)
+    if all(isinstance(cell, int | float) for cell in cells):
+        return _numbers_look_like_time(label, np.array(cells, float))
+    texts = [str(cell).strip().title() for cell in cells]
+    kinds = len(set(texts))
+    dated = sum(bool(re.search(r"\d", text) or month_number(text) or text[:3] in WEEKDAYS) for text in {*texts})
+    in_turn = 4 <= kinds < len(texts) and texts[kinds:] == texts[:-kinds]  # months in another language
+    return is_date_name(label) or in_turn or 2 * dated > min(len(cells), 8)
+
+
+def _numbers_look_like_time(label: Any, values: Any) -> bool:
     steps = np.diff(values)
     moves = steps[steps != 0]
-    if 1500 <= values.min() <= values.max() <= 2500 and len(moves) and 0 < moves.min() <= moves.max() <= 1:
-        return True  # years
-    if not len(moves) or (usual := np.median(moves)) <= 0 or not (len(moves) > 3 or is_time_name(label)):
+    if not len(moves):
         return False
-    even = np.abs(moves - usual) <= 0.01 * usual
-    numbers_the_rows = values[0] in (0, 1) and even.all() and len(moves) == len(steps)
-    return (even.mean() >= 0.7 and not numbers_the_rows) or (is_date_name(label) and not numbers_the_rows)
+    if 1500 <= values.min() <= values.max() <= 2500 and 0 < moves.min() <= moves.max() <= 1:  # years
+        return True
+    row_numbers = (steps == 1).all() and label is None and values[0] < 1000
+    if row_numbers or (values[0] in (0, 1) and np.allclose(steps, steps[0])):  # they count as we do
+        return False
+    if (usual := np.median(moves)) <= 0 or not (len(moves) > 3 or is_time_name(label)):
+        return False
+    tolerance = 0.11 if len(np.unique(moves)) <= 6 else 0.01  # months have 28 to 31 days
+    return is_date_name(label) or (np.abs(moves - usual) <= tolerance * usual).mean() >= 0.7
 
 
 def is_numeric(column: Any) -> bool:
