@@ -95,7 +95,9 @@ def draw(rng, offset, rows):
         start = (near + pd.Timedelta(hours=rng.choice([0, 10]))) - int(rng.integers(1, rows + STEPS)) * offset
         zone, unit = ZONES[rng.integers(len(ZONES))], str(rng.choice(["s", "ms", "us", "ns"]))
         try:  # without the first stamp, which pandas leaves at a closing time
-            index = pd.date_range(start, periods=rows + STEPS + 1, freq=offset, tz=zone, unit=unit, name="time")[1:]
+            index = pd.date_range(
+                start, periods=rows + STEPS + 1, freq=offset, tz=zone, unit=unit, name="time"
+            )[1:]
         except Exception:  # the unit is too coarse, or pandas stops at a time that the clock skips
             continue
         if index.is_unique and len(index) == rows + STEPS:

@@ -10,6 +10,7 @@ from systems._support.linalg import Array
 
 from .._core.block import Block, Series
 from .._core.fields import Damaged, Fields, Kind
+from .._core.stored_labels import keeping_labels
 from .._kernels.glue import GAP_MARK
 from .channels import Channel, Dropout, Noise, RandomDelay
 from .controller import Controller
@@ -172,3 +173,4 @@ KINDS: dict[type, Kind] = {
         _check_last,
     ),
 }
+KINDS |= {block: keeping_labels(KINDS[block]) for block in (Output, Predictor, Linear)}

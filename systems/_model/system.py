@@ -66,7 +66,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     calendar : str or (origin, freq), optional
         Ties phases to dates. Either phase 0 is at the date `origin` and a step is `freq`, such as "15min"
         or "MS"; or a season: "month", "quarter", "day_of_week", "business_day", "hour", "hour_of_week",
-        "day_of_year" or "week".
+        "day_of_year", "week", "time_of_day" or "time_of_week". The last two have p slots.
     intervals : (p,), optional
         The time from sample k to sample k + 1, for hosts that keep a clock. `discretize` sets it.
     name, inputs, outputs, states

@@ -122,8 +122,22 @@ def usual_frequency(stamps: Stamps) -> tuple[Frequency, Any]:
     return min(fits, key=lambda fit: len(fit[1]))
 
 
+def day_and_month_swapped(stamps: Stamps, name: str) -> str:
+    """The message for months such as 01/02/2020 that a reader took for days of January; "" for others."""
+    if not stamps.dated or (stamps.months % 12).any() or not np.ptp(stamps.months):
+        return ""
+    if stamps.day_of_month.max() != 12 or (np.diff(stamps.days) < 1).any():
+        return ""
+    return (
+        f"The index of {name} has only 1 to 12 January of each year, so the day and the month were probably "
+        "swapped when its file was read. State the format of the dates, as with dayfirst=True in pandas."
+    )
+
+
 def break_in(stamps: Stamps, name: str, frequency: Frequency, row: int, other_cure: str) -> str:
     """The message for a step, after `row`, that is not the first of `frequency`."""
+    if swapped := day_and_month_swapped(stamps, name):
+        return swapped
     before, after = stamps.text(row), stamps.text(row + 1)
     problem = f"goes from {before} to {after}, which is not its usual step"
     expected = frequency.after(stamps[max(row - 30, 0) : row + 30], np.array([1]), min(row, 30))

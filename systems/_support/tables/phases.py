@@ -115,8 +115,8 @@ def fit_calendar(table: Table, period: object, *, given: bool = False) -> tuple[
         period = calendar_for(table, Season(period))
         if stamps and stamps.zone_name == "UTC" and spacing.moves_by_an_hour(stamps):
             warn(
-                f"{table.name} is in UTC, and its times of day move by an hour, as opening hours do at a clock "
-                "change. That mixes neighbouring slots. Convert it to its local time zone."
+                f"{table.name} is in UTC, and its times of day move by an hour, as opening hours do at a "
+                "clock change. That mixes neighbouring slots. Convert it to its local time zone."
             )
     p, season = read_period(period)
     phases = record_phases(table, season, {p}, given=given)
@@ -211,9 +211,16 @@ def _nominal(stamps: Stamps) -> Frequency | None:
 def _counts_break(table: Table, periods: Collection[int]) -> bool:
     """Warn if numbers that seem to count time do not rise evenly. Returns whether it warned."""
     counts = table.time.counts
-    if counts is None or (row := spacing.uneven_row(counts := counts[~np.isnan(counts)], periods)) is None:
+    if counts is None:
         return False
     place = "time column" if table.time.columns else "index"
+    if (blank := np.isnan(counts)).any():
+        warn(
+            f"The {place} of {table.name} is empty in row {blank.argmax()}. If that row is a total, drop it."
+        )
+        return True
+    if (row := spacing.uneven_row(counts, periods)) is None:
+        return False
     warn(
         f"The {place} of {table.name} goes from {counts[row]:.10g} to {counts[row + 1]:.10g}, which is not a "
         "usual step forward. If it counts time, rows are missing, repeated or out of order, which shifts the "
@@ -299,13 +306,15 @@ def _misfit(stamps: Stamps, name: str, calendar: Calendar, grid: Grid, breaks: C
             f"{calendar!r}. Use an integer period, or convert {name} to UTC before the fit."
         )
     if by_slots and stamps.step and WEEK % stamps.step:
-        return f"The step of {name} does not divide a day, so it has no slots in {calendar!r}. Resample {name}."
+        return (
+            f"The step of {name} does not divide a day, so it has no slots in {calendar!r}. Resample {name}."
+        )
     own = spacing.frequency_of(stamps) or (spacing.usual_frequency(stamps)[0] if len(stamps) > 1 else None)
     # The mean step of a schedule with closing times says little, so there most rows must be out of step.
     comparable = 3 * len(breaks) > len(stamps) or not (wanted.times or wanted.weekmask != "1111100")
     differs = own and comparable and len(wanted.steps) == 1 and abs(np.log(own.length / wanted.length)) > 0.05
     if own and differs and (len(stamps) != 2 or own.length < wanted.length):
-        return (
+        return spacing.day_and_month_swapped(stamps, name) or (
             f"{name} has the frequency {own}, but the calendar {calendar!r} has {wanted}. "
             f"Resample {name}, or pass its values alone to count the rows from phase 0."
         )

@@ -211,6 +211,11 @@ def _check_separator(columns: list[Column], rows: Any, name: str) -> None:
     labels = [label for label, _ in columns] + (list(rows.names) if has_index else [])
     header = "".join(label for label in labels if isinstance(label, str))
     line = " ".join(map(str, rows[0] if rows.nlevels > 1 else rows[:1])) if has_index else ""
+    if header.count("\r") > 1 and not has_index and not len(columns[0][1]):
+        raise ModelError(
+            f"{name} has no rows, because the lines of its file end in a carriage return. State that line "
+            "end, as with polars.read_csv(file, eol_char='\\r')."
+        )
     for separator in ";\t|":
         if separator in header and not line:
             line = " ".join(str(cell) for cell in to_numpy(columns[0][1][:1]).tolist() if len(columns) == 1)
@@ -276,8 +281,8 @@ def _check_by_position(names: list[Any], name: str, labels: Sequence[str], other
         raise ModelError(
             f"{name} must have shape (T, {len(labels)}), but has the columns {names}, and none is among "
             f"{[getattr(label, 'column', label) for label in labels]}. Select the columns to use, or give "
-            "them those labels."
-            + (" If they came from a file, state its separator." if len(names) == 1 else "")
+            "them those labels. If they came from a file, state its separator, and skip any lines above its "
+            "header."
         )
     if not present and not foreign and (expected := _other_names(names, labels, name)):
         warn(

@@ -135,7 +135,9 @@ def _looks_like_time(label: Any, column: Any) -> bool:
         return _numbers_look_like_time(label, np.array(cells, float))
     texts = [str(cell).strip().title() for cell in cells]
     kinds = len(set(texts))
-    dated = sum(bool(re.search(r"\d", text) or month_number(text) or text[:3] in WEEKDAYS) for text in {*texts})
+    dated = sum(
+        bool(re.search(r"\d", text) or month_number(text) or text[:3] in WEEKDAYS) for text in {*texts}
+    )
     in_turn = 4 <= kinds < len(texts) and texts[kinds:] == texts[:-kinds]  # months in another language
     return is_date_name(label) or in_turn or 2 * dated > min(len(cells), 8)
 
@@ -281,4 +283,9 @@ def _in_number(label: Any, column: Any, place: int, what: str) -> Time:
             found = _dated(lambda n: n.astype("M8[M]"), [months], what)._replace(counts=values, sure=named)
     if found and not (found.stamps and np.isnat(found.stamps.instants[finite]).any()):
         return found._replace(columns=(place,))
-    return Time() if np.isinf(values).any() else Time(counts=values, columns=(place,), sure=False)
+    if not (text := np.isinf(values)).any():
+        return Time(counts=values, columns=(place,), sure=False)
+    if text.sum() > 2 or len(numbers) < 3 or not _mostly_moves(values):
+        return Time()
+    doubt = f"{what} counts time, but row {text.argmax()} is not a number. Correct or drop the row."
+    return Time(columns=(place,), doubt=doubt)
