@@ -157,6 +157,19 @@ def test_a_fit_with_dates_and_a_trend():
     close(paths.plot(states=0, count=1).lines[0].get_ydata(), paths.x[0, :, 0], 0)
 
 
+@pytest.mark.parametrize(
+    "index",
+    [
+        ["2001-10", "2001-11", "2001-12"],
+        pd.MultiIndex.from_product([[2001], [10, 11, 12]], names=["year", "month"]),
+    ],
+)
+def test_dates_in_other_forms_continue_as_timestamps(index):
+    model = PeriodicSystem(0.5, C=1, Q=1, R=1, calendar="month")
+    frame = pkf.sample_paths(model, pd.Series([1.0, 2.0, 3.0], index), count=1, steps=2).to_pandas()
+    assert frame.loc[0].index.tolist() == pd.date_range("2001-10", periods=5, freq="MS").tolist()
+
+
 def test_without_a_record_the_paths_are_simulations():
     model = PeriodicSystem([0.9, 0.5], C=1, Q=1, R=2)
     agree(moments(model, np.empty((0, 1)), steps=3), moments(model, np.full(3, np.nan)))

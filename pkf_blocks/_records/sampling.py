@@ -19,6 +19,7 @@ from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array, apply, diagonal, diagonal_matrix, factor, joint, whitening
+from systems._support.tables.records import as_index
 
 from .._filters import passes
 from .._filters.exact import ExactRecursion, Traced
@@ -84,6 +85,9 @@ def sample_paths(
         return sampler
 
     drawn = passes.run_with_sqrt_fallback(work, system, x0, P0, "sqrt")
+    if record.table.stamps is not None and type(past_index) is not type(future_index):
+        # Dates that came as text, or as years and months, are continued as timestamps.
+        past_index = as_index(record.table.stamps, None, not isinstance(future_index, np.ndarray))
     indexes = (past_index, future_index) if steps else (record.row_labels, None)
     return Paths(
         drawn.x, drawn.z, system, drawn.was_read, length, *indexes, record.first or 0, record.table.names
