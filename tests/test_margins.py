@@ -82,6 +82,13 @@ def test_a_loop_without_limits_of_gain(numerator, denominator, phase, period):
     assert_allclose(found.phase, phase)
 
 
+@pytest.mark.parametrize(("D", "high", "disk"), [([0.5, 2], np.inf, 6), (-0.5, 2, 2 / 3)])
+def test_a_loop_without_states(D, high, disk):
+    found = margins(PeriodicSystem(np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), D))
+    assert_allclose([*found.gain, found.phase, found.disk], [0, high, np.inf, disk])
+    plt.close(found.plot().figure)
+
+
 def check_against_a_scan(loop):
     found = margins(loop)
     (low, high), phase = found.gain, np.radians(found.phase)

@@ -1,6 +1,7 @@
 """An estimator, a law and limits as one block, from the samples to the plant's input."""
 
 from collections.abc import Sequence
+from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,21 @@ import numpy as np
 from systems import ModelError, Regulator, Servo
 from systems._support import arguments as read
 from systems._support.labels import check_order
+from systems._support.levels import planned
 from systems._support.linalg import Array
 
 from .._core.base import BlockBase
 from .._core.block import Block
 from .._core.composite import Composite, Labels
 from .._core.states import half_done
+from .._kernels.chain import chain
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
-from .._running import samples
+from .._running import samples, stages
 from .._running.protocol import Capabilities
 from .._running.stages import Place
 from .laws import Clip, FeedbackLaw, Limits, check_sizes, read_limits
+
+_RETRY = 32  # rows of a record after which machine code is looked for again
 
 
 class Controller(Composite, Block):
@@ -106,11 +111,25 @@ class Controller(Composite, Block):
     def _advance(self, state: Array, z: Array, u: Array, out: Array) -> None:
         if self._holds_sample(state):
             raise half_done()
+        link = None
         for t in range(len(z)):
+            if link is None and t % _RETRY == 1 and u.shape[1] == self.ncontrols:
+                link = self._link_to(state)
+            if link is not None and not link(z[t], u[t], out[t], WHOLE):
+                continue
+            link, start = None, perf_counter()  # after a fault the estimator may need another kernel
             try:
-                self._step(state, z[t : t + 1], u[t : t + 1], out[t : t + 1])
+                with planned(len(z) - t):
+                    self._step(state, z[t : t + 1], u[t : t + 1], out[t : t + 1])
+                    if t:
+                        chain.at().spend(perf_counter() - start)
             except samples.SampleError as error:
                 raise error.moved(t) from None
+
+    def _link_to(self, state: Array) -> stages.Link | None:
+        """The compiled step, on `state` in place of the block's own, if there is one yet."""
+        places, parts = self._places(), {id(block): part for block, part in self._split(state)}
+        return stages.link(places, self.ncontrols, [parts[id(place.block)] for place in places])
 
     def _step(self, state: Array, z: Array, r: Array, u: Array) -> None:
         """One row. That of r may go on with the sample's own phase and noise, which are for the estimator."""
@@ -141,8 +160,8 @@ class Controller(Composite, Block):
 def _check_parts(estimator: Any, law: Any, predictor: bool) -> None:
     if not (isinstance(estimator, Block) and estimator._can.recursive):
         raise ModelError(
-            "estimator must be a filter that has correct and predict, such as KalmanFilter(law.model), not a "
-            f"{type(estimator).__name__}. Put any other blocks before the controller, with >>."
+            "estimator must be a filter that has correct and predict, such as SteadyStateFilter(law.model), "
+            f"not a {type(estimator).__name__}. Put any other blocks before the controller, with >>."
         )
     if not isinstance(law, Servo | Regulator):
         raise ModelError(
@@ -151,8 +170,6 @@ def _check_parts(estimator: Any, law: Any, predictor: bool) -> None:
     check_sizes(law, "law", estimator.noutputs, estimator.ncontrols)
     read.common_dt(estimator.dt, law.model.dt)
     check_order(law.model.input_labels, estimator.control_labels)
-    if estimator._holds_sample(estimator.state):
-        raise half_done()
     if estimator._can.feeds_u and not predictor:
         raise ModelError(
             "The estimator's model has a D that is not zero, so z[k] depends on the u[k] that it decides: an "

@@ -17,6 +17,7 @@ Sample = ArrayLike | Mapping[str, float | None] | None
 Signal = ArrayLike | Mapping[str, ArrayLike]  # tables are array-like
 
 UNLABELLED = (np.ndarray, float, np.float64, int, type(None))
+_NUMBERS = (float, int)
 _FLOAT = np.dtype(np.float64)
 _CHUNK_VALUES = 2**18  # a chunk stays in the cache between the blocks of a pipeline
 _CHUNK_FLOPS = 1e9  # a kernel returns often enough for Ctrl-C to be noticed
@@ -46,6 +47,8 @@ def sample(value: Any, name: str, width: int | None) -> Array:
         return value.copy()
     if width == 1 and isinstance(value, float):
         return np.array([value])
+    if type(value) is list and len(value) == width and {*map(type, value)} == {float}:
+        return np.array(value)
     if value is None and width is not None:
         return np.full(width, np.nan)
     array = read.real(value, name)
@@ -106,6 +109,8 @@ def controls(u: Any, shape: tuple[int, ...], width: int, needed: bool, name: str
 
 def control(u: Any, width: int, needed: bool) -> Array:
     """The known input of one step, as a fresh (width,) array."""
+    if width == 1 and isinstance(u, _NUMBERS) and -1e308 < u < 1e308:
+        return np.array((u,), _FLOAT)
     if (u is None and not needed) or (width == 0 and not np.size(u)):
         return np.zeros(width)
     if width == 0 or is_no_input(u):

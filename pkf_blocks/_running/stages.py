@@ -117,8 +117,9 @@ class Link(partial):  # type: ignore[type-arg]
         return partial, (unlinked,)
 
 
-def link(places: Sequence[Place], r: int) -> Link | None:
-    states = [place.block._state for place in places]
+def link(places: Sequence[Place], r: int, states: Sequence[Array] | None = None) -> Link | None:
+    """It steps `states`, one for each place, which by default are the blocks' own."""
+    states = [place.block._state for place in places] if states is None else states
     found = plan(places, states, 1024, [(place.mode, 0) for place in places])
     if found is None or (code := chain.at().code()) is None:
         return None

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter
 
+from .._design.servo import Servo
 from .._equations.boundary import first_crossing, log_multipliers
 from .._equations.multipliers import describe, margin, product_eigenvalues, stable
 from .._model.system import PeriodicSystem
@@ -66,7 +67,7 @@ class _ClosedLoop:
 
     def gain_limit(self, direction: int, start: float) -> float:
         """The factor at which stability ends, going up (1) or down (-1) from exp(direction start)."""
-        marginal = abs(self.growth(math.exp(direction * _FARTHEST))) < 1e-6
+        marginal = self.A.size > 0 and abs(self.growth(math.exp(direction * _FARTHEST))) < 1e-6
         t = self.limit(direction, start, 14 if marginal else _FARTHEST)
         # As the gain tends to 0, a multiplier tends to each integrator of the loop, and as it tends to
         # infinity, to each zero on the circle. Round-off then crosses the circle where the loop does not.
@@ -174,6 +175,8 @@ def margins(loop: PeriodicSystem) -> Margins:
     Margins
         ``gain`` (low, high), ``phase`` in degrees and ``disk``, with ``plot()`` and ``to_pandas()``.
     """
+    if isinstance(loop, Servo):
+        raise ModelError("loop is a Servo. Pass its attribute loop, the open loop at the plant's input.")
     m, r = check_model(loop, "loop").shape
     if m != r or not m:
         raise ModelError(
