@@ -99,6 +99,14 @@ def test_after_warm_up_neither_a_step_nor_the_loop_returns_to_python(slow, monke
     close(slow.loop(None, controller).u, slow.u)
 
 
+def test_a_refused_record_names_its_row_and_changes_nothing(slow):
+    controller, z = slow.controller(), slow.y.copy()
+    z[41] = np.nan
+    with pytest.raises(ModelError, match=r"41"):
+        controller.run(z, slow.r)
+    close(controller.run(slow.y, slow.r), slow.u)
+
+
 @pytest.mark.parametrize("predictor", [False, True])
 def test_a_regulator_takes_no_reference(predictor):
     model = cart()[1]
@@ -129,11 +137,17 @@ def test_dates_and_phases_move_the_law_with_the_estimator():
     close([phased.step(z[0], 1, phase=2), *stepped(phased, z[1:], np.ones(5))], expected)
 
 
-def test_the_law_starts_in_the_phase_of_its_estimator():
+def test_the_law_follows_the_phase_of_its_estimator():
     case = Case("varying")
     whole, estimator = case.controller(), SteadyStateFilter(case.law.model)
     estimator.step(case.y[0], whole.step(case.y[0], case.r[0]))
     close(Controller(estimator, case.law, limits=LIMITS).run(case.y[1:], case.r[1:]), case.u[1:])
+    for take in (
+        lambda: [whole.step(z, r=r) for z, r in zip(case.y[:5], case.r, strict=False)],
+        lambda: whole.run(case.y[:5], case.r[:5]),
+    ):
+        whole.estimator.reset()
+        close(take(), case.u[:5])
 
 
 def test_nothing_winds_up_in_a_long_saturation():
@@ -315,6 +329,7 @@ def test_a_controller_refuses_an_algebraic_loop_and_other_laws():
     ("changes", "message"),
     [
         ({"reference": np.ones(4)}, r"reference must be constant.*\(5, 1\)"),
+        ({"reference": [[1], [1, 2]]}, "reference has rows of different shapes"),
         ({"reference": np.nan}, "reference"),
         ({"reference": np.sin}, "not a function"),
         ({"disturbance": np.ones((5, 2))}, "disturbance must be"),

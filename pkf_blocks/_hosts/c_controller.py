@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._pipeline.controller import Controller
+from .._pipeline.controller import Controller, law_of
 from .c_parts import Parts, parts_of
 from .c_tables import TYPES
 
@@ -45,7 +45,7 @@ static inline int $_step($_state *s, const $_real *z, const $_real *r, $_real *u
 
 def controller_parts(block: Controller, dtype: str) -> Parts:
     """Those of the estimator followed by the law, whose table J is the reference gain."""
-    parts = parts_of(block.blocks[:2], block.ncontrols)
+    parts = parts_of([block.estimator, law_of(block)], block.ncontrols)
     parts.kind += ", with a control law"
     parts.conditions |= {"controller", "controls"}
     if block.ncontrols:

@@ -69,7 +69,8 @@ def parts_of(blocks: Sequence[Block], ncontrols: int) -> Parts:
     else:
         raise ModelError(
             "block must be a KalmanFilter, SteadyStateFilter, FIRFilter or Linear, alone or followed by "
-            f"Gain, Output or Select, not a {type(head).__name__}. For a model, pass KalmanFilter(model)."
+            f"Gain, Output or Select, not a {type(head).__name__}. For a model, pass KalmanFilter(model). "
+            "A Controller is exported alone, and its estimator must be one of the first two."
         )
     if isinstance(head, Linear):
         # Its output is C x + D z + offset, so the maps go into those tables.

@@ -19,7 +19,7 @@ from systems._support.tables import read_table
 from .._core.block import Block, Series
 from .._core.hosted import HostedBlock
 from .._core.phases import check_start
-from .._pipeline.controller import Controller
+from .._pipeline.controller import Controller, law_of
 from .._pipeline.laws import Clip, FeedbackLaw, Limits, check_sizes, read_limits
 from .._running import samples
 from .loop_record import Loop
@@ -174,7 +174,7 @@ def _taken_apart(given: _Design) -> _Design:
     ):
         raise ModelError("controller is a Controller, which must know the limits. Give them to it instead.")
     estimator = Series(*front, last.estimator) if front else last.estimator
-    return _Design(estimator, last.law, last.limits, last.predictor, last.blocks[1])
+    return _Design(estimator, last.law, last.limits, last.predictor, law_of(last))
 
 
 def _by_step(value: Any, name: str, steps: int, labels: list[str]) -> Array:
@@ -182,7 +182,7 @@ def _by_step(value: Any, name: str, steps: int, labels: list[str]) -> Array:
     if callable(value):
         raise ModelError(f"{name} must be numbers, not a function. Pass its values at the {steps} steps.")
     width = len(labels)
-    table = read_table(value, name, labels) if np.ndim(value) == 2 else None
+    table = read_table(value, name, labels) if len(getattr(value, "shape", ())) == 2 else None
     array = read.finite(aligned(value, name, labels) if table is None else table.values, name)
     if width == 1 and array.shape == (steps,):
         array = array[:, None]

@@ -1,10 +1,12 @@
 """An estimator, a law and limits as one block, from the samples to the plant's input."""
 
+import math
 from collections.abc import Sequence
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from systems import ModelError, Regulator, Servo
 from systems._support import arguments as read
@@ -20,6 +22,7 @@ from .._kernels.chain import chain
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
 from .._running import samples, stages
 from .._running.protocol import Capabilities
+from .._running.samples import Sample
 from .._running.stages import Place
 from .laws import Clip, FeedbackLaw, Limits, check_sizes, read_limits
 
@@ -39,8 +42,7 @@ class Controller(Composite, Block):
     Parameters
     ----------
     estimator : a filter that has `correct` and `predict`
-        For a `Servo`, one built on its ``model``. It is not copied: from now on step and reset the
-        controller, which moves the estimator and the phase of the law together.
+        For a `Servo`, one built on its ``model``. It is not copied, so it moves when the controller does.
     law : Servo or Regulator
         The result of `systems.servo`, or of `systems.lqr`, which takes no r.
     limits : (low, high), optional
@@ -70,9 +72,31 @@ class Controller(Composite, Block):
         vars(self).update(estimator=estimator, law=law, predictor=predictor)  # which cannot be assigned
         self._limits = read_limits(limits, estimator.control_labels)
         feedback = FeedbackLaw(law)
-        feedback._enter(feedback._state, estimator._phase(estimator._state) % len(law.gain))
+        self._shared_period = math.gcd(estimator._can.period, len(law.gain))
         parts = [estimator, feedback] if self.limits is None else [estimator, feedback, Clip(*self.limits)]
         super().__init__(parts, tuple(parts))
+        law_of(self)
+
+    def step(  # type: ignore[override]
+        self, z: Sample, r: Sample = None, *, phase: int | None = None, R: ArrayLike | None = None
+    ) -> Array:
+        """Take the sample `z` and the reference `r`, and return the plant's input u as a fresh array.
+
+        `r` has a value for each tracked output, and is left out for a `Regulator`. Gaps, `phase` and `R` are
+        as for the estimator's own `step`.
+        """
+        if r is None and self.ncontrols:
+            raise ModelError(f"r is missing. Call step(z, r) with the reference {self.control_labels}.")
+        estimator, law = self._members[:2]
+        self._follow_phase(estimator._state, law._state)
+        return BlockBase.step(self, z, r, phase=phase, R=R)
+
+    def _follow_phase(self, filter_state: Array, law_state: Array) -> None:
+        """Put the law in the estimator's phase, if the user has stepped or reset the estimator by itself."""
+        if self._shared_period > 1 and (
+            behind := (filter_state.item(0) - law_state.item(0)) % self._shared_period
+        ):
+            law_state[0] = (law_state[0] + behind) % len(self.law.gain)
 
     @property
     def limits(self) -> tuple[Array, Array] | None:
@@ -134,6 +158,7 @@ class Controller(Composite, Block):
     def _step(self, state: Array, z: Array, r: Array, u: Array) -> None:
         """One row. That of r may go on with the sample's own phase and noise, which are for the estimator."""
         (estimator, filter_state), (law, law_state), *clips = self._split(state)
+        self._follow_phase(filter_state, law_state)
         xhat, own = np.empty((1, estimator.noutputs)), r[:, self.ncontrols :]
         halves = estimator._can.native_halves and not self.predictor
         unknown_u = np.hstack([np.zeros_like(u), own])
@@ -155,6 +180,13 @@ class Controller(Composite, Block):
 
     def _sweep_many(self, state: Array, z: Any, u: Any, out: Array, first: int = 0) -> None:
         BlockBase._sweep_many(self, state, z, u, out, first)
+
+
+def law_of(block: Controller) -> Block:
+    """The block that applies the law, in the phase of the estimator."""
+    estimator, law = block.blocks[:2]
+    block._follow_phase(estimator._state, law._state)
+    return law
 
 
 def _check_parts(estimator: Any, law: Any, predictor: bool) -> None:
