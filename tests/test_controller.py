@@ -16,6 +16,7 @@ from servos import PLANTS, RIPPLE, load, motor, textbook_loop, without_noise
 import pkf_blocks as pkf
 from pkf_blocks import Controller, KalmanFilter, SteadyStateFilter, simulate_loop
 from systems import ModelError, PeriodicSystem, lqr, multirate, servo
+from systems._support import levels
 
 STEPS, LIMITS = 60, (-1.1, 0.9)
 
@@ -84,19 +85,20 @@ def test_steps_and_runs_follow_the_equations(case, kind):
     close(controller.run(case.y, case.r), case.u)
 
 
-def test_every_level_gives_the_same_loop(slow, level):
-    close(stepped(slow.controller(), slow.y, slow.r), slow.u)
-    close(slow.loop(None, slow.controller()).u, slow.u)
+def test_interpreted_code_gives_the_same_loop(case):
+    with levels.pinned(levels.INTERPRETED):
+        close(stepped(case.controller(), case.y, case.r), case.u)
+        close(case.loop(None, case.controller()).u, case.u)
 
 
-def test_after_warm_up_neither_a_step_nor_the_loop_returns_to_python(slow, monkeypatch):
-    controller = slow.controller(KalmanFilter, P0="steady")
-    pkf.warm_up(controller)
-    first = controller.step(slow.y[0], slow.r[0])
-    monkeypatch.setattr(KalmanFilter, "_advance", None)
-    close([first, *stepped(controller, slow.y[1:], slow.r[1:])], slow.u)
-    controller.reset()
-    close(slow.loop(None, controller).u, slow.u)
+def test_once_compiled_neither_a_step_nor_the_loop_returns_to_python(slow, monkeypatch):
+    with levels.pinned(levels.GENERAL):
+        controller = slow.controller(KalmanFilter, P0="steady")
+        first = controller.step(slow.y[0], slow.r[0])
+        monkeypatch.setattr(KalmanFilter, "_advance", None)
+        close([first, *stepped(controller, slow.y[1:], slow.r[1:])], slow.u)
+        controller.reset()
+        close(slow.loop(None, controller).u, slow.u)
 
 
 def test_a_refused_record_names_its_row_and_changes_nothing(slow):

@@ -77,19 +77,27 @@ class Controller(Composite, Block):
         super().__init__(parts, tuple(parts))
         law_of(self)
 
-    def step(  # type: ignore[override]
-        self, z: Sample, r: Sample = None, *, phase: int | None = None, R: ArrayLike | None = None
+    def step(
+        self,
+        z: Sample,
+        u: Sample = None,
+        *,
+        r: Sample = None,
+        phase: int | None = None,
+        R: ArrayLike | None = None,
     ) -> Array:
-        """Take the sample `z` and the reference `r`, and return the plant's input u as a fresh array.
+        """``step(z, r)`` takes a sample and the reference, and returns the plant's input as a fresh array.
 
-        `r` has a value for each tracked output, and is left out for a `Regulator`. Gaps, `phase` and `R` are
-        as for the estimator's own `step`.
+        The reference stands in the place of `u`, or is named `r`. It has a value for each tracked output, and
+        is left out for a `Regulator`. Gaps, `phase` and `R` are as for the estimator's own `step`.
         """
-        if r is None and self.ncontrols:
+        if u is not None and r is not None:
+            raise ModelError("r is another name for a Controller's u. Give only one of them.")
+        reference = r if u is None else u
+        if reference is None and self.ncontrols:
             raise ModelError(f"r is missing. Call step(z, r) with the reference {self.control_labels}.")
-        estimator, law = self._members[:2]
-        self._follow_phase(estimator._state, law._state)
-        return BlockBase.step(self, z, r, phase=phase, R=R)
+        self._follow_phase(self.estimator._state, self._members[1]._state)
+        return BlockBase.step(self, z, reference, phase=phase, R=R)
 
     def _follow_phase(self, filter_state: Array, law_state: Array) -> None:
         """Put the law in the estimator's phase, if the user has stepped or reset the estimator by itself."""
