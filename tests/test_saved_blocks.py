@@ -121,7 +121,7 @@ def test_no_block_and_no_argument_is_forgotten(monkeypatch):
         watch(kind, kind.__init__)
     for build in CASES.values():
         build(MODEL)
-    assert not unused, "Add a case with these, and teach pkf_blocks/_storage to save it."
+    assert not unused, "Add a case with these, and teach the stored.py of its folder to save it."
 
 
 @pytest.mark.parametrize("steps", [0, 1, 8, 101])
