@@ -26,6 +26,7 @@ from .._running.samples import Sample
 from .._running.stages import Place
 from .laws import Clip, FeedbackLaw, Limits, check_sizes, read_limits
 
+_array, _block_step = np.array, BlockBase.step
 _RETRY = 32  # rows of a record after which machine code is looked for again
 
 
@@ -91,19 +92,25 @@ class Controller(Composite, Block):
         The reference stands in the place of `u`, or is named `r`. It has a value for each tracked output, and
         is left out for a `Regulator`. Gaps, `phase` and `R` are as for the estimator's own `step`.
         """
-        if u is not None and r is not None:
+        if r is None:
+            r = u
+        elif u is not None:
             raise ModelError("r is another name for a Controller's u. Give only one of them.")
-        reference = r if u is None else u
-        if reference is None and self.ncontrols:
+        # Each call that is saved here is a visible share of a compiled step.
+        if type(r) is float and self.ncontrols == 1:
+            r = _array((r,))
+        elif r is None and self.ncontrols:
             raise ModelError(f"r is missing. Call step(z, r) with the reference {self.control_labels}.")
-        self._follow_phase(self.estimator._state, self._members[1]._state)
-        return BlockBase.step(self, z, reference, phase=phase, R=R)
+        filter_state, law_state = self.estimator._state, self._members[1]._state
+        if self._shared_period > 1 and filter_state.item(0) != law_state.item(0):
+            self._follow_phase(filter_state, law_state)
+        if phase is None and R is None:
+            return _block_step(self, z, r)
+        return _block_step(self, z, r, phase=phase, R=R)
 
     def _follow_phase(self, filter_state: Array, law_state: Array) -> None:
         """Put the law in the estimator's phase, if the user has stepped or reset the estimator by itself."""
-        if self._shared_period > 1 and (
-            behind := (filter_state.item(0) - law_state.item(0)) % self._shared_period
-        ):
+        if self._shared_period > 1 and (behind := (filter_state[0] - law_state[0]) % self._shared_period):
             law_state[0] = (law_state[0] + behind) % len(self.law.gain)
 
     @property
