@@ -32,7 +32,13 @@ def with_noise(model, scale):
     return changed(model, R=np.exp(scale[0]) * model.R, outputs=["a", "b"], calendar=model.calendar)
 
 
+def controller(model):
+    plant = changed(model, B=np.ones((model.nstates, 1)), D=0, outputs=["a", "b"], calendar=model.calendar)
+    return pkf.Controller(pkf.KalmanFilter(plant), systems.lqr(plant, 1, 1))
+
+
 BLOCKS = {
+    "Controller": controller,
     "KalmanFilter": pkf.KalmanFilter,
     "SteadyStateFilter": pkf.SteadyStateFilter,
     "FIRFilter": lambda model: pkf.FIRFilter(model, 1e-6),

@@ -36,7 +36,7 @@ def log_multipliers(A: NDArray[Any]) -> Complex:
         A, log_scale = A / sizes[:, None, None], log_scale + np.log(sizes).sum()
     if not np.isfinite(A).all():
         return np.full(A.shape[1], np.inf, np.complex128)
-    return np.log(np.linalg.eigvals(A[0]) + 0j) + log_scale
+    return np.log(np.linalg.eigvals(A[0]).astype(np.complex128)) + log_scale
 
 
 def first_crossing(logarithms: Callable[[float], Complex], start: float, stop: float) -> float | None:
