@@ -15,6 +15,13 @@ settings.load_profile("seeded")
 
 LEVELS = {"interpreted": levels.INTERPRETED, "general": levels.GENERAL, "fixed": levels.FIXED, "auto": None}
 
+# The library's warnings are errors, and a test that expects one says so with pytest.warns. These tests stand
+# as they were released, so the start of the warning that each may meet is listed here.
+EXPECTED_WARNINGS = {
+    "test_skip_zeroes_one_innovation": 'With missing="skip", a lasting loss',
+    "test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns": "python-control ticks evenly",
+}
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -24,6 +31,12 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "fixed_where(**cases): the cases that also run at the fixed level")
+    config.addinivalue_line("filterwarnings", "error::UserWarning")
+
+
+def pytest_itemcollected(item):
+    if warning := EXPECTED_WARNINGS.get(getattr(item, "originalname", "")):
+        item.add_marker(pytest.mark.filterwarnings(f"ignore:{warning}"))
 
 
 def pytest_collection_modifyitems(config, items):

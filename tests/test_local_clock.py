@@ -103,7 +103,7 @@ def test_opening_hours_that_cannot_be_read():
     with pytest.warns(UserWarning) as caught:
         fitted(y.tz_convert("UTC"), "time_of_day")
     assert "its times of day move by an hour" in str(caught[0].message)
-    with pytest.raises(ModelError, match='closing times.*"time_of_day".*times=table.index'):
+    with pytest.raises(ModelError, match=r'closing times.*"time_of_day".*times=table\.index'):
         fitted(y, "hour")
     with pytest.raises(ModelError, match="missing the stamp 2023-02-02 12:00"):
         fitted(y.drop(y.index[9]), "time_of_day")
@@ -131,12 +131,13 @@ def test_a_year_and_a_week():
 
 
 MONTHS = pd.date_range("2000-04", periods=48, freq="MS")
+POLISH = np.array(["sty", "lut", "mar", "kwi", "maj", "cze", "lip", "sie", "wrz", "paź", "lis", "gru"])
 UNREAD = {
     "German": pd.MultiIndex.from_arrays([MONTHS.year, MONTHS.month], names=["Jahr", "Monat"]),
     "spreadsheet serials": (MONTHS - pd.Timestamp("1899-12-30")).days,
     "Unix time": pd.Index(MONTHS.as_unit("s").asi8),
     "short years": MONTHS.strftime("%b-%y"),
-    "Polish": pd.Index(np.array("sty lut mar kwi maj cze lip sie wrz paź lis gru".split())[MONTHS.month - 1]),
+    "Polish": pd.Index(POLISH[MONTHS.month - 1]),
     "intervals": pd.interval_range(MONTHS[0], periods=48, freq="MS"),
 }
 
