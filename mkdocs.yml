@@ -3,6 +3,10 @@ site_description: Periodic Kalman filters as compiled, composable blocks
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [style.css]
+markdown_extensions:
+  - pymdownx.highlight: {noclasses: true, pygments_style: friendly}
+  - pymdownx.superfences
 use_directory_urls: false
 hooks: [docs/hooks.py]
 exclude_docs: |
@@ -32,15 +36,15 @@ nav:
   - Home: index.md
   - Start:
       - tutorial-filter.md
-      - tutorial-control.md
-      - tutorial-data.md
-      - coming-from.md
+      - A controller: tutorial-control.md
+      - A forecast: tutorial-data.md
+      - Coming from other libraries: coming-from.md
       - conventions.md
       - glossary.md
   - Models:
-      - design.md
+      - Models and steady gains: design.md
       - plants.md
-      - analysis.md
+      - Analysis: analysis.md
       - servos.md
       - forms.md
   - Filtering:

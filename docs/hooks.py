@@ -32,6 +32,11 @@ def on_files(files, config):
     return files
 
 
+def on_page_content(html, page, config, files):
+    """A docstring announces its equations with two colons, of which Markdown should show one."""
+    return html.replace("::</p>", ":</p>")
+
+
 def on_page_markdown(markdown, page, config, files):
     """Links are written to work in the repository. On the site, a file outside docs/ is copied in."""
     folder = ROOT if page.file.src_uri == "index.md" else ROOT / "docs"
@@ -45,7 +50,7 @@ def on_page_markdown(markdown, page, config, files):
         elif path.is_relative_to(ROOT / "docs"):
             name = path.relative_to(ROOT / "docs").as_posix()
         elif path.is_file():
-            name = path.relative_to(ROOT).as_posix() + ".txt" * (path.suffix != ".png")
+            name = path.relative_to(ROOT).as_posix() + ("" if path.suffix == ".png" else ".txt")
             if name not in files.src_uris:
                 files.append(File.generated(config, name, abs_src_path=str(path)))
         else:
