@@ -36,7 +36,8 @@ def log_multipliers(A: NDArray[Any]) -> Complex:
         A, log_scale = A / sizes[:, None, None], log_scale + np.log(sizes).sum()
     if not np.isfinite(A).all():
         return np.full(A.shape[1], np.inf, np.complex128)
-    return np.log(np.linalg.eigvals(A[0]).astype(np.complex128)) + log_scale
+    values: Any = np.linalg.eigvals(A[0]) + 0j  # complex, so that a negative one has a logarithm
+    return np.log(values) + log_scale
 
 
 def first_crossing(logarithms: Callable[[float], Complex], start: float, stop: float) -> float | None:
