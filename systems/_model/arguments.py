@@ -4,6 +4,7 @@ import math
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import control
 import numpy as np
 
 from .._support import arguments as read
@@ -64,7 +65,7 @@ def read_arrays(
     A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, G: Any, N: Any, offset: Any, sampled: Any
 ) -> tuple[dict[str, Any], Sizes]:
     """The arguments that were given, each with a first axis of 1 or p, and the model's sizes."""
-    found = {"A": _scalar(A) if _is_finite_float(A) else read.square(A, "A")}
+    found = {"A": _scalar(A) if _is_number(A) else read.square(A, "A")}
     n, m, r = found["A"].shape[1], None, None
     if B is not None:
         found["B"] = _matrices(B, "B", n, None)
@@ -113,22 +114,37 @@ def _defaults(period: int, sizes: Sizes) -> dict[str, Any]:
 _shared_defaults = lru_cache(maxsize=32)(_defaults)
 
 
-def _is_finite_float(value: Any) -> bool:
-    return isinstance(value, float) and math.isfinite(value)
+def new_attributes(r: int, m: int, n: int) -> dict[str, Any]:
+    """What python-control's constructor gives a system of these sizes. Copying takes a tenth of its time."""
+    return {
+        key: value.copy() if type(value) is dict else value for key, value in _attributes(r, m, n).items()
+    }
+
+
+@lru_cache(maxsize=32)
+def _attributes(r: int, m: int, n: int) -> dict[str, Any]:
+    def unused(*arguments: Any) -> None:
+        pass
+
+    return vars(control.NonlinearIOSystem(unused, unused, inputs=r, outputs=m, states=n, name="blank"))
+
+
+def _is_number(value: Any) -> bool:
+    return (isinstance(value, float) or (type(value) is int and abs(value) < 2**53)) and math.isfinite(value)
 
 
 def _scalar(value: float) -> Array:
-    return np.array(value, ndmin=3)
+    return np.array(value, float, ndmin=3)
 
 
 def _matrices(value: Any, name: str, rows: int | None, columns: int | None) -> Array:
-    if _is_finite_float(value) and rows in (1, None) and columns in (1, None):
+    if _is_number(value) and rows in (1, None) and columns in (1, None):
         return _scalar(value)
     return read.matrices(value, name, rows, columns)
 
 
 def _covariances(value: Any, name: str, size: int) -> Array:
-    if size == 1 and _is_finite_float(value) and value > 0:
+    if size == 1 and _is_number(value) and value > 0:
         return _scalar(value)
     if type(value) is np.ndarray and value.ndim == 3 and value.shape[1:] == (size, size):
         return spread(read.covariances(compact(value), name, size), len(value))

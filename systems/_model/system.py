@@ -22,7 +22,7 @@ from .._support.labels import Labels, read_labels
 from .._support.linalg import Array, diagonal, diagonal_matrix, factor, frozen, joint, nonzero, symmetric
 from .._support.stacks import compact, spread, stored
 from .._support.transfer import as_state_space
-from .arguments import defaults, in_label_order, read_arrays, read_intervals
+from .arguments import defaults, in_label_order, new_attributes, read_arrays, read_intervals
 from .clock import Clock
 from .connections import connect
 from .hooks import ConstantHooks
@@ -92,6 +92,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
     sampled: NDArray[np.bool_]
     calendar: Calendar | None
     intervals: Array | None
+    _derived: dict[Callable[..., Any], Any]
     _origin = Origin()
 
     def __init__(
@@ -140,16 +141,20 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
             dt = dt if type(dt) is int else step  # python-control refuses NumPy's scalars
         if name is not None and (not isinstance(name, str) or "." in name):
             raise ModelError(f"name must be a string without a dot; got {name!r}.")
-        super().__init__(
-            self._next_state,
-            self._measure,
-            inputs=read_labels(inputs, "inputs", r),
-            outputs=read_labels(outputs, "outputs", m),
-            states=read_labels(states, "states", n),
+        own.update(
+            new_attributes(r, m, n),
+            updfcn=self._next_state,
+            outfcn=self._measure,
             dt=dt,
-            name=name,
+            name=self._name_or_default(name),
         )
-        self._derived: dict[Callable[..., Any], Any] = {}
+        if inputs is not None:
+            self.set_inputs(read_labels(inputs, "inputs", r))
+        if outputs is not None:
+            self.set_outputs(read_labels(outputs, "outputs", m))
+        if states is not None:
+            self.set_states(read_labels(states, "states", n))
+        own["_derived"] = {}
 
     def __setattr__(self, key: str, value: Any) -> None:
         if key in _FIXED and "_derived" in self.__dict__ and value is not getattr(self, key):
