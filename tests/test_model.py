@@ -219,6 +219,14 @@ def test_model_in_a_python_control_interconnection():
     close(response(loop, r), expected)
 
 
+def test_a_model_has_the_attributes_that_python_control_would_give_it():
+    first, second = (PeriodicSystem(np.eye(3), np.ones((3, 1)), np.ones((2, 3)), dt=0.5) for _ in range(2))
+    first.update_names(outputs=["a", "b"]), first.params.update(gain=2)
+    options = {"inputs": 1, "outputs": 2, "states": 3, "dt": 0.5, "name": second.name}
+    expected = vars(control.NonlinearIOSystem(second.updfcn, second.outfcn, **options))
+    assert {key: getattr(second, key) for key in expected} == expected and first.name != second.name
+
+
 def test_a_matrix_that_is_the_same_in_every_phase_is_stored_once(tmp_path):
     A, C = np.diag([0.5, 0.2]), np.eye(2)
     plant = PeriodicSystem(A, np.ones((2, 1)), C, Q=np.eye(2), R=np.eye(2), N=0.1 * np.eye(2))

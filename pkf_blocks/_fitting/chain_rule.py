@@ -33,12 +33,20 @@ class ChainRuleObjective(Objective):
         self._x, self._flat, self.tangents = x, first.flat, np.zeros((len(x), len(first.flat)))
         self._last: tuple[bytes, bytes, float, Array | None] = (b"", b"", np.nan, None)
         self._difference(x, first.flat, np.arange(len(x)))
+        self._probed: tuple[Array, Array] | None = None  # a point, and steps that are feasible both ways
+
+    def is_feasible(self, x: Array) -> bool:
+        """A point between those of the last Hessian's differences is taken to be, without a trial."""
+        if self._probed is not None and np.abs((x - self._probed[0]) / self._probed[1]).sum() <= 1:
+            return True
+        return super().is_feasible(x)
 
     def _flat_matrices(self, x: Array) -> Array | None:
         """The matrices as one vector. Notes which entries of F = [C; A] vary: their gradient is costly."""
         if (model := self._matrices(x)) is None:
             return None
-        self._F_varies |= (model.F != self._first.F).any(axis=0)
+        if model.F.tobytes() != self._first.F.tobytes():
+            self._F_varies |= (model.F != self._first.F).any(axis=0)
         return model.flat
 
     def _score(self, x: Array) -> tuple[float, Array | None]:
@@ -64,9 +72,11 @@ class ChainRuleObjective(Objective):
 
     def _update_tangents(self, x: Array, flat: Array) -> None:
         """Predict the matrices at x from the tangents, and recompute those behind any wrong entry."""
+        if flat is self._flat:
+            return
         step, size = x - self._x, np.abs(self.tangents)
-        linear, allowed = step @ self.tangents, 1e-6 * (np.abs(step) @ size)
-        wrong = np.flatnonzero(np.abs(flat - self._flat - linear) > allowed + 8 * EPS * np.abs(flat))
+        linear, allowed = step.dot(self.tangents), 1e-6 * np.abs(step).dot(size)
+        (wrong,) = (np.abs(flat - self._flat - linear) > allowed + 8 * EPS * np.abs(flat)).nonzero()
         if len(wrong):  # try an exponential next: its tangent grows by the same factor as its value
             factors = flat[wrong] / self._flat[wrong]
             exponential = np.abs(np.log(factors) * self._flat[wrong] - linear[wrong]) < allowed[wrong]
@@ -82,7 +92,7 @@ class ChainRuleObjective(Objective):
         if (flat := self._flat_matrices(x)) is not None:
             self._update_tangents(x, flat)
         value, gradient = self._score(x)
-        return value, np.zeros(len(free)) if gradient is None else (self.tangents @ gradient)[free]
+        return value, np.zeros(len(free)) if gradient is None else self.tangents.dot(gradient)[free]
 
     def approximate_information(self, x: Array) -> Array:
         """The information by one-sided differences of the gradient, as if `build` were linear."""
@@ -110,7 +120,7 @@ class ChainRuleObjective(Objective):
         moving = self._F_varies.tobytes()
         assert flat is not None and gradient is not None
         tangents, gradient_tangents, increments = np.empty((3, size, len(flat)))
-        steps, second_order = np.empty(size), np.zeros((size, size))
+        steps, second_order, is_two_sided = np.empty(size), np.zeros((size, size)), [False] * size
 
         def probe(i: int, step: float) -> Array | None:
             """The changes in the matrices and in the gradient."""
@@ -120,6 +130,7 @@ class ChainRuleObjective(Objective):
         def change(i: int, step: float) -> float:
             step = (x[i] + step) - x[i]
             near, far = probe(i, step), probe(i, -step)
+            is_two_sided[i] = near is not None and far is not None
             if near is not None and far is not None:
                 first, second = (near - far) / 2, near[0] + far[0]
             else:
@@ -144,6 +155,7 @@ class ChainRuleObjective(Objective):
             second_order[i, j] = second_order[j, i] = mixed / (steps[i] * steps[j])
         self._x, self._flat, self.tangents[known] = x, flat, tangents[known]
         self._last = x.tobytes(), moving, value, gradient
+        self._probed = (x, steps) if all(is_two_sided) else None
         return tangents @ gradient, -symmetric(tangents @ gradient_tangents.T) - second_order
 
     def _interacting(

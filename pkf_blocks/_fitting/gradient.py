@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dtrtri
 
 from systems import PeriodicSystem
 from systems._support.linalg import Array, diagonal, factor
+from systems._support.stacks import compact
 
 from .._kernels import gradient as kernels
 from .._kernels import stationary
@@ -46,10 +47,13 @@ class Matrices(NamedTuple):
 
     @classmethod
     def of(cls, model: PeriodicSystem, own_R: bool = True) -> "Matrices":
-        (p, m, r), G = model.D.shape, model.G
+        (p, m, r), G = model.D.shape, compact(model.G)
         _, F, J, H, _ = out = cls.over(None, p, G.shape[1], m, r)
-        F[:, :m], F[:, m:], J[:, m:, m:], J[:, m:, :m] = model.C, model.A, G @ model.Q @ G.mT, G @ model.N
-        J[:, :m, :m], J[:, :m, m:], H[:, :m, r] = model.R if own_R else 0, J[:, m:, :m].mT, model.offset
+        F[:, :m], F[:, m:], H[:, :m, r] = model.C, model.A, model.offset
+        J[:, :m, :m], J[:, m:, m:] = model.R if own_R else 0, G @ compact(model.Q) @ G.mT
+        if np.count_nonzero(model.N):
+            J[:, m:, :m] = cross = G @ model.N
+            J[:, :m, m:] = cross.mT
         if r:
             H[:, :m, :r], H[:, m:, :r] = model.D, model.B
         return out
@@ -126,7 +130,7 @@ class Likelihood:
         self._trace = [np.zeros((length, *shape)) for shape in ((m, w), (m, q), (n, w), (n, n))]
         self._entries = np.empty((q * n, 2))  # where the kernels list the entries of F that are not zero
         self._selected: dict[bytes, tuple[Indices, Indices, Array, Array]] = {}
-        self._above = ~np.tri(w, dtype=bool)
+        self._above, self._identity = 1.0 - np.tri(w), np.eye(w)
         self._U = np.diag(np.append(prior.precision, 0.0))
 
     def _select(self, moving: bool | NDArray[np.bool_]) -> tuple[Indices, Indices, Array, Array]:
@@ -172,13 +176,12 @@ class Likelihood:
         U, mix = state[2], None
         total += U[-1, -1]
         if w > 1:  # integrate b out: add the log determinant of its information
-            pivots = U.diagonal()[:-1]
-            if not (pivots > _UNDETERMINED * (pivots @ (U * self._above)[:-1, :-1] ** 2)).all():
+            pivots, above = U.diagonal().tolist()[:-1], U * self._above
+            explained = U.diagonal().dot(above * above).tolist()
+            if not all(pivot > _UNDETERMINED * part for pivot, part in zip(pivots, explained, strict=False)):
                 return -np.inf, None
-            total += np.log(pivots).sum()
-            mix = dtrtri(U * self._above, unitdiag=1)[0]
-            mix.flat[:: w + 1] = 1.0
-            mix[:, :-1] /= np.sqrt(pivots)
+            total += sum(map(math.log, pivots))
+            mix = dtrtri(above + self._identity, unitdiag=1)[0] / np.sqrt([*pivots, 1.0])
         if not math.isfinite(total):
             return -np.inf, None
         if not slope:
@@ -191,7 +194,8 @@ class Likelihood:
                 self._forward(model, stretch, start, *kept)
             (z, u, _, phase, dz), (errors, links), (columns, xs, Ps) = stretch, self._trace[:2], kept
             if mix is not None:
-                errors, xs = ((part.reshape(-1, w) @ mix).reshape(part.shape) for part in (errors, xs))
+                errors = errors.reshape(-1, w).dot(mix).reshape(errors.shape)
+                xs = xs.reshape(-1, w).dot(mix).reshape(xs.shape) if xs.size else xs
             trace = errors, links, rows, columns, xs, Ps
             scratch = *self._work, self._wide, self._tall, self._entries
             kernels.backward(Ft, z, u, phase, *trace, r, M, *scratch, *found[1:4], dz)

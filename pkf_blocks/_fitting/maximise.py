@@ -39,10 +39,10 @@ class _Curvature(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, information: Array, sides: Array) -> "_Curvature":
-        free = np.flatnonzero(sides == 0)
-        known = information[free][:, free]
+        (free,) = (sides == 0).nonzero()
+        known = information if len(free) == len(sides) else information[free][:, free]
         known = np.where(finite := np.isfinite(known), known, 0.0)
-        own = np.abs(np.diagonal(known))
+        own = np.abs(known.diagonal())
         scale = np.where(own * objective.scale[free] ** 2 > 1e-4, nonzero(own) ** -0.5, objective.scale[free])
         eigenvalues, eigenvectors = np.linalg.eigh(known * scale * scale[:, None])
         return cls(free, scale, eigenvalues, eigenvectors, bool(finite.all()))

@@ -94,7 +94,8 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         for i, ndim, dtype in self._arrays:
             array = arguments[i]
-            if array.ndim != ndim or array.dtype != dtype or not array.flags.c_contiguous:
+            is_typed = array.dtype is dtype or array.dtype == dtype  # the first is much the quicker test
+            if not (is_typed and array.ndim == ndim and array.flags.c_contiguous):
                 raise TypeError(f"Argument {i} of {self.function.__name__} must be {self._source.types[i]}.")
         runner = self.at(*arguments[: self._count])
         code = runner.code()

@@ -40,12 +40,12 @@ def nonzero(scale: Array) -> Array:
 
 def following(M: Array) -> Array:
     """Row k is phase k + 1."""
-    return np.roll(np.ascontiguousarray(M), -1, axis=0)
+    return np.concatenate([M[1:], M[:1]], out=np.empty(M.shape, M.dtype))
 
 
 def preceding(M: Array) -> Array:
     """Row k is phase k - 1."""
-    return np.roll(np.ascontiguousarray(M), 1, axis=0)
+    return np.concatenate([M[-1:], M[:-1]], out=np.empty(M.shape, M.dtype))
 
 
 def apply(M: Array, v: Array) -> Array:
