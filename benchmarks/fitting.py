@@ -121,7 +121,7 @@ def classics():
         "statsmodels",
         lambda: components(nile, "llevel", diffuse=True),
         lambda: components(nile, "llevel"),
-        target=1,
+        target=3,
         rounds=25,
     )
     yield from against(

@@ -15,6 +15,7 @@ PARTS = [
     "flowgraph",
     "dates",
     "chandrasekhar",
+    "models",
     "fitting",
     "riccati",
     "analysis",
