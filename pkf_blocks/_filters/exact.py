@@ -31,7 +31,7 @@ class Traced(NamedTuple):
     rows: Array
     correction: layout.Correction
     prediction: layout.Trace  # what was known before each correction
-    rotation: sqrt.Rotation | None  # in the square-root form
+    rotation: layout.Rotation | None  # in the square-root form
     phases: NDArray[np.intp]
     table: Array  # the matrices that the kernel read, which the smoother needs again
     own: RowMatrices | None  # those of them that the rows brought
@@ -169,7 +169,7 @@ class ExactRecursion:
         while done < len(z):
             sources = self._prepare(state, u[done:])
             rows = slice(done, done + self._rows_in_form(state, sources, len(z) - done))
-            width = layout.width(sqrt.rotation_row, n, m, sources) if sources else self.trace_width
+            width = layout.width(layout.rotation_row, n, m, sources) if sources else self.trace_width
             out = np.empty((rows.stop - done, width))
             stage = self.stage(sources > 0, sources if mode & TRACE_ROTATION else 0)
             try:
@@ -180,7 +180,7 @@ class ExactRecursion:
                 raise error.moved(done) from None
             out, rows = out[:taken], slice(done, done + taken)
             correction, prediction = layout.correction_row(out, 0, n, m), layout.trace_row(out, n, m)
-            rotation = sqrt.rotation_row(out, n, m, sources) if sources else None
+            rotation = layout.rotation_row(out, n, m, sources) if sources else None
             phases = prediction.phase[:, 0].astype(np.intp) if phases is None else phases[:taken]
             yield rows, Traced(out, correction, prediction, rotation, phases, table, own and own.rows(rows))
             done += taken

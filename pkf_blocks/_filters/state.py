@@ -11,7 +11,7 @@ from systems._support.linalg import Array, deviations, diagonal, factor, outer
 
 from .._core.fields import Damaged, Fields
 from .._core.states import counts, foreign_state
-from .._kernels import deferred, layout, sqrt
+from .._kernels import deferred, layout
 from .diffuse import DiffusePart, with_diffuse
 from .start import Prior
 
@@ -161,7 +161,7 @@ class Setup(NamedTuple):
         correction_at = layout.width(layout.covariance_state, covariance_at, n)
         deferred_at = layout.width(layout.correction_row, correction_at, n, m)
         factors_at = layout.width(deferred.deferred_state, deferred_at, n)
-        width = layout.width(sqrt.factor_state, factors_at, n, 2 * n if cross else n)
+        width = layout.width(layout.factor_state, factors_at, n, 2 * n if cross else n)
         return cls(
             sizes,
             cross,
@@ -237,9 +237,9 @@ class ExactState(FilterState):
         return deferred.deferred_state(self.vector, self.setup.deferred_at, self.sizes[0])
 
     @cached_property
-    def roots(self) -> sqrt.FactorState:
+    def roots(self) -> layout.FactorState:
         n = self.sizes[0]
-        return sqrt.factor_state(self.vector, self.setup.factors_at, n, 2 * n if self.setup.cross else n)
+        return layout.factor_state(self.vector, self.setup.factors_at, n, 2 * n if self.setup.cross else n)
 
     def check(self, period: int) -> None:
         super().check(period)

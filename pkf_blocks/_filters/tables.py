@@ -109,7 +109,10 @@ def noise_roots(G: Array, Q: Array) -> Array:
 def root_table(model: PeriodicSystem) -> Array:
     """For the square-root form."""
     return layout.pack_tables(
-        model.ninputs, phases=model._once(phase_rows), noise_factors=noise_roots(model.G, model.Q)
+        model.ninputs,
+        phases=model._once(phase_rows),
+        noise_factors=noise_roots(model.G, model.Q),
+        pattern=model._once(_pattern),
     )
 
 

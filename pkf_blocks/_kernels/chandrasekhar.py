@@ -1,8 +1,8 @@
 """The periodic Chandrasekhar recursions, which carry P[k+p] - P[k] = Y M Y' in place of P.
 
 A step uses its phase's gains, and then turns them into those of one period later. Gains are sums of
-increments, so they keep the round-off of the largest term that they ever held. The kernel watches
-for that, and stops at a period's start to ask for a fresh anchor.
+increments, so they keep the round-off of the largest term that they ever held. The kernel watches for that,
+and stops at a period's start to ask for a restart from the full Riccati recursion.
 """
 
 import math
@@ -32,7 +32,7 @@ from .product import add, subtract
 
 UPDATED, LAGGED, INVERSE = range(3)
 
-LARGEST_FALL = 1e4  # of a variance since the anchor
+LARGEST_FALL = 1e4  # of a variance since the last restart
 _COLLINEAR = 1e6  # a channel's variance over what the earlier channels leave of it
 _FAINT = 1e-10  # a smaller share of a variance cannot be told from round-off
 _NEGLIGIBLE = EPS / 64
@@ -43,7 +43,7 @@ def work_size(n: int, m: int, room: int) -> int:
 
 
 @llvm_inline
-def eliminate(S: Array, T: Array, i: int) -> float:
+def cholesky_row(S: Array, T: Array, i: int) -> float:
     """Given the rows of T above i, make row i remove the earlier channels; return the variance left.
 
     Dividing the row by the root of that gives the inverse Cholesky factor of S.
@@ -52,17 +52,17 @@ def eliminate(S: Array, T: Array, i: int) -> float:
     for j in range(len(T)):
         T[i, j] = 1.0 if i == j else 0.0
     for j in range(i):
-        shared = 0.0
+        covariance = 0.0
         for k in range(j + 1):
-            shared += T[j, k] * S[i, k]
-        pivot -= shared * shared
+            covariance += T[j, k] * S[i, k]
+        pivot -= covariance * covariance
         for k in range(j + 1):
-            T[i, k] -= shared * T[j, k]
+            T[i, k] -= covariance * T[j, k]
     return pivot
 
 
 @llvm_inline
-def score(T: Array, white: Array) -> float:
+def log_density(T: Array, white: Array) -> float:
     """The log density of one sample."""
     total = 0.0
     for i in range(len(white)):
@@ -97,48 +97,56 @@ def _invert(out: Array, M: Array, spare: Array) -> None:
 
 @llvm_inline
 def _allowed_fall(age: float) -> float:
-    """Round-off acts once a period for as long as the filter remembers, and the age bounds that."""
+    """Round-off adds up once a period while the filter remembers it: at most for the `age` of the restart."""
     return min(max(100 * LARGEST_FALL / (age + 1), 16.0), LARGEST_FALL)
 
 
 @llvm_inline
-def _review(N: Size, d: Increments, M: Array, MY: Array) -> tuple[bool, bool]:
+def _advance_variances(N: Size, delta: Increments, M: Array, MY: Array) -> tuple[bool, bool]:
     """Move the variances a period on. Are they still accurate, and can they no longer change?"""
-    add(N, MY, None, M, d.Yt)
-    accurate, settled, fall = True, not d.head[GAINS_CHANGING], _allowed_fall(d.head[PERIODS_SINCE_RESTART])
+    add(N, MY, None, M, delta.Yt)
+    accurate, settled, fall = (
+        True,
+        not delta.head[GAINS_CHANGING],
+        _allowed_fall(delta.head[PERIODS_SINCE_RESTART]),
+    )
     for j in range(count(N)):
-        size, change, terms = max(d.variances[j], d.floor[j]), 0.0, 0.0
+        size, change, terms = max(delta.variances[j], delta.floor[j]), 0.0, 0.0
         for a in range(len(M)):
-            term = d.weights[a] * d.Yt[a, j] * d.Yt[a, j]
-            change, terms = change + d.Yt[a, j] * MY[a, j], terms + term
+            term = delta.weights[a] * delta.Yt[a, j] * delta.Yt[a, j]
+            change, terms = change + delta.Yt[a, j] * MY[a, j], terms + term
             if term < EPS**4 * size:
-                d.Yt[a, j] = 0.0  # on its way to the denormals, which are slow
-        settled &= terms * (d.head[PERIODS_SINCE_RESTART] + 1) <= _NEGLIGIBLE * size
-        d.variances[j] += change
-        d.highest[j] = max(d.highest[j], d.variances[j], terms)
-        d.floor[j] = max(d.floor[j], EPS**2 * d.variances[j])
-        accurate &= d.highest[j] / fall <= max(d.variances[j], d.floor[j]) < math.inf
-    d.head[GAINS_CHANGING] = 0.0
+                delta.Yt[a, j] = 0.0  # on its way to the denormals, which are slow
+        settled &= terms * (delta.head[PERIODS_SINCE_RESTART] + 1) <= _NEGLIGIBLE * size
+        delta.variances[j] += change
+        delta.highest[j] = max(delta.highest[j], delta.variances[j], terms)
+        delta.floor[j] = max(delta.floor[j], EPS**2 * delta.variances[j])
+        accurate &= delta.highest[j] / fall <= max(delta.variances[j], delta.floor[j]) < math.inf
+    delta.head[GAINS_CHANGING] = 0.0
     return accurate, settled
 
 
 @llvm_inline
-def _whiten(model: PhaseRow, g: ChandrasekharGains, fall: float) -> bool:
+def _whiten(model: PhaseRow, gains: ChandrasekharGains, fall: float) -> bool:
     """Renew g.T from g.S. Return whether each pivot is accurate, and zero only where it was before."""
-    for i in range(len(g.T)):
-        before = g.T[i, i] * g.T[i, i]
-        pivot, weight = eliminate(g.S, g.T, i), 0.0
+    for i in range(len(gains.T)):
+        before = gains.T[i, i] * gains.T[i, i]
+        pivot, weight = cholesky_row(gains.S, gains.T, i), 0.0
         if before > 0:
-            signal = g.S[i, i] - model.variances[i]
-            g.highest[i], g.signal[i] = max(g.highest[i], pivot), max(g.signal[i], signal)
-            fallen = g.highest[i] > fall * pivot or g.signal[i] > fall * (signal + _FAINT * g.S[i, i])
-            if fallen or not g.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
+            signal = gains.S[i, i] - model.variances[i]
+            gains.highest[i], gains.signal[i] = max(gains.highest[i], pivot), max(gains.signal[i], signal)
+            fallen = gains.highest[i] > fall * pivot or gains.signal[i] > fall * (
+                signal + _FAINT * gains.S[i, i]
+            )
+            if fallen or not gains.S[i, i] / _COLLINEAR <= pivot <= LARGEST_FALL / before:
                 return False
             weight = 1 / np.sqrt(pivot)
-        elif model.sampled[i] and (0 < model.noisy_from[i] <= 2 or not abs(pivot) <= ROUND_OFF * g.size[i]):
+        elif model.sampled[i] and (
+            0 < model.noisy_from[i] <= 2 or not abs(pivot) <= ROUND_OFF * gains.size[i]
+        ):
             return False
         for j in range(i + 1):
-            g.T[i, j] *= weight
+            gains.T[i, j] *= weight
     return True
 
 
@@ -147,8 +155,8 @@ def _update(
     N: Size,
     C: Size,
     model: PhaseRow,
-    g: ChandrasekharGains,
-    d: Increments,
+    gains: ChandrasekharGains,
+    delta: Increments,
     M: Array,
     variant: int,
     work: Array,
@@ -161,50 +169,52 @@ def _update(
     CYM, at = take(work, at, (m, rank))
     white, at = take(work, at, (m, rank))
     change, at = take(work, at, (m, m))
-    add(N, AY, None, d.Yt, model.At)
-    add(C, YC, None, d.Yt, model.Ct)
+    add(N, AY, None, delta.Yt, model.At)
+    add(C, YC, None, delta.Yt, model.Ct)
     transpose(CY, YC)
     add(rank, CYM, None, CY, M)
     add(C, change, None, CYM, YC)
     for i in range(m):
-        if g.T[i, i] * g.T[i, i] * abs(change[i, i]) > _NEGLIGIBLE:
-            d.head[GAINS_CHANGING] = 1.0
+        if gains.T[i, i] * gains.T[i, i] * abs(change[i, i]) > _NEGLIGIBLE:
+            delta.head[GAINS_CHANGING] = 1.0
         for j in range(i + 1):
-            g.S[i, j] = g.S[j, i] = g.S[i, j] + change[i, j]
-    add(N, g.U, g.U, CYM, d.Yt)
-    add(N, g.K, g.K, CYM, AY)
+            gains.S[i, j] = gains.S[j, i] = gains.S[i, j] + change[i, j]
+    add(N, gains.U, gains.U, CYM, delta.Yt)
+    add(N, gains.K, gains.K, CYM, AY)
 
     # Each algorithm takes the old gains for one of Y and M, and the new gains for the other.
-    add(rank, white, None, g.T, CYM if variant == UPDATED else CY)
+    add(rank, white, None, gains.T, CYM if variant == UPDATED else CY)
     if variant == UPDATED:
-        add(rank, d.M, d.M, white.T, white)
+        add(rank, delta.M, delta.M, white.T, white)
     elif variant == LAGGED:
-        subtract(N, d.Yt, AY, white.T, g.Kw)
-    if not _whiten(model, g, _allowed_fall(d.head[PERIODS_SINCE_RESTART])):
+        subtract(N, delta.Yt, AY, white.T, gains.Kw)
+    if not _whiten(model, gains, _allowed_fall(delta.head[PERIODS_SINCE_RESTART])):
         return False
-    add(N, g.Uw, None, g.T, g.U)
-    add(N, g.Kw, None, g.T, g.K)
-    add(rank, white, None, g.T, CYM if variant == LAGGED else CY)
+    add(N, gains.Uw, None, gains.T, gains.U)
+    add(N, gains.Kw, None, gains.T, gains.K)
+    add(rank, white, None, gains.T, CYM if variant == LAGGED else CY)
     if variant != UPDATED:
-        subtract(rank, d.M, d.M, white.T, white)
+        subtract(rank, delta.M, delta.M, white.T, white)
     if variant != LAGGED:
-        subtract(N, d.Yt, AY, white.T, g.Kw)
-    mirror(d.M)
+        subtract(N, delta.Yt, AY, white.T, gains.Kw)
+    mirror(delta.M)
     return True
 
 
 @llvm_inline
-def _contradicted(g: ChandrasekharGains, i: int, z: float, e: Array, c: Array, x: Array, T: Array) -> bool:
+def _contradicts(gains: ChandrasekharGains, i: int, z: float, e: Array, c: Array, x: Array, T: Array) -> bool:
     """Does channel i, which has no variance of its own, differ from what determines it?"""
-    copy(T, g.T)
-    eliminate(g.S, T, i)
-    surprise = size = 0.0
+    copy(T, gains.T)
+    cholesky_row(gains.S, T, i)
+    innovation = size = 0.0
     for j in range(i + 1):
-        surprise, size = surprise + T[i, j] * e[j], size + T[i, j] * T[i, j] * g.size[j]
-    level = abs(z) + abs(z - e[i])
+        innovation, size = innovation + T[i, j] * e[j], size + T[i, j] * T[i, j] * gains.size[j]
+    data_size = abs(z) + abs(z - e[i])
     for j in range(len(x)):
-        level += abs(c[j] * x[j])
-    return abs(surprise) > 1e-6 * min(np.sqrt(size), level) + 1e-10 * level  # a huge prior excuses nothing
+        data_size += abs(c[j] * x[j])
+    return (
+        abs(innovation) > 1e-6 * min(np.sqrt(size), data_size) + 1e-10 * data_size
+    )  # a huge prior excuses nothing
 
 
 @kernel(seconds=6.0, pace=lambda z, first, N, room: (len(z) - first) * (1e-4 + 1e-6 * N * room))
@@ -212,68 +222,72 @@ def chandrasekhar(
     N: Size, C: Size, table: Vector, room: int, variant: int, state: Vector,
     z: Matrix, u: Matrix, out: Matrix, first: int, work: Vector, scoring: bool,
 ) -> int:  # fmt: skip
-    """Filter a chunk from row `first`. Return 0, a fault, or -1 - t if row t needs an anchor."""
+    """Filter a chunk from row `first`. Return 0, a fault, or -1 - t if row t needs a restart."""
     phases = unpack_tables(table).phases
     n, m, r, p = count(N), count(C), u.shape[1], len(phases)
-    s = mean_state(state, n, m, r)
-    rank = position(state[s.end + RANK], room + 1)
-    d = increments(state, s.end, n, m, p, room, rank)
+    mean = mean_state(state, n, m, r)
+    rank = position(state[mean.end + RANK], room + 1)
+    delta = increments(state, mean.end, n, m, p, room, rank)
     inverse, at = take(work, 0, (rank, rank))
     spare, at = take(work, at, (rank, rank))
     rest = take(work, at, (len(work) - at,))[0]
-    M = inverse if variant == INVERSE else d.M
-    white, driven, following = scratch(C), scratch(N), scratch(N)
-    k = position(s.head[PHASE], p)
+    M = inverse if variant == INVERSE else delta.M
+    white, Ax_Bu, x_next = scratch(C), scratch(N), scratch(N)
+    k = position(mean.head[PHASE], p)
     for t in range(first, len(z)):
-        live = not s.head[STEADY] and not d.head[NEEDS_RESTART]
-        if live:
+        is_updating = not mean.head[STEADY] and not delta.head[NEEDS_RESTART]
+        if is_updating:
             if variant == INVERSE:
-                _invert(inverse, d.M, spare)
+                _invert(inverse, delta.M, spare)
             for a in range(rank):
-                d.weights[a] = max(d.weights[a], abs(M[a, a]))
-        if k == 0 and not s.head[STEADY]:
-            accurate, settled = _review(N, d, M, take(rest, 0, (rank, n))[0]) if live else (False, False)
+                delta.weights[a] = max(delta.weights[a], abs(M[a, a]))
+        if k == 0 and not mean.head[STEADY]:
+            accurate, settled = (
+                _advance_variances(N, delta, M, take(rest, 0, (rank, n))[0])
+                if is_updating
+                else (False, False)
+            )
             if (
-                not accurate and d.head[PERIODS_SINCE_RESTART]
-            ):  # at age 0 this period's gains are the anchor's own
-                s.head[PHASE] = 0
+                not accurate and delta.head[PERIODS_SINCE_RESTART]
+            ):  # straight after a restart, the gains are exact
+                mean.head[PHASE] = 0
                 return -1 - t
-            d.head[NEEDS_RESTART], s.head[STEADY], live = (
+            delta.head[NEEDS_RESTART], mean.head[STEADY], is_updating = (
                 not accurate,
                 accurate and settled,
                 accurate and not settled,
             )
 
-        model, g = phase_row(phases[k], n, m, r), chandrasekhar_gains(d.gains[k], n, m)
-        if innovate(C, model, s, s.x, z[t], u[t]):
+        model, gains = phase_row(phases[k], n, m, r), chandrasekhar_gains(delta.gains[k], n, m)
+        if innovate(C, model, mean, mean.x, z[t], u[t]):
             return t * m * FAULTS + GAP
         for i in range(m):
             total = 0.0
             for j in range(i + 1):
-                total += g.T[i, j] * s.e[j]
+                total += gains.T[i, j] * mean.e[j]
             white[i] = total
             if model.sampled[i]:
                 if z[t, i] != z[t, i]:
                     return (t * m + i) * FAULTS + GAP
-                if g.T[i, i] == 0 and _contradicted(
-                    g, i, z[t, i], s.e, model.C[i], s.x, take(rest, 0, (m, m))[0]
+                if gains.T[i, i] == 0 and _contradicts(
+                    gains, i, z[t, i], mean.e, model.C[i], mean.x, take(rest, 0, (m, m))[0]
                 ):
                     return (t * m + i) * FAULTS + CONTRADICTION
         if scoring:
-            s.head[LOGLIK] += score(g.T, white)
+            mean.head[LOGLIK] += log_density(gains.T, white)
         else:
-            add(N, out[t], s.x, white, g.Uw)
-        add(N, driven, None, s.x, model.At)
+            add(N, out[t], mean.x, white, gains.Uw)
+        add(N, Ax_Bu, None, mean.x, model.At)
         if r:
-            add(N, driven, driven, u[t], model.Bt)
-        add(N, following, driven, white, g.Kw)
-        copy(s.x, following)
+            add(N, Ax_Bu, Ax_Bu, u[t], model.Bt)
+        add(N, x_next, Ax_Bu, white, gains.Kw)
+        copy(mean.x, x_next)
 
-        if live and not _update(N, C, model, g, d, M, variant, rest):
-            d.head[NEEDS_RESTART] = 1.0
+        if is_updating and not _update(N, C, model, gains, delta, M, variant, rest):
+            delta.head[NEEDS_RESTART] = 1.0
         k = k + 1 if k + 1 < p else 0
-        if k == 0 and not s.head[STEADY]:
-            d.head[PERIODS] += 1
-            d.head[PERIODS_SINCE_RESTART] += 1
-    s.head[PHASE], s.head[STARTED] = k, 1.0
+        if k == 0 and not mean.head[STEADY]:
+            delta.head[PERIODS] += 1
+            delta.head[PERIODS_SINCE_RESTART] += 1
+    mean.head[PHASE], mean.head[STARTED] = k, 1.0
     return 0

@@ -8,24 +8,25 @@ the sources, and are of the size of the data. The reflections that mix the sourc
 
 from typing import NamedTuple
 
-from systems._support.jit import llvm_inline
+from systems._support.jit import llvm_inline, out_of_line
 from systems._support.linalg import Array
 
 from .primitives import copy, dot, take, view
 from .roots import reflect
 
-ILL_CONDITIONED_STEPS = (
-    0  # samples to go, since one read a small difference of large variances, or an infinite one
-)
+# The slots of DeferredMean.head.
+# Samples for which P still counts as ill-conditioned. It is set when a channel reads an infinite variance, or
+# a small difference of large ones.
+ILL_CONDITIONED_STEPS = 0
 MEAN_DEFERRED = 1  # 1 while `base` and the means are in use
 CANCELLING = 1e3  # the ratio of a sum of variances to what is left of it, from which digits count as lost
 
 
 class DeferredMean(NamedTuple):
-    """Part of the filter's state. All zero, it leaves x to stand for itself."""
+    """Part of the filter's state. While it is all zero, nothing is deferred and x is the mean."""
 
     head: Array
-    base: Array
+    base: Array  # x less the part that the means give
     means: Array  # of the rows of the array, so that those of F start at 1
     whole: Array  # those three as one vector
     before_correction: Array  # between the halves, what that was before the correction
@@ -42,7 +43,7 @@ def deferred_state(state: Array, start: int, n: int) -> DeferredMean:
     return DeferredMean(head, base, means, whole, before_correction, at)
 
 
-@llvm_inline
+@out_of_line
 def reflect_means(means: Array, first: int, column: Array, spare: Array) -> None:
     """What `reflect` will do to the sources from `first` on. `column` is kept."""
     count = len(column)
@@ -51,7 +52,20 @@ def reflect_means(means: Array, first: int, column: Array, spare: Array) -> None
 
 
 @llvm_inline
-def magnification(rows: Array, c: Array, weights: Array) -> float:
+def defer_innovation(means: Array, Fc: Array, e: float, limit: float, spare: Array) -> float:
+    """Let the means take up a channel's innovation e from the base. Return what is left for the base.
+
+    Fc holds the channel's weights on the sources, its own noise first. If e^2 is over `limit`, the mean of
+    that noise would be the larger number, so the base takes e after all.
+    """
+    if e * e < limit:
+        means[0], e = -e / Fc[0], 0.0
+    reflect_means(means, 0, Fc, spare)
+    return e
+
+
+@out_of_line
+def cancellation_in(rows: Array, c: Array, weights: Array) -> float:
     """By how much the terms of c x outweigh their sum, in variance, given its `weights` on the sources."""
     terms = 0.0
     for i in range(len(rows)):
@@ -60,13 +74,13 @@ def magnification(rows: Array, c: Array, weights: Array) -> float:
     return terms / dot(weights, weights) if terms > 0 else 0.0
 
 
-@llvm_inline
+@out_of_line
 def is_ill_conditioned(F: Array) -> bool:
     """Whether the earlier states all but determine one. F is triangular."""
-    ill = False
+    found = False
     for j in range(len(F)):
         variance = 0.0
         for i in range(j + 1):
             variance += F[i, j] * F[i, j]
-        ill |= variance > CANCELLING * F[j, j] * F[j, j]
-    return ill
+        found |= variance > CANCELLING * F[j, j] * F[j, j]
+    return found

@@ -52,18 +52,18 @@ def impulse_responses(
 
 @kernel(seconds=1.0)
 def fir(
-    N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, line: Vector,
-    steps: int, mode: int,
+    N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector,
+    history: Vector, steps: int, mode: int,
 ) -> int:  # fmt: skip
-    """A stage. The state is the phase and the last window - 1 rows of v. `line` has room for those and z."""
+    """A stage. The state is the phase and the last window - 1 rows of v. `history` holds those and z."""
     n, m, p, r, past = count(N), count(M), int(table[0]), int(table[2]), len(state) - 1
-    given, k = window_table(table, n, m, p, past + m + r), position(state[PHASE], p)
-    copy(view(line, 0, (past,)), view(state, 1, (past,)))
+    window, k = window_table(table, n, m, p, past + m + r), position(state[PHASE], p)
+    copy(view(history, 0, (past,)), view(state, 1, (past,)))
     for t in range(steps):
         v, offset, sampled = (
-            view(line, past + t * (m + r), (m + r,)),
-            row(given.offset, k),
-            row(given.sampled, k),
+            view(history, past + t * (m + r), (m + r,)),
+            row(window.offset, k),
+            row(window.sampled, k),
         )
         for i in range(m):
             v[i] = z[t * m + i] - offset[i] if sampled[i] else 0.0
@@ -71,9 +71,9 @@ def fir(
                 return (t * m + i) * FAULTS + GAP
         for i in range(r):
             v[m + i] = u[t * r + i]
-        add(N, view(out, t * n, (n,)), None, view(line, t * (m + r), (past + m + r,)), given.taps[k])
+        add(N, view(out, t * n, (n,)), None, view(history, t * (m + r), (past + m + r,)), window.taps[k])
         k = k + 1 if k + 1 < p else 0
     if mode & PREDICT:
-        copy(view(state, 1, (past,)), view(line, steps * (m + r), (past,)))
+        copy(view(state, 1, (past,)), view(history, steps * (m + r), (past,)))
         state[PHASE] = k
     return 0

@@ -26,18 +26,18 @@ _FORGOTTEN = 1e-140  # the prior's effect decays without end, and subnormal numb
 
 
 @llvm_inline
-def _rotate(U: Array, row: Array, weight: float) -> None:
-    """Add a row, which is destroyed, to the regression."""
+def _add_to_regression(U: Array, row: Array, weight: float) -> None:
+    """Add a row, which is destroyed, by Gentleman's rotations without square roots (1973)."""
     for j in range(len(row)):
-        here, own = row[j], U[j]
-        added = weight * here * here
+        entry, U_row = row[j], U[j]
+        added = weight * entry * entry
         if added != 0.0:
-            pivot = own[j] + added
-            kept, moved = own[j] / pivot, weight * here / pivot
-            own[j] = 1.0  # so that both rows stay zero on the left, and whole rows can be taken
+            pivot = U_row[j] + added
+            cosine, sine = U_row[j] / pivot, weight * entry / pivot
+            U_row[j] = 1.0  # so that both rows stay zero on the left, and whole rows can be taken
             for k in range(len(row)):
-                row[k], own[k] = row[k] - here * own[k], kept * own[k] + moved * row[k]
-            own[j], weight = pivot, weight * kept
+                row[k], U_row[k] = row[k] - entry * U_row[k], cosine * U_row[k] + sine * row[k]
+            U_row[j], weight = pivot, weight * cosine
 
 
 @llvm_inline
@@ -79,11 +79,11 @@ def _pace(z: Array, mean: Array) -> float:
 def forward(
     F: Stack, J: Stack, H: Stack, z: Matrix, u: Matrix, R: Stack, phase: Integers,
     x: Matrix, P: Matrix, U: Matrix, mean: Matrix, cov: Matrix, FP: Matrix, PF: Matrix, row: Vector,
-    room: Matrix, errors: Stack, links: Stack, columns: Integers, xs: Stack, Ps: Stack,
+    room: Matrix, mean_rows: Stack, cov_rows: Stack, columns: Integers, xs: Stack, Ps: Stack,
 ) -> float:  # fmt: skip
     """Advance x, P and U over z, and return the sum of log S. It is NaN if some S is zero to round-off.
 
-    R, unless empty, is added to J row by row. `errors` and `links` get each channel's row of `mean` and
+    R, unless empty, is added to J row by row. `mean_rows` and `cov_rows` get each channel's row of `mean` and
     `cov`; `xs` and `Ps` get the rows of x and P for the `columns` of F whose gradient is wanted.
     """
     m, n, w, q, total = z.shape[1], len(P), len(U), len(cov), 0.0
@@ -100,45 +100,48 @@ def forward(
         for a in range(q):
             mean[a, w - 1] += dot(H[k, a], u[t])
         for i in range(m):
-            for j in range(m if len(R) else 0):
-                cov[i, j] += R[t, i, j]
-            links[t, i, i] = cov[i, i]
+            if len(R):
+                for j in range(m):
+                    cov[i, j] += R[t, i, j]
+            cov_rows[t, i, i] = cov[i, i]
         for i in range(m):
             if math.isnan(z[t, i]):
                 continue
-            S, link, error = cov[i, i], links[t, i], errors[t, i]
-            if not 64 * EPS * abs(link[i]) < S:
+            S, cov_row, mean_row = cov[i, i], cov_rows[t, i], mean_rows[t, i]
+            if not 64 * EPS * abs(cov_row[i]) < S:
                 return math.nan
             total += math.log(S)
             mean[i, w - 1] -= z[t, i]
-            copy(error, mean[i])
-            copy(link, cov[i])
+            copy(mean_row, mean[i])
+            copy(cov_row, cov[i])
             inverse = 1 / S
             for a in range(i + 1, q):
-                accumulate(cov[a], -link[a] * inverse, link)
-                accumulate(mean[a], -link[a] * inverse, error)
-            copy(row, error)
-            _rotate(U, row, inverse)
+                accumulate(cov[a], -cov_row[a] * inverse, cov_row)
+                accumulate(mean[a], -cov_row[a] * inverse, mean_row)
+            copy(row, mean_row)
+            _add_to_regression(U, row, inverse)
         for a in range(n):
             copy(P[a], view(cov, (m + a) * q + m, (n,)))
         mirror(P)
         copy(x, view(mean, m * w, (n, w)))
-        for a in range(n if t % 16 == 0 else 0):
-            for j in range(w - 1):
-                x[a, j] *= abs(x[a, j]) > _FORGOTTEN
+        if t % 16 == 0:
+            for a in range(n):
+                for j in range(w - 1):
+                    if abs(x[a, j]) <= _FORGOTTEN:
+                        x[a, j] = 0.0
     return total
 
 
 @kernel(seconds=2.0, pace=_pace)
 def backward(
-    Ft: Stack, z: Matrix, u: Matrix, phase: Integers, errors: Stack, links: Stack,
+    Ft: Stack, z: Matrix, u: Matrix, phase: Integers, mean_rows: Stack, cov_rows: Stack,
     rows: Integers, columns: Integers, xs: Stack, Ps: Stack,
     r: Matrix, M: Matrix, mean: Matrix, cov: Matrix, FM: Matrix, MF: Matrix, room: Matrix,
     dF: Stack, dJ: Stack, dH: Stack, dz: Matrix,
 ) -> None:  # fmt: skip
     """Take r and M back over z, set dz, and add the gradients to dJ, dH and those `rows` and `columns` of dF.
 
-    Ft is F transposed. `errors` and `xs` come with their columns changed from (b, 1) to
+    Ft is F transposed. `mean_rows` and `xs` come with their columns changed from (b, 1) to
     (the uncertainty of b, 1) at the best b, so that a sum over columns is an expectation over b.
     `mean` and `cov` hold the gradients with respect to their namesakes in `forward`.
     """
@@ -155,15 +158,15 @@ def backward(
         for i in range(m - 1, -1, -1):
             if math.isnan(z[t, i]):
                 continue
-            link, error, inverse = links[t, i], errors[t, i], 1 / links[t, i, i]
+            cov_row, mean_row, inverse = cov_rows[t, i], mean_rows[t, i], 1 / cov_rows[t, i, i]
             for a in range(i + 1, q):
-                accumulate(cov[i], -link[a] * inverse, cov[a])
-                accumulate(mean[i], -link[a] * inverse, mean[a])
-            corner = (dot(error, error) * inverse - 1) / 2 - dot(error, mean[i]) - dot(link, cov[i])
-            accumulate(mean[i], -inverse, error)
+                accumulate(cov[i], -cov_row[a] * inverse, cov[a])
+                accumulate(mean[i], -cov_row[a] * inverse, mean[a])
+            dS = (dot(mean_row, mean_row) * inverse - 1) / 2 - dot(mean_row, mean[i]) - dot(cov_row, cov[i])
+            accumulate(mean[i], -inverse, mean_row)
             for a in range(i + 1, q):
-                cov[a, i] = cov[i, a] = cov[i, a] - dot(mean[a], error) * inverse / 2
-            cov[i, i], dz[t, i] = corner * inverse, -mean[i, w - 1]
+                cov[a, i] = cov[i, a] = cov[i, a] - dot(mean[a], mean_row) * inverse / 2
+            cov[i, i], dz[t, i] = dS * inverse, -mean[i, w - 1]
         accumulate(view(dJ, k * q * q, (q * q,)), 1.0, view(cov, 0, (q * q,)))
         for a in range(q):
             accumulate(dH[k, a], mean[a, w - 1], u[t])

@@ -10,8 +10,8 @@ from .primitives import take
 # The head of the increments.
 RANK = 0
 PERIODS = 1  # completed before the gains froze
-PERIODS_SINCE_RESTART = 2  # periods since the anchor
-NEEDS_RESTART = 3  # 1 if the next period needs an anchor
+PERIODS_SINCE_RESTART = 2
+NEEDS_RESTART = 3  # 1 if the next period needs a restart
 GAINS_CHANGING = 4  # 1 if an innovation variance has changed in this period
 HEAD_SIZE = 5
 
@@ -25,8 +25,8 @@ class ChandrasekharGains(NamedTuple):
     S: Array  # the paper's Omega
     U: Array  # C P
     K: Array  # (A P C' + G N)'
-    highest: Array  # of each channel's pivot since the anchor
-    signal: Array  # the highest of each variance in C P C' since the anchor
+    highest: Array  # of each channel's pivot since the restart
+    signal: Array  # the highest of each variance in C P C' since the restart
     size: Array  # of the terms in each channel's variance
     end: int
 
@@ -50,9 +50,9 @@ class Increments(NamedTuple):
 
     head: Array
     variances: Array
-    highest: Array  # of each variance, or of the terms added to it, since the anchor
+    highest: Array  # of each variance, or of the terms added to it, since the restart
     floor: Array  # a variance is judged as if it were at least this
-    weights: Array  # the largest |M[a, a]| since the anchor
+    weights: Array  # the largest |M[a, a]| since the restart
     Yt: Array
     M: Array  # or its inverse
     gains: Array

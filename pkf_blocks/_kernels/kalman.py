@@ -1,10 +1,13 @@
-"""The exact filter in covariance form, which hands over to the steady gains and back."""
+"""The exact filter in covariance form, which hands over to the steady gains and back.
+
+`correct` and `predict` are the textbook's equations. Each rare case follows them under its own name.
+"""
 
 import math
 
 import numpy as np
 
-from systems._support.jit import Size, Vector, compiled_as, llvm_inline
+from systems._support.jit import Size, Vector, compiled_as, llvm_inline, out_of_line
 from systems._support.levels import kernel
 from systems._support.linalg import EPS, Array
 
@@ -51,18 +54,18 @@ from .layout import (
 )
 from .measurement import (
     ROUND_OFF,
-    channel_room,
     contradicts,
-    independent,
+    decorrelation_size,
+    gate_channel,
+    holds_process_noise,
+    independent_channels,
     innovate,
-    is_noisy,
+    log_density,
     noise_variance,
-    note,
-    own_phase,
     predict_mean,
-    score,
-    screen,
-    weigh,
+    sample_phase,
+    trace_mean,
+    update_mean,
 )
 from .primitives import (
     accumulate,
@@ -74,8 +77,8 @@ from .primitives import (
     row,
     scale,
     scratch,
-    summed,
     take,
+    variance_terms,
     view,
     zero,
 )
@@ -84,135 +87,212 @@ from .sparse import propagate_covariance
 from .steady import run_fixed_gains
 
 WARNING_CANCELLATION = 1e10  # from here on, fewer than six digits are certain
+_PRECISE_CHANNEL = 1e3  # S / r, from which P - P c' c P / S loses so many digits that they are restored
 
 
 def work_size(n: int, m: int) -> int:
-    return width(trace_row, n, m) + n * n + channel_room(n, m)
+    return width(trace_row, n, m) + n * n + decorrelation_size(n, m)
 
 
 @llvm_inline
 def correct(
-    N: Size, M: Size, model: PhaseRow, s: MeanState, c: CovarianceState, z: Array, u: Array,
-    own: Array, gate: float,
-    found: Correction, work: Array,
+    N: Size, M: Size, model: PhaseRow, mean: MeanState, cov: CovarianceState, z: Array, u: Array,
+    own_R: Array, gate: float, correction: Correction, work: Array,
 ) -> int:  # fmt: skip
-    """Condition x and the process noise on a sample. Return a fault, or 0. For each channel in turn::
+    """Condition x and the process noise on a sample. Return a fault, or 0.
 
-    pivot = c P c' + r          x += P c' e / pivot          P -= P c' c P / pivot
+    This is sequential processing (Anderson and Moore, "Optimal Filtering", section 6.4). For each channel
+    in turn, with row c of C, noise variance r, and innovation e given the earlier channels::
+
+        S = c P c' + r          x += P c' e / S          P -= P c' c P / S
     """
-    n, m, P = count(N), count(M), found.P
-    moved, level, shared, gain, rest = scratch(N), scratch(N), scratch(N), scratch(N), scratch(N)
-    fault = innovate(M, model, s, s.x, z, u)
+    n, m, P = count(N), count(M), correction.P
+    fault = innovate(M, model, mean, mean.x, z, u)
     if fault:
         return fault
     if gate < math.inf:
-        for i in range(m):
-            add(N, shared, None, row(model.C, i), c.P)
-            screen(s, i, s.e[i], dot(shared, row(model.C, i)) + noise_variance(model, own, i), gate)
+        _apply_gate(N, model, mean, cov.P, own_R, gate)
     X, at = take(work, 0, (n, n))  # the covariance of the error in x with the process noise
-    seen, fault = independent(N, M, model, s, own, view(work, at, (channel_room(n, m),)))
+    channels, fault = independent_channels(N, M, model, mean, own_R, view(work, at, (len(work) - at,)))
     if fault:
         return fault
+
+    dx, Pc, gain = scratch(N), scratch(N), scratch(N)
+    magnitudes = scratch(N)  # by state, the variance whose round-off may be in P
     for j in range(n):
-        level[j] = c.largest_variance[j] = max(c.largest_variance[j], c.P[j, j])
-    copy(P, c.P)
-    zero(found.by_channel)
-    zero(moved)
+        magnitudes[j] = cov.largest_variance[j] = max(cov.largest_variance[j], cov.P[j, j])
+    copy(P, cov.P)
+    zero(correction.by_channel)
+    zero(dx)
     if model.flags[CROSS]:
         zero(X)
-    exact = 0.0
+    zero_below = 0.0  # the share of its prior variance at which a state counts as known exactly
+
     for i in range(m):
-        if s.status[i] != USED:
+        if mean.status[i] != USED:
             continue
-        reads, noise = row(seen.C, i), seen.variances[i]
-        add(N, shared, None, reads, P)
-        pivot, size = dot(shared, reads) + noise, summed(reads, level) + noise
-        surprise = seen.e[i] - dot(reads, moved)
-        if noise == 0:
-            exact = c.head[NOISE_FREE] = 1.0
-        if not pivot > ROUND_OFF * size:
-            if not (noise > 0 or is_noisy(model, s, own, i)):
-                if contradicts(model, s, c, own, i, z[i], moved, surprise):
-                    return i * FAULTS + CONTRADICTION
-                if (
-                    c.head[CANCELLATION_LIMIT] < WARNING_CANCELLATION
-                ):  # square roots can tell a small variance from none
-                    fault = i * FAULTS + INACCURATE
+        c, r = row(channels.C, i), channels.variances[i]
+        add(N, Pc, None, c, P)
+        S, e = dot(Pc, c) + r, channels.e[i] - dot(c, dx)
+
+        S_terms = variance_terms(c, magnitudes) + r
+        if r == 0:
+            cov.head[NOISE_FREE], zero_below = 1.0, ROUND_OFF
+        if not ROUND_OFF * S_terms < S:
+            is_usable, kind = _judge_vanishing_variance(model, mean, cov, own_R, i, z[i], dx, e, S, r)
+            if kind:
+                fault = i * FAULTS + kind
+                if kind != INACCURATE:
+                    return fault
+            if not is_usable:
                 continue
-            if not pivot >= 0:
-                return i * FAULTS + INDEFINITE
-            if pivot == 0:
-                fault = i * FAULTS + INACCURATE  # its whole variance was lost, so the sample is too
-                continue
-        inverse, U = 1 / pivot, row(found.U, i)
-        weight, strain = np.sqrt(pivot) * inverse, size * inverse
-        scale(gain, inverse, shared)
-        scale(shared, weight, shared)
-        subtract_outer(N, P, shared, shared)
-        if 0 < 1e3 * noise < pivot:
-            # That subtraction cancelled. Joseph's form, as a correction, restores the lost digits: it
-            # removes the error d = c P - r L' from both sides.
-            add(N, rest, None, reads, P)
-            accumulate(rest, -noise, gain)
-            accumulate(rest, -dot(reads, rest) / 2, gain)
-            subtract_outer(N, P, gain, rest)
-            subtract_outer(N, P, rest, gain)
-            mirror(P)
-        copy(U, shared)
-        weigh(found, i, reads, weight, surprise, moved)
+
+        inverse = 1 / S
+        weight = np.sqrt(S) * inverse  # 1 / sqrt(S), with the root and the division side by side
+        scale(gain, inverse, Pc)
+        scale(Pc, weight, Pc)  # from here on P c' / sqrt(S), whose outer product is exactly symmetric
+        subtract_outer(N, P, Pc, Pc)
+        copy(row(correction.U, i), Pc)
+        update_mean(correction, i, c, weight, e, dx)
+
+        if 0 < _PRECISE_CHANNEL * r < S:
+            _restore_by_joseph_form(N, P, c, r, gain)
         if model.flags[CROSS]:
-            add(N, rest, row(seen.St, i), reads, X)
-            scale(row(found.V, i), weight, rest)
-            subtract_outer(N, X, gain, rest)
-        for j in range(n):  # the error in this pivot is now in P too
-            level[j] += strain * shared[j] * shared[j]
-        if strain > s.head[CANCELLATION]:
-            if strain > c.head[CANCELLATION_LIMIT] >= s.head[CANCELLATION]:
-                fault = i * FAULTS + INACCURATE
-            s.head[CANCELLATION] = min(strain, 1e300)
+            _condition_process_noise(N, X, c, row(channels.St, i), gain, weight, row(correction.V, i))
+        if _note_cancellation(mean, cov, magnitudes, Pc, S_terms * inverse):
+            fault = i * FAULTS + INACCURATE
+
     for j in range(n):
-        found.x[j] = s.x[j] + moved[j]
-        if P[j, j] <= exact * ROUND_OFF * c.P[j, j]:
+        correction.x[j] = mean.x[j] + dx[j]
+        if P[j, j] <= zero_below * cov.P[j, j]:
             clear(P, j)
     return fault
 
 
 @llvm_inline
 def predict(
-    N: Size,
-    model: PhaseRow,
-    s: MeanState,
-    c: CovarianceState,
-    u: Array,
-    found: Correction,
-    pattern: Array,
-    work: Array,
-) -> int:
-    """Move a correction on to the next step. Return a fault, or 0. With K = U A' + V::
+    N: Size, model: PhaseRow, mean: MeanState, cov: CovarianceState, u: Array, correction: Correction,
+    pattern: Array, work: Array,
+) -> int:  # fmt: skip
+    """Move a correction on to the next step. Return a fault, or 0::
 
-    P[k+1] = A P[k|k] A' + W - K' V - V' U A'
+    x[k+1|k] = A x[k|k] + B u          P[k+1|k] = A P[k|k] A' + W
     """
-    n, m, P = count(N), len(found.white), c.P
-    PA, at = take(work, 0, (n, n))
-    propagate_covariance(N, P, model.At, found.P, model.W, pattern, PA)
+    n, P = count(N), cov.P
+    propagate_covariance(N, P, model.At, correction.P, model.W, pattern, view(work, 0, (n, n)))
     if model.flags[CROSS]:
-        K = view(work, at, (m, n))
-        add(N, K, None, found.U, model.At)
-        subtract(N, P, P, found.V.T, K)
-        add(N, K, found.V, found.U, model.At)
-        subtract(N, P, P, K.T, found.V)
-        for j in range(n):
-            c.largest_variance[j] = max(c.largest_variance[j], model.W[j, j])
-        mirror(P)
+        _subtract_known_noise(N, model.At, model.W, cov, correction.U, correction.V, work)
     finite = True
     for j in range(n):
         finite &= P[j, j] < math.inf
         if P[j, j] <= 0:
             clear(P, j)
-            c.head[NOISE_FREE] = max(
-                c.head[NOISE_FREE], model.flags[CROSS]
-            )  # samples can give away the process noise
-    return predict_mean(N, model, s, c, found, u, pattern) if finite else OVERFLOW
+            if model.flags[CROSS]:  # the samples have revealed all of this state's process noise
+                cov.head[NOISE_FREE] = 1.0
+    return predict_mean(N, model, mean, cov, correction, u, pattern) if finite else OVERFLOW
+
+
+# The gate.
+
+
+@llvm_inline
+def _apply_gate(N: Size, model: PhaseRow, mean: MeanState, P: Array, own_R: Array, gate: float) -> None:
+    """Test each channel against the prediction alone, so that the order of the channels does not matter."""
+    Pc = scratch(N)
+    for i in range(len(model.C)):
+        add(N, Pc, None, row(model.C, i), P)
+        gate_channel(mean, i, mean.e[i], dot(Pc, row(model.C, i)) + noise_variance(model, own_R, i), gate)
+
+
+# Noise-free channels, and cancellation.
+
+
+@llvm_inline
+def _judge_vanishing_variance(
+    model: PhaseRow, mean: MeanState, cov: CovarianceState, own_R: Array, i: int, z: float, dx: Array,
+    e: float, S: float, r: float,
+) -> tuple[bool, int]:  # fmt: skip
+    """Channel i has an S within round-off of zero. Return whether to use it, and a kind of fault or 0."""
+    if r > 0 or holds_process_noise(model, mean, own_R, i):
+        # The true S is positive, so digits were lost. At zero, the sample is lost with them.
+        return S > 0, 0 if S > 0 else INACCURATE if S == 0 else INDEFINITE
+    # The channel is redundant: it must agree with what is known, and adds nothing to it.
+    if contradicts(model, mean, cov, own_R, i, z, dx, e):
+        return False, CONTRADICTION
+    # A caller with a lower limit can start again with square roots, which tell a small variance from none.
+    return False, INACCURATE if cov.head[CANCELLATION_LIMIT] < WARNING_CANCELLATION else 0
+
+
+@llvm_inline
+def _restore_by_joseph_form(N: Size, P: Array, c: Array, r: float, gain: Array) -> None:
+    """Restore the digits that P has just lost to a precise channel, whose gain is L.
+
+    In exact arithmetic c P = r L' now. Removing the residual c P - r L' from both sides of P gives
+    Joseph's (I - L c) P (I - L c)' + L r L', at a cost of n^2.
+    """
+    residual = scratch(N)
+    add(N, residual, None, c, P)
+    accumulate(residual, -r, gain)
+    accumulate(residual, -dot(c, residual) / 2, gain)
+    subtract_outer(N, P, gain, residual)
+    subtract_outer(N, P, residual, gain)
+    mirror(P)
+
+
+@llvm_inline
+def _note_cancellation(
+    mean: MeanState, cov: CovarianceState, magnitudes: Array, U_row: Array, cancellation: float
+) -> bool:
+    """Track the size of the terms of S over S. Return whether that has just passed its limit."""
+    for j in range(len(magnitudes)):  # the error in this S is now in P too
+        magnitudes[j] += cancellation * U_row[j] * U_row[j]
+    worst = mean.head[CANCELLATION]
+    if not cancellation > worst:
+        return False
+    mean.head[CANCELLATION] = min(cancellation, 1e300)
+    return cancellation > cov.head[CANCELLATION_LIMIT] >= worst
+
+
+# A cross covariance N between the process and measurement noises (Anderson and Moore, section 5.5).
+
+
+@llvm_inline
+def _condition_process_noise(
+    N: Size, X: Array, c: Array, St_row: Array, gain: Array, weight: float, V_row: Array
+) -> None:
+    """V_row = the covariance of the standardised innovation with G w, and X -= gain (c X + St_row)."""
+    covariance = scratch(N)
+    add(N, covariance, St_row, c, X)
+    scale(V_row, weight, covariance)
+    subtract_outer(N, X, gain, covariance)
+
+
+@llvm_inline
+def _subtract_known_noise(
+    N: Size, At: Array, W: Array, cov: CovarianceState, U: Array, V: Array, work: Array
+) -> None:
+    """Take from P what the sample has revealed of the process noise: P -= V' U A' + (U A' + V)' V."""
+    P, K = cov.P, view(work, 0, U.shape)
+    add(N, K, None, U, At)
+    subtract(N, P, P, V.T, K)
+    add(N, K, V, U, At)
+    subtract(N, P, P, K.T, V)
+    mirror(P)
+    for j in range(count(N)):
+        cov.largest_variance[j] = max(cov.largest_variance[j], W[j, j])
+
+
+# Changes of form.
+
+
+@out_of_line
+def _leave_sqrt_form(N: Size, mean_head: Array, cov: CovarianceState, work: Array) -> None:
+    """P = F' F. The factor has kept round-off only in what is known exactly."""
+    F = view(work, 0, cov.P.shape)
+    copy(F, cov.P)
+    add(N, cov.P, None, F.T, F)
+    scale(cov.largest_variance, EPS * cov.head[NOISE_FREE], cov.largest_variance)
+    cov.head[SQRT_FORM] = mean_head[CANCELLATION] = 0.0
 
 
 def _settled(P: Array, target: Array) -> bool:
@@ -226,76 +306,76 @@ def _settled(P: Array, target: Array) -> bool:
 
 @compiled_as(_settled)
 def settled(P: Array, target: Array) -> bool:
-    """Whether P is within round-off of one phase's target."""
+    """Whether P is within round-off of one phase's steady P, which `target` holds above its tolerances."""
     return bool((np.abs(P - target[:-1]) <= target[-1, :, None] * target[-1]).all())
 
 
-@kernel(seconds=6.0)
+@kernel(seconds=4.0)
 def kalman(
     N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
     steps: int, mode: int,
 ) -> int:  # fmt: skip
-    """A stage. If the rows of `out` are wider than x, they get a correction and a trace."""
-    n, m, given = count(N), count(M), unpack_tables(table)
-    r, period, stride = given.r, len(given.phases), len(out) // steps
-    s = mean_state(state, n, m, r)
-    c = covariance_state(state, s.end, n)
-    halves, known, fault = begin(s, r, u, out, steps, mode)
+    """A stage. If the rows of `out` are wider than x, they get a Correction and a Trace."""
+    n, m, tables = count(N), count(M), unpack_tables(table)
+    r, period, out_width = tables.r, len(tables.phases), len(out) // steps
+    mean = mean_state(state, n, m, r)
+    cov = covariance_state(state, mean.end, n)
+    halves, u_rows, fault = begin(mean, r, u, out, steps, mode)
     if fault or not halves:
         return fault
-    if known.shape[1] > r and not s.head[STARTED]:
+    if u_rows.shape[1] > r and not mean.head[STARTED]:  # a named P0 depends on the first row's own phase
         return PAUSE
-    if c.head[SQRT_FORM]:
-        if c.head[DIFFUSE_ROWS] or c.head[SQRT_STEPS_LEFT] > 0 or s.head[CORRECTED]:
+    if cov.head[SQRT_FORM]:
+        if cov.head[DIFFUSE_ROWS] or cov.head[SQRT_STEPS_LEFT] > 0 or mean.head[CORRECTED]:
             return PAUSE
-        F = view(work, 0, (n, n))
-        copy(F, c.P)
-        add(N, c.P, None, F.T, F)
-        scale(
-            c.largest_variance, EPS * c.head[NOISE_FREE], c.largest_variance
-        )  # the roots keep round-off only in what is known exactly
-        c.head[SQRT_FORM] = s.head[CANCELLATION] = 0.0
-    samples, extra = view(z, 0, (steps, m)), known.shape[1] - r
-    size = correction_row(work, 0, n, m).end
-    kept = view(work, 0, (size,)) if halves == WHOLE else view(state, c.end, (size,))
-    room = view(work, size, (len(work) - size,))
-    t, k, warning = 0, position(s.head[PHASE], period), 0
+        _leave_sqrt_form(N, mean.head, cov, work)
+
+    samples, u_width, is_traced = view(z, 0, (steps, m)), u_rows.shape[1], out_width > n
+    size = correction_row(work, 0, n, m).end  # between two half steps, the state holds the correction
+    stored = view(work, 0, (size,)) if halves == WHOLE else view(state, cov.end, (size,))
+    spare = view(work, size, (len(work) - size,))
+    t, k, warning = 0, position(mean.head[PHASE], period), 0
     while t < steps:
-        if s.head[STEADY] and len(given.gains):
-            if stride == n:
-                t, k = run_fixed_gains(N, M, given, k, s, samples, known, out, t, halves | mode & SCORE)
+        if mean.head[STEADY] and len(tables.gains):
+            if not is_traced:
+                t, k = run_fixed_gains(N, M, tables, k, mean, samples, u_rows, out, t, halves | mode & SCORE)
                 if t == steps:
                     break
-            copy(c.P, row(given.steady_P, k))
-            s.head[STEADY] = 0.0
+            copy(cov.P, row(tables.steady_P, k))
+            mean.head[STEADY] = 0.0
 
-        k = own_phase(s, row(known, t), r, k, period)
-        model, result = phase_row(row(given.phases, k), n, m, r), view(out, t * stride, (stride,))
-        inputs = view(known, t * (r + extra), (r,))
-        found = correction_row(result if stride > n else kept, 0, n, m)
+        k = sample_phase(mean, row(u_rows, t), r, k, period)
+        model, result = phase_row(row(tables.phases, k), n, m, r), view(out, t * out_width, (out_width,))
+        inputs, correction = (
+            view(u_rows, t * u_width, (r,)),
+            correction_row(result if is_traced else stored, 0, n, m),
+        )
         if halves & CORRECT:
-            own = view(known, t * (r + extra) + r + 1, (max(extra - 1, 0),))
-            fault = correct(N, M, model, s, c, row(samples, t), inputs, own, given.gate, found, room)
+            own_R = view(u_rows, t * u_width + r + 1, (max(u_width - r - 1, 0),))
+            fault = correct(
+                N, M, model, mean, cov, row(samples, t), inputs, own_R, tables.gate, correction, spare
+            )
             if fault % FAULTS == INACCURATE and not mode & STRICT:
                 warning = warning or t * m * FAULTS + fault
             elif fault:
                 return t * m * FAULTS + fault
             if mode & SCORE:
-                s.head[LOGLIK] += score(s, found)
-            if stride > n:
+                mean.head[LOGLIK] += log_density(mean, correction)
+            if is_traced:
                 trace = trace_row(result, n, m)
-                note(trace, s, k)
-                copy(trace.P, c.P)
+                trace_mean(trace, mean, k)
+                copy(trace.P, cov.P)
             else:
-                copy(view(result, 0, (n,)), found.x)
+                copy(view(result, 0, (n,)), correction.x)
         if halves & PREDICT:
-            fault = predict(N, model, s, c, inputs, found, given.pattern, room)
+            fault = predict(N, model, mean, cov, inputs, correction, tables.pattern, spare)
             if fault:
                 return t * m * FAULTS + fault
             if halves == PREDICT:
-                zero(kept)
+                zero(stored)
             k = k + 1 if k + 1 < period else 0
-            if len(given.gains) and stride == n and settled(c.P, view(row(given.steady_P, k), 0, (n + 1, n))):
-                s.head[STEADY] = 1.0
+            may_hand_over = len(tables.gains) > 0 and not is_traced
+            if may_hand_over and settled(cov.P, view(row(tables.steady_P, k), 0, (n + 1, n))):
+                mean.head[STEADY] = 1.0
         t += 1
-    return finish(s, r, k, z, known, out, mode) or warning
+    return finish(mean, r, k, z, u_rows, out, mode) or warning

@@ -283,6 +283,60 @@ def covariance_state(state: Array, start: int, n: int) -> CovarianceState:
     return CovarianceState(head, P, largest_variance, largest_mean, drift, at)
 
 
+class Rotation(NamedTuple):
+    """What the square-root smoother needs of a step. It follows the Trace.
+
+    The error in x is made of n independent *sources*, or 2 n while some are diffuse. As row vectors::
+
+        x[k] = x + (old sources) F          old sources = shift + (new sources) J + noise of covariance V
+    """
+
+    F: Array  # the factor of P[k|k-1], above the diffuse rows Z
+    metric: Array  # of those rows Z
+    Z_filtered: Array  # what is still diffuse after the correction
+    metric_filtered: Array
+    x: Array
+    shift: Array
+    J: Array
+    V: Array
+    end: int
+
+
+@llvm_inline
+def rotation_row(row: Array, n: int, m: int, sources: int) -> Rotation:
+    F, at = take(row, trace_row(row, n, m).end, (sources, n))
+    metric, at = take(row, at, (sources - n, n))
+    Z_filtered, at = take(row, at, (sources - n, n))
+    metric_filtered, at = take(row, at, (sources - n, n))
+    x, at = take(row, at, (n,))
+    shift, at = take(row, at, (sources,))
+    J, at = take(row, at, (sources, sources))
+    V, at = take(row, at, (sources, sources))
+    return Rotation(F, metric, Z_filtered, metric_filtered, x, shift, J, V, at)
+
+
+class FactorState(NamedTuple):
+    """The square-root filter's part of the state, after the DeferredMean.
+
+    Each matrix is zero beyond the rows that are in use.
+    """
+
+    Z: Array  # the diffuse directions of x[k|k-1]
+    metric: Array  # between the halves, that of the diffuse rows of the array
+    metric_before: Array  # between the halves, that of Z
+    array: Array  # between the halves
+    end: int
+
+
+@llvm_inline
+def factor_state(state: Array, start: int, n: int, columns: int) -> FactorState:
+    Z, at = take(state, start, (n, n))
+    metric, at = take(state, at, (n, n))
+    metric_before, at = take(state, at, (n, n))
+    array, at = take(state, at, (2 * n + 1, columns))
+    return FactorState(Z, metric, metric_before, array, at)
+
+
 @llvm_inline
 def position(value: float, length: int) -> int:
     """An index kept in a state vector. No value, NaN included, leads outside the table."""

@@ -210,8 +210,8 @@ def dot(a: Array, b: Array) -> float:
 
 
 @primitive(lambda c, variances: types.float64, _sum_of_products(squared=True))
-def summed(c: Array, variances: Array) -> float:
-    """The size of the terms in the variance of c x, which sets its round-off."""
+def variance_terms(c: Array, variances: Array) -> float:
+    """The sum of c[j]^2 variances[j]: the size of the terms in c P c', which sets its round-off."""
     return (c * c).dot(variances)
 
 
@@ -345,13 +345,13 @@ def clear(P: Array, i: int) -> None:
     P[i] = P[:, i] = 0.0
 
 
-def _paste(out: Array, left: int, source: Array, start: int, width: int) -> None:
+def _copy_columns(out: Array, left: int, source: Array, start: int, width: int) -> None:
     for i in range(len(out)):
         for j in range(width):
             out[i, left + j] = source[i, start + j]
 
 
-@compiled_as(_paste)
-def paste(out: Array, left: int, source: Array, start: int, width: int) -> None:
+@compiled_as(_copy_columns)
+def copy_columns(out: Array, left: int, source: Array, start: int, width: int) -> None:
     """Fill `width` columns of `out`, from `left` on, with those of `source` from `start` on."""
     out[:, left : left + width] = source[: len(out), start : start + width]

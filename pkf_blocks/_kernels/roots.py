@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from systems._support.jit import Size, compiled_as, llvm_inline
+from systems._support.jit import Size, compiled_as, llvm_inline, out_of_line
 from systems._support.linalg import Array
 
 from .primitives import accumulate, clear, copy, count, dot, row, scale, scratch, take, view, zero
@@ -23,27 +23,31 @@ _SMALLEST = 1e-150  # whose square does not underflow
 
 @llvm_inline
 def reflect(W: Size, rows: Array, column: Array) -> float:
-    """Mix the sources, by Householder's reflection, so that the first alone carries a variable.
+    """Apply the Householder reflection that maps `column` to (its norm, 0, ..., 0). Return the norm.
 
-    `column` is that variable's weight on each, and is overwritten. Returns its weight on the first.
+    `column` holds a variable's weight on each source, so the first row alone carries that variable
+    afterwards. It is overwritten. Rows are exchanged as in Powell and Reid, "On applying Householder
+    transformations to linear least squares problems" (1969).
     """
     width, norm = count(W), np.sqrt(dot(column, column))
     if not norm > 0:
         return norm
     # The largest source goes first, which keeps the small ones accurate beside it.
-    largest, lead = 0, abs(column[0])
+    largest, largest_weight = 0, abs(column[0])
     for i in range(1, len(column)):
-        largest, lead = (i, abs(column[i])) if abs(column[i]) > lead else (largest, lead)
-    top, mixed, first = scratch(W), scratch(W), view(rows, 0, (width,))
-    add(W, top, None, column, rows)
-    scale(mixed, math.copysign(1.0, column[largest]), view(rows, largest * width, (width,)))
+        largest, largest_weight = (
+            (i, abs(column[i])) if abs(column[i]) > largest_weight else (largest, largest_weight)
+        )
+    combined, direction, first = scratch(W), scratch(W), view(rows, 0, (width,))
+    add(W, combined, None, column, rows)
+    scale(direction, math.copysign(1.0, column[largest]), view(rows, largest * width, (width,)))
     scale(view(rows, largest * width, (width,)), 1.0, first)
     column[largest] = column[0]
-    scale(first, 1 / norm, top)
-    accumulate(mixed, 1.0, first)
-    scale(mixed, 1 / (lead + norm), mixed)
+    scale(first, 1 / norm, combined)
+    accumulate(direction, 1.0, first)
+    scale(direction, 1 / (largest_weight + norm), direction)
     others = len(column) - 1
-    subtract_outer(W, view(rows, width, (others, width)), view(column, 1, (others,)), mixed)
+    subtract_outer(W, view(rows, width, (others, width)), view(column, 1, (others,)), direction)
     return norm
 
 
@@ -97,48 +101,49 @@ def multiply_exactly(out: Array, X: Array, Y: Array) -> None:
     out[:, : Y.shape[1]] = exact_product(X[: len(out), : len(Y)], Y)
 
 
-def _deduct(rows: Array, shares: Array, source: Array, cancelled: float) -> None:
+def _subtract_outer_exactly(rows: Array, a: Array, b: Array, cancelled: float) -> None:
     for i in range(len(rows)):
-        for j in range(len(source)):
-            left = rows[i, j] - shares[i] * source[j]
-            rows[i, j] = left if abs(left) > cancelled * abs(rows[i, j]) else 0.0
+        for j in range(len(b)):
+            difference = rows[i, j] - a[i] * b[j]
+            rows[i, j] = difference if abs(difference) > cancelled * abs(rows[i, j]) else 0.0
 
 
-@compiled_as(_deduct)
-def deduct(rows: Array, shares: Array, source: Array, cancelled: float) -> None:
-    """rows -= shares source', with an exact zero where less than the share `cancelled` would be left."""
-    left = rows - shares[:, None] * source
-    rows[...] = np.where(np.abs(left) > cancelled * np.abs(rows), left, 0.0)
+@compiled_as(_subtract_outer_exactly)
+def subtract_outer_exactly(rows: Array, a: Array, b: Array, cancelled: float) -> None:
+    """rows -= a b', with an exact zero where less than the share `cancelled` would be left."""
+    difference = rows - a[:, None] * b
+    rows[...] = np.where(np.abs(difference) > cancelled * np.abs(rows), difference, 0.0)
 
 
-@llvm_inline
-def is_unknown(Z: Array, c: Array, column: Array) -> bool:
+@out_of_line
+def has_diffuse_part(Z: Array, c: Array, column: Array) -> bool:
     """Whether c x has a diffuse part. `column` gets its weight on each of the diffuse sources Z."""
     multiply_exactly(view(column, 0, (len(Z), 1)), Z, view(c, 0, (len(c), 1)))
     return dot(column, column) > 0
 
 
 @llvm_inline
-def hide(Z: Array, c: Array) -> None:
+def remove_diffuse_round_off(Z: Array, c: Array) -> None:
     """c x has no diffuse part. Remove the round-off that says otherwise, before it builds up."""
     for i in range(len(Z)):
         total = terms = 0.0
         for j in range(len(c)):
             total, terms = total + Z[i, j] * c[j], terms + abs(Z[i, j] * c[j])
-        for j in range(len(c) if 0 < abs(total) <= _CANCELLED * terms else 0):
-            Z[i, j] -= total / terms * np.sign(c[j]) * abs(Z[i, j])
+        if 0 < abs(total) <= _CANCELLED * terms:
+            for j in range(len(c)):
+                Z[i, j] -= total / terms * np.sign(c[j]) * abs(Z[i, j])
 
 
 @llvm_inline
-def determine(Z: Array, metric: Array, column: Array, work: Array) -> float:
-    """`reflect` for diffuse sources: the first row becomes the unit source that carries the variable.
+def eliminate_diffuse(Z: Array, metric: Array, column: Array, work: Array) -> float:
+    """`reflect` for diffuse sources, by Gaussian elimination. Returns the variable's weight on the first.
 
-    The rest no longer carry it, and `metric` becomes their covariance, given the first. Eliminating on the
-    largest weight keeps it well conditioned.
+    The first row becomes the unit source that carries the variable. The rest no longer carry it, and `metric`
+    becomes their covariance, given the first. Pivoting on the largest weight keeps it well conditioned.
     """
     (size, width), n, pivot = Z.shape, len(metric), 0
     gain, at = take(work, 0, (n,))
-    carrier, at = take(work, at, (1, width))
+    first_row, at = take(work, at, (1, width))
     zero(gain)
     for i in range(size):
         accumulate(gain, column[i], row(metric, i))
@@ -146,27 +151,29 @@ def determine(Z: Array, metric: Array, column: Array, work: Array) -> float:
     norm = np.sqrt(dot(column, view(gain, 0, (size,))))
     scale(gain, 1 / norm, gain)
     subtract_outer(n, metric, gain, gain)
-    multiply_exactly(carrier, view(gain, 0, (1, size)), Z)
-    lead, spent = column[pivot], view(work, at, (width,))
-    copy(spent, row(Z, pivot))
+    multiply_exactly(first_row, view(gain, 0, (1, size)), Z)
+    pivot_weight, pivot_row = column[pivot], view(work, at, (width,))
+    copy(pivot_row, row(Z, pivot))
     scale(row(Z, pivot), 1.0, row(Z, 0))  # the first takes the pivot's place
     scale(row(metric, pivot), 1.0, row(metric, 0))
     column[pivot] = column[0]
     for i in range(size):
-        column[i], metric[i, pivot] = column[i] / lead, metric[i, 0]
-    deduct(view(Z, width, (size - 1, width)), view(column, 1, (size - 1,)), spent, _CANCELLED)
-    copy(row(Z, 0), carrier)
+        column[i], metric[i, pivot] = column[i] / pivot_weight, metric[i, 0]
+    subtract_outer_exactly(
+        view(Z, width, (size - 1, width)), view(column, 1, (size - 1,)), pivot_row, _CANCELLED
+    )
+    copy(row(Z, 0), first_row)
     for i in range(size - 1):
         copy(view(metric, i * n, (size - 1,)), view(metric, (i + 1) * n + 1, (size - 1,)))
     clear(metric, size - 1)
     return norm
 
 
-@llvm_inline
+@out_of_line
 def factorise(out: Array, rest: Array, whole: Array, floor: float) -> None:
-    """Cholesky's factor of `rest`, which is destroyed, and is what subtraction has left of `whole`.
+    """A factor with out' out = `rest`, by Cholesky's method with pivoting. `rest` is destroyed.
 
-    A variance below the share `floor` of the whole is round-off.
+    It is what subtraction has left of `whole`, so a variance below the share `floor` of that is round-off.
     """
     n = len(rest)
     zero(out)

@@ -40,17 +40,17 @@ def sandwich(out: Array, A: Array, X: Array, AX: Array, XA: Array) -> None:
 
 
 @llvm_inline
-def _summed(X: Array, M: Array, one: Array, two: Array) -> bool:
+def _sum_by_doubling(X: Array, M: Array, left: Array, right: Array) -> bool:
     """Replace X by the sum of M^j X M'^j, and say whether it converged. M is destroyed."""
     for _ in range(_SQUARINGS):
-        add(len(M), one, None, M, X)
-        transpose(two, one)
-        add(len(M), X, X, M, two)
+        add(len(M), left, None, M, X)
+        transpose(right, left)
+        add(len(M), X, X, M, right)
         mirror(X)
-        add(len(M), one, None, M, M)
-        copy(M, one)
+        add(len(M), left, None, M, M)
+        copy(M, left)
         size = 0.0
-        for entry in one.flat:
+        for entry in left.flat:
             size += abs(entry)
         if size < _VANISHED:
             return True
@@ -64,21 +64,21 @@ def _pace(A: Array) -> float:
 @kernel(seconds=1.0, pace=_pace)
 def solve(A: Stack, W: Stack, first: int, X: Stack, work: Stack) -> bool:
     """X[k+1] = A[k] X[k] A[k]' + W[k], if A is stable. `work` is (4, n, n), and is kept for `adjoint`."""
-    p, cycle, M, one, two = len(A), work[0], work[1], work[2], work[3]
-    copy(cycle, A[first])
+    p, monodromy, M, left, right = len(A), work[0], work[1], work[2], work[3]
+    copy(monodromy, A[first])
     zero(X[first])
     for step in range(2 * p - 1):  # once round from zero, and then on from the solution
         k = (first + step) % p
         copy(M, W[k])
-        sandwich(M, A[k], X[k], one, two)
+        sandwich(M, A[k], X[k], left, right)
         copy(X[(k + 1) % p], M)
         if 0 < step < p:
             zero(M)
-            add_product(M, A[k], cycle)
-            copy(cycle, M)
+            add_product(M, A[k], monodromy)
+            copy(monodromy, M)
         if step == p - 1:
-            copy(M, cycle)
-            if not _summed(X[first], M, one, two):
+            copy(M, monodromy)
+            if not _sum_by_doubling(X[first], M, left, right):
                 return False
     return True
 
@@ -89,14 +89,14 @@ def adjoint(A: Stack, X: Stack, first: int, L: Matrix, dA: Stack, dW: Stack, wor
 
     The adjoint equation L[k] = A[k]' L[k+1] A[k], driven at that phase, runs backwards in time.
     """
-    p, cycle, M, one, two = len(A), work[0], work[1], work[2], work[3]
-    transpose(M, cycle)
-    _summed(L, M, one, two)
+    p, monodromy, M, left, right = len(A), work[0], work[1], work[2], work[3]
+    transpose(M, monodromy)
+    _sum_by_doubling(L, M, left, right)
     for step in range(p):
         k = (first + p - 1 - step) % p
         accumulate(view(dW[k], 0, (L.size,)), 1.0, view(L, 0, (L.size,)))
         transpose(M, A[k])
-        zero(cycle)
-        sandwich(cycle, M, L, one, two)
-        add_product(dA[k], two, X[k])
-        copy(L, cycle)
+        zero(monodromy)
+        sandwich(monodromy, M, L, left, right)
+        add_product(dA[k], right, X[k])
+        copy(L, monodromy)
