@@ -73,6 +73,7 @@ from .primitives import (
     copy,
     count,
     dot,
+    is_same,
     mirror,
     row,
     scale,
@@ -118,10 +119,13 @@ def correct(
         return fault
 
     dx, Pc, gain = scratch(N), scratch(N), scratch(N)
+    prior_variances = scratch(N)
     magnitudes = scratch(N)  # by state, the variance whose round-off may be in P
     for j in range(n):
-        magnitudes[j] = cov.largest_variance[j] = max(cov.largest_variance[j], cov.P[j, j])
-    copy(P, cov.P)
+        prior_variances[j] = cov.P[j, j]
+        magnitudes[j] = cov.largest_variance[j] = max(cov.largest_variance[j], prior_variances[j])
+    if not is_same(P, cov.P):
+        copy(P, cov.P)
     zero(correction.by_channel)
     zero(dx)
     if model.flags[CROSS]:
@@ -164,7 +168,7 @@ def correct(
 
     for j in range(n):
         correction.x[j] = mean.x[j] + dx[j]
-        if P[j, j] <= zero_below * cov.P[j, j]:
+        if P[j, j] <= zero_below * prior_variances[j]:
             clear(P, j)
     return fault
 
@@ -334,6 +338,14 @@ def kalman(
     size = correction_row(work, 0, n, m).end  # between two half steps, the state holds the correction
     stored = view(work, 0, (size,)) if halves == WHOLE else view(state, cov.end, (size,))
     spare = view(work, size, (len(work) - size,))
+    state_P, has_moved = cov.P, False
+    if halves == WHOLE:
+        # P is kept in `work` meanwhile, which is aligned for vector instructions. Without a trace, that makes
+        # P[k|k-1] and P[k|k] one matrix, updated in place.
+        P = correction_row(stored, 0, n, m).P
+        cov = CovarianceState(cov.head, P, cov.largest_variance, cov.largest_mean, cov.drift, cov.end)
+        if not (mean.head[STEADY] and len(tables.gains)):
+            copy(P, state_P)
     t, k, warning = 0, position(mean.head[PHASE], period), 0
     while t < steps:
         if mean.head[STEADY] and len(tables.gains):
@@ -377,5 +389,7 @@ def kalman(
             may_hand_over = len(tables.gains) > 0 and not is_traced
             if may_hand_over and settled(cov.P, view(row(tables.steady_P, k), 0, (n + 1, n))):
                 mean.head[STEADY] = 1.0
-        t += 1
+        t, has_moved = t + 1, True
+    if halves == WHOLE and has_moved:
+        copy(state_P, cov.P)
     return finish(mean, r, k, z, u_rows, out, mode) or warning

@@ -119,6 +119,17 @@ def copy(out: Array, source: Array) -> None:
     out[...] = source if source.shape == out.shape else view(source, 0, out.shape)
 
 
+def _is_same(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    a, b = (data_of(context, builder, signature.args[i], values[i]) for i in (0, 1))
+    return builder.icmp_unsigned("==", a, b)
+
+
+@primitive(lambda a, b: types.boolean, _is_same)
+def is_same(a: Array, b: Array) -> bool:
+    """Whether two arrays, which are either the same or apart, are the same."""
+    return np.may_share_memory(a, b)
+
+
 def _zero(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     out = context, builder, signature.args[0], values[0]
     data, size = data_of(*out), size_of(*out)

@@ -14,7 +14,7 @@ import numpy as np
 from systems._support.jit import Fixed, Size, compiled_as, llvm_inline, out_of_line
 from systems._support.linalg import Array
 
-from .primitives import accumulate, copy, count, mirror, row, scale, take, view
+from .primitives import accumulate, copy, count, is_same, mirror, row, scale, take, view
 from .product import add
 
 LARGEST_ALWAYS_DENSE = 8  # states; up to here the dense products stay in registers
@@ -70,7 +70,8 @@ def _multiply_rows(out: Array, At: Array, entries: Array, Y: Array) -> None:
 @out_of_line
 def _sparse_covariance(out: Array, At: Array, P: Array, W: Array, packed: Array, rows: Array) -> None:
     n, (changed, entries, diagonal_noise) = len(P), unpack_pattern(packed)
-    copy(out, P)
+    if not is_same(out, P):
+        copy(out, P)
     _multiply_rows(rows, At, entries, P)
     for k in range(len(changed)):  # out = P A', which is the transpose of A P
         i = int(changed[k])
@@ -108,7 +109,7 @@ def _either_covariance(
 def propagate_covariance(
     N: Size, out: Array, At: Array, P: Array, W: Array, pattern: Array, work: Array
 ) -> None:
-    """out = A P A' + W, exactly symmetric if P is. `work` is (n, n)."""
+    """out = A P A' + W, exactly symmetric if P is. `out` may be P, and `work` is (n, n)."""
     _dense_covariance(N, out, At, P, W, work)
 
 
