@@ -120,6 +120,12 @@ def test_a_regulator_takes_no_reference(predictor):
     close([controller.step(z) for z in loop.z], u)
 
 
+@pytest.mark.parametrize("form", [float, int, np.float32, lambda r: [r], lambda r: {"angle_ref": r}])
+def test_the_reference_may_come_in_any_form(slow, form):
+    found = stepped(slow.controller(), slow.y, [form(2.0)] * STEPS)
+    close(found, slow.controller().run(slow.y, np.full(STEPS, 2.0)))
+
+
 def test_gaps_and_a_samples_own_noise_reach_the_estimator(slow):
     controller, twin, law = slow.controller(KalmanFilter, P0=1), KalmanFilter(slow.law.model, P0=1), slow.law
     for k, (z, r) in enumerate(zip(slow.y, slow.r, strict=True)):
@@ -285,7 +291,7 @@ def test_it_goes_on_after_save_and_pickle(case, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("z", "r"), [(np.inf, 1.0), (np.nan, 1.0), (0.0, np.nan), (0.0, None), (0.0, [1, 2])]
+    ("z", "r"), [(np.inf, 1.0), (np.nan, 1.0), (0.0, np.nan), (0.0, None), (0.0, [1.0, 2.0])]
 )
 def test_a_refused_step_changes_nothing(slow, z, r):
     controller = slow.controller()

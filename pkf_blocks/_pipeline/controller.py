@@ -99,6 +99,8 @@ class Controller(Composite, Block):
         # Each call that is saved here is a visible share of a compiled step.
         if type(r) is float and self.ncontrols == 1:
             r = _array((r,))
+        elif type(r) is list and {*map(type, r)} == {float}:
+            r = _array(r)
         elif r is None and self.ncontrols:
             raise ModelError(f"r is missing. Call step(z, r) with the reference {self.control_labels}.")
         filter_state, law_state = self.estimator._state, self._members[1]._state

@@ -47,8 +47,6 @@ def sample(value: Any, name: str, width: int | None) -> Array:
         return value.copy()
     if width == 1 and isinstance(value, float):
         return np.array([value])
-    if type(value) is list and len(value) == width and {*map(type, value)} == {float}:
-        return np.array(value)
     if value is None and width is not None:
         return np.full(width, np.nan)
     array = read.real(value, name)
