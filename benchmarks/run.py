@@ -17,6 +17,7 @@ PARTS = [
     "chandrasekhar",
     "models",
     "fitting",
+    "forecasting",
     "riccati",
     "analysis",
     "servos",

@@ -154,6 +154,11 @@ def test_short_records():
     assert fit.period == 1 and np.isfinite(bands(fit.forecast(6))).all()
 
 
+def test_a_phase_that_was_never_seen_gets_a_warning():
+    with pytest.warns(UserWarning, match="no value in 1 of its 12 phases"):
+        pkf.fit_auto(np.where(np.arange(72) % 12 == 3, np.nan, business(0)), 12)
+
+
 def test_closed_days_gaps_and_regressors(shop):
     fit, past, y, X = shop
     close(fit.beta, [-3, 8], 0.06)

@@ -26,6 +26,15 @@ def looks_nonstationary(d: Array, phase: NDArray[np.intp]) -> bool:
     return False
 
 
+def slow_share(y: Array, period: int) -> float:
+    """The share of the two slowest cosines in the variance of y (T,) round its means by phase."""
+    seen = np.flatnonzero(~np.isnan(y))
+    phase = seen % period
+    d = y[seen] - np.bincount(phase, y[seen])[phase] / np.bincount(phase)[phase]
+    squares = dct(d, norm="ortho")[1:] ** 2
+    return float(squares[:_SLOWEST].sum() / (squares.sum() or 1.0))
+
+
 def _level_moves(d: Array) -> bool:
     """Whether the slowest cosines hold much of the variance, and far more than the next ones do.
 

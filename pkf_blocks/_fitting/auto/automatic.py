@@ -8,11 +8,12 @@ from numpy.typing import ArrayLike
 
 from systems import ModelError
 from systems._support import arguments as read
+from systems._support.errors import warn
 from systems._support.tables import read_table
 
 from ..closed import closed_values
 from ..data import Data, read_regressors, read_values, regressor_labels
-from ..progress import Progress, planned_search
+from ..progress import Progress
 from .box_cox import choose_power, read_power, transformed
 from .result import AutoFit, one_channel
 from .selection import select
@@ -76,13 +77,15 @@ def fit_auto(
     is_closed = ~np.isnan(closed[grid % timeline.cycle])
     if np.count_nonzero(~np.isnan(series[~is_closed])) < needed:
         closed[:], is_closed[:] = np.nan, False
+    for length in nested(timeline.periods)[1:2]:
+        if unseen := length - len(np.unique(grid[~np.isnan(series)] % length)):
+            warn(f"y has no value in {unseen} of its {length} phases. Forecasts for those are only guesses.")
     series[is_closed] = np.nan
 
     reason = "as given"
     if power is None:
         power, reason = choose_power(series, inputs, round((timeline.periods or (1,))[0]))
     series = on_grid(transformed(np.where(is_closed[places], np.nan, values), power), places, np.nan)
-    with planned_search(100):
-        selection = select(series, inputs, labels, timeline.periods, reporter)
+    selection = select(series, inputs, labels, timeline.periods, reporter)
     data = Data.of(table, values[:, None], u=X)
     return AutoFit(selection, timeline, power, closed, labels, data, (source, reason))

@@ -16,15 +16,28 @@ from numpy.typing import NDArray
 from systems import PeriodicARMA, PeriodicSystem, from_arma
 from systems._support import fourier
 from systems._support.errors import check_size
-from systems._support.linalg import Array
+from systems._support.linalg import Array, nonzero
 
 from ..data import Data
 from ..fit_result import Fit
 
 _HARMONICS = 4  # of each coefficient
-_CONSTANT_PRECISION = 4.0  # the prior of a coefficient's constant term has a deviation of 1 / 2
 _POOLED = 6  # each phase's variance is pooled with so many values of the common one
 _ROUNDS = 3
+_HALF_LIFE = 0.4  # as a share of the record: a value so old has half the weight in the mean
+
+
+class Form(NamedTuple):
+    """The lags, the period of the coefficients, and that of the mean."""
+
+    lags: set[int]
+    period: int
+    mean_period: int
+
+    def __str__(self) -> str:
+        kind = "an autoregression" if self.period == 1 else "a periodic autoregression"
+        mean = "one mean" if self.mean_period == 1 else f"a mean for each of {self.mean_period} phases"
+        return f"{kind} on {len(self.lags)} lags up to {max(self.lags)}, round {mean}"
 
 
 class Autoregression(NamedTuple):
@@ -47,19 +60,21 @@ class Autoregression(NamedTuple):
         return d
 
     def predict(self, y: Array, steps: int) -> tuple[Array, Array]:
-        """The mean and variance (steps,) after y (T,), whose values must span the longest lag."""
-        y, size, p = np.append(y, np.full(steps, np.nan)), self.lags[-1] + 1, len(self.ar)
-        gaps, variance = np.isnan(y), np.zeros(len(y))
+        """The mean and variance (steps,) after y (T,). Later values do not revise what fills a gap."""
+        size, p, seen = self.lags[-1] + 1, len(self.ar), np.flatnonzero(~np.isnan(y))
+        y, ahead = np.append(y, np.full(steps, np.nan)), np.arange(len(y), len(y) + steps)
         # The covariance of the errors in the last `size` values of d. Row k is kept at k modulo `size`.
-        cov = np.zeros((size, size))
-        recent = max(np.flatnonzero(~gaps)[-1] - size, 0)
-        for k in range(recent + int(gaps[recent:].argmax()), len(y)):
+        cov, variance = np.zeros((size, size)), {}
+        # Errors begin at the first recent gap. If the lags reach back before the record, that is a gap too.
+        first = seen[-1] - size if seen[-1] - size >= seen[0] else seen[0] - 4 * size
+        for k in range(first, len(y)):
             earlier, own = (k - self.lags) % size, k % size
-            cov[own] = cov[:, own] = self.ar[k % p] @ cov[earlier] if gaps[k] else 0.0
-            if gaps[k]:
+            if k < 0 or np.isnan(y[k]):
+                cov[own] = cov[:, own] = self.ar[k % p] @ cov[earlier]
                 variance[k] = cov[own, own] = self.ar[k % p] @ cov[own, earlier] + self.variance[k % p]
-        ahead = np.arange(len(y) - steps, len(y))
-        return self.filled(y)[ahead + size - 1] + self._means(ahead), variance[ahead]
+            elif variance:
+                cov[own] = cov[:, own] = 0.0
+        return self.filled(y)[ahead + size - 1] + self._means(ahead), np.array([variance[k] for k in ahead])
 
     def predict_from(self, y: Array, origins: NDArray[np.intp], steps: int) -> Array:
         """The means (origins, steps) of y[o:o + steps] given y[:o]."""
@@ -107,38 +122,46 @@ class AutoregressionFit(Fit):
         return f"PAR({self.coefficients.lags.tolist()}) fit of period {len(self.coefficients.ar)}"
 
 
-def _shrunk_regression(Z: Array, target: Array, number: Array, spread: float) -> tuple[Array, Array, float]:
-    """The posterior mean and covariance of terms of prior variance `spread` over their harmonic `number`.
+def _shrunk_regression(Z: Array, target: Array, precision: Array, group: Any) -> tuple[Array, Array, Array]:
+    """The posterior mean and covariance of terms with this prior `precision`, for noise of variance 1.
 
-    The noise has variance 1. Also returns the `spread` after a few of MacKay's updates.
+    Also returns the precision after a few of MacKay's updates, which scale it in each `group` of terms.
     """
-    gram, right, varies = Z.T @ Z, Z.T @ target, number > 0
-    for _ in range(3 if varies.any() else 1):
-        precision = np.where(varies, number / spread, _CONSTANT_PRECISION)
+    gram, right = Z.T @ Z, Z.T @ target
+    for _ in range(3):
         cov = np.linalg.inv(gram + np.diag(precision))
-        terms, determined = cov @ right, (1 - precision * cov.diagonal())[varies].sum()
-        spread = float(np.clip(number @ terms**2 / max(determined, 1e-6), 1e-8, 1.0))
-    return terms, cov, spread
+        terms = cov @ right
+        determined = np.bincount(group, 1 - precision * cov.diagonal())[group]
+        precision = np.clip(
+            precision * determined / np.bincount(group, precision * terms**2)[group], 1.0, 1e8
+        )
+    return terms, cov, precision
 
 
 @np.errstate(all="ignore")
-def fit_autoregression(y: Array, lags: list[int], period: int, mean_period: int) -> AutoregressionFit | None:
-    """Weighted least squares on y (T,), in turn with the variances and the gaps. None if y is too short."""
+def fit_autoregression(y: Array, form: Form) -> AutoregressionFit | None:
+    """Weighted least squares on y (T,), in turn with the variances and the gaps. None if that fails."""
+    lags, period, mean_period = sorted(form.lags), form.period, form.mean_period
     seen, longest = np.flatnonzero(~np.isnan(y)), lags[-1]
     rows = seen[seen >= seen[0] + longest] if len(seen) else seen
     counts = np.bincount(seen % mean_period, minlength=mean_period)
     if len(rows) < max(4 * len(lags), 2 * period) or (repeats := np.median(counts[counts > 0])) < 2:
         return None
     centre = y[seen].mean()
-    mean = centre + np.bincount(seen % mean_period, y[seen] - centre, mean_period) / np.maximum(counts, 1)
+    recency = 0.5 ** ((seen[-1] - seen) / (_HALF_LIFE * len(y)))
+    sums, totals = (np.bincount(seen % mean_period, recency * v, mean_period) for v in (y[seen] - centre, 1))
+    mean = centre + sums / nonzero(totals)
     waves = fourier.terms(list(range(1, min(_HARMONICS, period // 2) + 1)), period)
     basis, phase = fourier.basis(waves, period), rows % period
-    number = np.tile([h for _, h in waves], len(lags)).astype(float)
+    # The constants and the harmonics are shrunk apart, and so are lag 1, lags 2 and 3, and the longer ones.
+    number = np.tile([h for _, h in waves], len(lags))
+    group = 2 * np.repeat(np.digitize(lags, [2, 4]), len(waves)) + (number > 0)
+    precision = np.where(number > 0, 100.0 * number, 4.0)
     found = Autoregression(np.array(lags), np.eye(1, len(lags)).repeat(period, 0), np.ones(period), mean)
     d = found.filled(y)
     if not (size := np.mean(d[longest + seen] ** 2)) > 1e-20 * np.mean(y[seen] ** 2):
         return None  # y repeats exactly
-    variance, spread = np.full(period, np.mean(np.diff(d[longest + seen]) ** 2)), 0.01
+    variance = np.full(period, np.mean(np.diff(d[longest + seen]) ** 2))
     for _ in range(_ROUNDS):
         past, target, root = (
             d[longest + rows[:, None] - found.lags],
@@ -146,7 +169,7 @@ def fit_autoregression(y: Array, lags: list[int], period: int, mean_period: int)
             variance[phase] ** -0.5,
         )
         Z = (past[:, :, None] * basis[phase, None]).reshape(len(rows), -1)
-        terms, cov, spread = _shrunk_regression(Z * root[:, None], target * root, number, spread)
+        terms, cov, precision = _shrunk_regression(Z * root[:, None], target * root, precision, group)
         squares = (target - Z @ terms) ** 2
         pooled = (np.bincount(phase, squares, period) + _POOLED * squares.mean()) / (
             np.bincount(phase, minlength=period) + _POOLED
@@ -154,11 +177,15 @@ def fit_autoregression(y: Array, lags: list[int], period: int, mean_period: int)
         # The residuals are smaller than future errors, by the share of them that the terms have fitted.
         fitted = np.sum((Z @ cov) * Z * root[:, None] ** 2) / len(rows)
         variance = pooled * (1 + fitted) / (1 - min(fitted, 0.9)) + 1e-10 * size
-        found = found._replace(ar=basis @ terms.reshape(len(lags), -1).T).stabilised()
+        found = found._replace(ar=basis @ terms.reshape(len(lags), -1).T)
+        if len(seen) < len(y):  # an unstable model would fill a long gap with nonsense
+            found = found.stabilised()
         d = found.filled(y)
     # The same holds for a mean that is the average of only a few periods.
-    found = found._replace(variance=variance * (repeats + 1) / (repeats - 1))
+    found = found.stabilised()._replace(variance=variance * (repeats + 1) / (repeats - 1))
     loglik = -np.sum(np.log(2 * np.pi * found.variance[phase]) + squares / found.variance[phase]) / 2
+    if not np.isfinite(loglik + found.ar.sum()):
+        return None
     return AutoregressionFit(
         found,
         params=terms,
@@ -168,7 +195,7 @@ def fit_autoregression(y: Array, lags: list[int], period: int, mean_period: int)
         cov=cov,
         loglik=float(loglik),
         nobs=len(rows),
-        converged=bool(np.isfinite(loglik) and np.isfinite(found.ar).all()),
+        converged=True,
         message=f"This is a shrunk least-squares estimate, given the first {longest} rows.",
         _data=Data(y[:, None], P0=np.array(100 * size)),
     )

@@ -10,7 +10,7 @@ from systems._support.linalg import Array
 
 # How much log-likelihood each power must gain on the square root to be chosen: in all, and for each value.
 # The logarithm must gain most, since it turns a wrong slope into exponential growth.
-_HANDICAPS = {0.5: (0.0, 0.0), 1.0: (3.0, 0.0), 0.25: (3.0, 0.02), 0.0: (3.0, 0.04)}
+_HANDICAPS = {0.5: (0.0, 0.0), 1.0: (3.0, 0.0), 0.25: (3.0, 0.06), 0.0: (3.0, 0.12)}
 
 
 def transformed(y: Array, power: float, name: str = "y") -> Array:

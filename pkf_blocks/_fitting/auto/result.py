@@ -139,14 +139,13 @@ class AutoFit(Forecaster[AutoForecast]):
 
     def _combined(self, series: Array, steps: int) -> tuple[Array, Array]:
         """The mean and variance of the mixture of the members' forecasts. Their disagreement widens it."""
-        first = structural.first_row(series, np.zeros((len(series), 0)), self._timeline.periods)
-        span, found = np.ptp(np.flatnonzero(~np.isnan(series))) + 1, []
-        for member in self.members:
-            if isinstance(member, AutoregressionFit) and span >= member.coefficients.lags[-1]:
-                found.append(member.coefficients.predict(series, steps))
-            else:
-                structure = self._selection.structure if isinstance(member, AutoregressionFit) else member
-                found.append(structural.predict(structure, series[first:], steps))
+        first = structural.first_row(series, self._timeline.periods)
+        found = [
+            member.coefficients.predict(series, steps)
+            if isinstance(member, AutoregressionFit)
+            else structural.predict(member, series[first:], steps)
+            for member in self.members
+        ]
         means, variances = np.swapaxes(found, 0, 1)
         mean = self.weights @ means
         return mean, self.weights @ (variances + (means - mean) ** 2)
@@ -187,20 +186,12 @@ class AutoFit(Forecaster[AutoForecast]):
             errors = selection.structure.stderr[-len(self.beta) :]
             effects = map("{} {:.4g} ± {:.2g}".format, self._regressors, self.beta, errors)
             lines.append(f"Effects on the transformed series: {', '.join(effects)}")
-        if selection.held_out:
-            lines.append(
-                f"The weights are those that best forecast the last {selection.held_out} steps. The error on "
-                "them is relative to the least."
-            )
-        else:
-            lines.append(
-                "The weights are equal, since the record is too short or too regular to compare models on."
-            )
+        lines += selection.reason.splitlines()
         rows = [
             (f"{weight:.2f}", "" if np.isnan(error) else f"{error:.2f}", description)
             for description, weight, error in selection.candidates
         ]
-        header = ("weight", "error" if selection.held_out else "", "model")
+        header = ("weight", "error" if rows[0][1] else "", "model")
         table = ["  ".join(filter(None, (f"{a:>6}", b and f"{b:>5}", c))) for a, b, c in (header, *rows)]
         report = notebook.Report("\n".join([*lines, "", *table]))
         facts = "<br>".join(map(notebook.text, lines[1:]))

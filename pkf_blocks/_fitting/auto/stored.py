@@ -42,7 +42,7 @@ def _auto_fields(fit: AutoFit) -> dict[str, Any]:
         "weights": selection.weights,
         "structure": selection.structure,
         "candidates": [candidate._asdict() for candidate in selection.candidates],
-        "held_out": selection.held_out,
+        "weights_reason": selection.reason,
         "periods": periods,
         "calendar": calendar and calendar.to_json(),
         "first_phase": first,
@@ -67,7 +67,7 @@ def _selection(fields: Fields, regressors: int) -> Selection:
         Candidate(each.of("description", str), each.of("weight", float), each.of("error", float))
         for each in map(Fields, fields.of("candidates", list))
     )
-    return Selection(members, weights, structure, candidates, fields.count("held_out", 2**53))
+    return Selection(members, weights, structure, candidates, fields.of("weights_reason", str))
 
 
 def _auto(fields: Fields) -> AutoFit:

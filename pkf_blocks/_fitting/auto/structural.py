@@ -32,12 +32,12 @@ KINDS = {
 }
 
 _HARMONICS = 26, 12, 10  # at most: of an only period, of the shortest of several, and of each other
-_ROWS, _CYCLES = 200, 4  # a member is fitted to the last so many values, or longest periods if that is more
+_ROWS, _CYCLES = 200, 3  # a member is fitted to the last so many values, or longest periods if that is more
 _SLOPE_MEMORY, _SWING_MEMORY = 0.95, 0.9  # what is left of each after one step
 _OUTLIER = 2.5  # standard deviations
 _LEAST_NOISE = 1e-9  # as a share of the variance of the series; it keeps the filter well conditioned
 _TOLERANCE = 0.25  # on the Newton decrement: the mode is within half a standard error
-_ROUNDS = 12  # of moving the outliers and searching again
+_ROUNDS = 3  # of moving the outliers and searching again
 
 
 class _Form(NamedTuple):
@@ -214,11 +214,11 @@ class _Posterior:
         return vectors @ vectors.T
 
 
-def first_row(y: Array, X: Array, periods: tuple[float, ...]) -> int:
+def first_row(y: Array, periods: tuple[float, ...], X: Array | None = None) -> int:
     """Where the part of a long record begins that a member uses. Each regressor changes often in it."""
     rows = np.flatnonzero(~np.isnan(y))
     first = rows[-max(_ROWS, int(_CYCLES * max(periods, default=1))) :][0]
-    for steps in np.abs(np.diff(X[rows], axis=0)).T:
+    for steps in () if X is None else np.abs(np.diff(X[rows], axis=0)).T:
         changed = rows[:-1][steps > 0.1 * steps.max(initial=0)]
         first = min(first, changed[-20:].min(initial=first))
     return int(first)
@@ -235,12 +235,15 @@ def fit_structure(
     information = np.append([count / 12] * 2 + [0.5] * (len(form.names) - 2), [count] * len(regressors))
     x = posterior.maximise(x, np.diag(1 / (information + posterior.precision)), progress)
     cov = posterior.covariance(x)
-    for _ in range(_ROUNDS):
+    converged = True
+    for remaining in range(_ROUNDS, -1, -1):
         likelihood.z[:, 0] = _without_outliers(y, likelihood, posterior.matrices(x))
         value, gradient = posterior.score(x)
-        if converged := bool(gradient @ cov @ gradient < _TOLERANCE):
+        if not remaining or gradient @ cov @ gradient < _TOLERANCE:
             break
         x = posterior.maximise(x, cov, progress)
+        gradient = posterior.score(x)[1]
+        converged = bool(gradient @ cov @ gradient < 10 * _TOLERANCE)
 
     (noise, P0), (variances, beta), jacobian = (
         posterior.diagonals(x),
