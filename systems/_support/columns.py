@@ -39,6 +39,8 @@ def to_numpy(column: Any) -> Any:
             if column.dtype.kind in "iu" and not array.isna().any():  # floats would round large ones
                 return np.asarray(array, getattr(column.dtype, "numpy_dtype", None))
             return array.to_numpy(np.float64, na_value=np.nan)
+    if library == "pandas" and isinstance(getattr(column, "dtype", None), np.dtype):
+        return _without_null_objects(column.to_numpy())  # several times faster than asarray
     if isinstance(column, list | tuple) and _holds_masks(column):
         column = [None if item is np.ma.masked else to_numpy(item)[()] for item in column]
     values = np.asanyarray(column.compute() if library == "dask" else column)

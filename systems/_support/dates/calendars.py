@@ -95,10 +95,8 @@ class Grid:
         """The names of a season whose phases these resemble, if there is one."""
         stamps = self.stamps(np.arange(min(self.period, 365)))
         for name, rule in SEASONS.items():
-            if (rule.period, rule.frequency) == (self.period, self.frequency) and self.period not in (
-                52,
-                365,
-            ):
+            drifts = name in ("week", "day_of_year")
+            if (rule.period, rule.frequency) == (self.period, self.frequency) and not drifts:
                 return Season(name, int(Season(name).phases(stamps)[0])).phase_names()
         if self.frequency.unit == "month" and len(self.frequency.steps) == self.period > 1:
             return [MONTHS[month % 12][:3] for month in stamps.months]

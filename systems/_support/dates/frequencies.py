@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -157,7 +158,7 @@ class Frequency:
         return self.stamps(self.measure(like[[row]]) + moves, like)
 
     def _open(self) -> np.busdaycalendar:
-        return np.busdaycalendar(self.weekmask, np.array(self.holidays, "M8[D]"))
+        return _business_days(self.weekmask, self.holidays)
 
     def __str__(self) -> str:
         if self.times or self.days:
@@ -174,6 +175,11 @@ class Frequency:
         else:
             word, size = next(word for word, named in _NAMED.items() if named == (self.unit, 1)), 1
         return word if step == size else f"{step // size}{word}"
+
+
+@lru_cache(32)
+def _business_days(weekmask: str, holidays: tuple[int, ...]) -> np.busdaycalendar:
+    return np.busdaycalendar(weekmask, np.array(holidays, "M8[D]"))
 
 
 def _on_day(months: Counts, day: Any) -> Counts:

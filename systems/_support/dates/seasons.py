@@ -16,11 +16,9 @@ from .zones import Counts
 
 _MINUTE = HOUR // 60
 _NIGHT = np.timedelta64(4, "h")  # a shorter absence round midnight is missing data
-_LONGEST_HOLIDAY = {
-    "business_day": 2,
-    "time_of_week": 2,
-    "time_of_day": 16,
-}  # in periods; more is missing data
+_WHOLE_DAY = np.timedelta64(20, "h")  # with room for a clock change
+# In periods. A longer absence is missing data.
+_LONGEST_HOLIDAY = {"business_day": 2, "time_of_week": 2, "time_of_day": 16}
 
 
 def _hours(stamps: Stamps) -> Counts:
@@ -176,24 +174,22 @@ class Season:
             return (steps == 2 * frequency.steps[0]) & (self.phases(absent) == self.phases(before))
         if self.name in SEASONS and self.name != "business_day":
             return np.zeros(len(rows), bool)
-        # The slots that are left out, on the local clock.
-        clock = Stamps(before.wall).finer(frequency.tick)
-        first, last = (frequency.stamps(frequency.measure(before) + k, clock).wall for k in (1, steps - 1))
         longest = _LONGEST_HOLIDAY[self.name] * self.period
         usual = len(stamps) < 4 or 2 * len(rows) <= len(stamps) - 1  # or it has another frequency
-        holiday = usual & (steps > 1) & ((steps <= longest + 1) | (open_days(stamps.freq) is not None))
+        allowed = usual & (steps > 1) & ((steps <= longest + 1) | (open_days(stamps.freq) is not None))
         if frequency.times:
+            # The first and the last slot that is left out, on the local clock.
+            clock, start = Stamps(before.wall).finer(frequency.tick), frequency.measure(before)
+            first, last = (frequency.stamps(start + k, clock).wall for k in (1, steps - 1))
             # Whole days may be absent. Where there is a closing time, the day may also be cut short.
             closes = frequency.spacing * len(frequency.times) < frequency.cycle
-            overnight = closes & (after.days > before.days) & (np.diff(stamps.wall)[rows - 1] > _NIGHT)
-            holiday &= overnight | (after.wall - first >= np.timedelta64(20, "h"))
+            overnight = closes & (after.days > before.days) & (after.wall - before.wall > _NIGHT)
+            allowed &= overnight | (after.wall - first >= _WHOLE_DAY)
+            # The clock skips slots when it goes forward, and repeats them when it goes back.
             jump = (after.offsets - before.offsets).view("m8[s]")
-            skipped, repeated = (
-                (steps > 1) & (last - first < jump),
-                (steps < 1) & (after.wall - jump <= first),
-            )
-            holiday |= skipped | (repeated & (after.offsets < before.offsets))
-        return holiday & frequency.holds(after)
+            allowed |= (steps > 1) & (last - first < jump)
+            allowed |= (steps < 1) & (after.offsets < before.offsets) & (after.wall - jump <= first)
+        return allowed & frequency.holds(after)
 
     def shift(self, j: int) -> Season:
         """The calendar whose phase k is this one's phase k + j."""

@@ -127,7 +127,7 @@ class Stamps:
             return not np.ptp(self.offsets)
         return not zones.changes(self.instants[[0, -1]], self.zone)[0]
 
-    @property
+    @cached_property
     def tick(self) -> int:
         """The resolution, in nanoseconds."""
         return NANOSECONDS[np.datetime_data(self.instants.dtype)[0]]
@@ -236,9 +236,10 @@ def _from_pandas(column: Any) -> Stamps | None:
         column = column.astype(column.dtype.categories.dtype)
     if column.dtype.kind not in "Mm" or hasattr(column.dtype, "pyarrow_dtype"):
         return None
-    index = (pandas.DatetimeIndex if column.dtype.kind == "M" else pandas.TimedeltaIndex)(column, copy=False)
-    instants = index.asi8.view(f"{column.dtype.kind}8[{index.unit}]")
-    return Stamps(instants, getattr(index, "tz", None), freq=index.freq)
+    times = getattr(column, "array", column)
+    instants = times.asi8.view(f"{column.dtype.kind}8[{times.unit}]")
+    freq = (column if isinstance(column, pandas.Index) else times).freq
+    return Stamps(instants, getattr(times, "tz", None), freq=freq)
 
 
 def _from_objects(items: list[Any], name: str) -> Stamps | None:

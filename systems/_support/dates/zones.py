@@ -1,7 +1,9 @@
 """Time zones on NumPy datetimes, through the standard library's rules."""
 
 import re
+from collections.abc import Hashable
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -14,6 +16,7 @@ Counts = NDArray[np.int64]
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _WEEK = 7 * 86400  # no zone changes its clock and back within this time
+_YEAR = 52 * _WEEK
 _SETTLED, _CYCLE = 4102444800, 146097 * 86400  # the year 2100, and 400 years
 _FIRST, _LAST = -62135510400, 253402128000  # the seconds that `datetime` can hold, less a day
 
@@ -54,22 +57,32 @@ def _ahead(second: int, zone: tzinfo) -> int:
 def _span(instants: Times) -> list[int]:
     ticks = instants.view(np.int64)
     ends = np.array([ticks.min(), ticks.max()]).view(instants.dtype).astype("M8[s]").view(np.int64)
-    return np.clip(ends, _FIRST, _LAST).tolist()
+    return [min(max(end, _FIRST), _LAST) for end in ends.tolist()]
 
 
 def changes(instants: Times, zone: tzinfo) -> tuple[list[int], list[int]]:
     """The seconds at which the clock changes among these instants, and its offset before and after each."""
-    low, high = (0, 0) if isinstance(zone, timezone) else _span(instants)
-    seconds, values = [], [_ahead(low, zone)]
-    for before in range(low, high, _WEEK):
-        after = min(before + _WEEK, high)
-        if (value := _ahead(after, zone)) != values[-1]:
+    if isinstance(zone, timezone):
+        return [], [_ahead(0, zone)]
+    low, high = _span(instants)
+    in_year = _changes_in if isinstance(zone, Hashable) else _changes_in.__wrapped__
+    years = range(low // _YEAR, high // _YEAR + 1)
+    found = [change for year in years for change in in_year(zone, year) if low < change[0] <= high]
+    return [second for second, _ in found], [_ahead(low, zone), *(offset for _, offset in found)]
+
+
+@lru_cache(4096)
+def _changes_in(zone: tzinfo, year: int) -> list[tuple[int, int]]:
+    """The second and the new offset of each clock change in 52 weeks, by bisection within each week."""
+    found, offset = [], _ahead(year * _YEAR, zone)
+    for before in range(year * _YEAR, (year + 1) * _YEAR, _WEEK):
+        after = before + _WEEK
+        if (new := _ahead(after, zone)) != offset:
             while after - before > 1:
                 middle = (before + after) // 2
-                before, after = (middle, after) if _ahead(middle, zone) == values[-1] else (before, middle)
-            seconds.append(after)
-            values.append(value)
-    return seconds, values
+                before, after = (middle, after) if _ahead(middle, zone) == offset else (before, middle)
+            found.append((after, offset := new))
+    return found
 
 
 def _rule(instants: Times, zone: tzinfo, margin: int = 0) -> tuple[Counts, Counts, Counts]:

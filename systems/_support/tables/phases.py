@@ -280,8 +280,8 @@ def _in_calendar(stamps: Stamps, name: str, calendar: Calendar) -> Phases:
         calendar = calendar.with_slots_of(stamps)
         stamps = calendar.steadied(stamps)
         quarters = calendar.name == "quarter"
-        origin = Stamps((stamps.months[:1] // 3 * 3).view("M8[M]")) if quarters else stamps
-        grid = replace(Grid.at(origin, calendar.frequency), clock=calendar.zone or stamps.zone_name)
+        origin = Stamps((stamps.months[:1] // 3 * 3).view("M8[M]")) if quarters else stamps[:1]
+        grid = Grid(origin, calendar.frequency, clock=calendar.zone or stamps.zone_name)
         counts_on = calendar.name not in _UNEVEN_SEASONS or (grid.frequency.timed and stamps.keeps_its_clock)
     breaks = _breaks(stamps, grid)
     if counts_on and not len(breaks):

@@ -86,18 +86,23 @@ def in_dates(columns: Sequence[Column], name: str, place: str = "") -> Time:
     if not found:
         return Time()
     places, dates = tuple(found), [i for i, each in found.items() if getattr(each, "dated", True)]
-    named = [i for i in dates if is_time_name(columns[i][0])]
+    named = [i for i in dates if len(dates) > 1 and is_time_name(columns[i][0])]
     chosen = next((each for each in (dates, named, places) if len(each) == 1), None)
     if chosen is None:
         labels = [columns[i][0] for i in places]
         return Time(columns=places, doubt=f"{name} has more than one time column, {labels}. Keep one.")
     if isinstance(first := found[chosen[0]], str):
         return Time(columns=places, doubt=first)
-    if first.dated and first.zone is None and not first.step and len(np.unique(first.instants)) < len(first):
+    if len(columns) > 1 and first.dated and first.zone is None and _repeats(first):
         for i, (label, column) in enumerate(columns):  # a date that repeats, with the time of day beside it
             if i != chosen[0] and (clock := _time_of_day(label, column)) is not None:
                 return Time(Stamps(first.instants + clock), columns=(*places, i))
     return Time(first, columns=places)
+
+
+def _repeats(stamps: Stamps) -> bool:
+    rising = stamps.step or (stamps.instants[1:] > stamps.instants[:-1]).all()
+    return not rising and len(np.unique(stamps.instants)) < len(stamps)
 
 
 def in_numbers(columns: Sequence[Column], name: str) -> Time:
@@ -191,9 +196,10 @@ def _whole(column: Any, low: int, high: int, months: bool = False) -> Any:
     """`_floats`, if they are whole numbers from low to high. A total in the last row counts as text."""
     if (values := _floats(column, months)) is None:
         return None
-    valid, numbers = (values >= low) & (values <= high) & (values == np.floor(values)), np.isfinite(values)
+    valid = (values >= low) & (values <= high) & (values == np.floor(values))
     if valid.all():
         return values if len(values) else None
+    numbers = np.isfinite(values)
     wrong = np.flatnonzero(numbers & ~valid)
     total = len(wrong) == 1 and wrong[0] == np.flatnonzero(numbers)[-1] and values[wrong[0]] > 2 * high
     if (len(wrong) and not total) or valid.sum() <= np.isinf(values).sum() + total:
@@ -203,6 +209,8 @@ def _whole(column: Any, low: int, high: int, months: bool = False) -> Any:
 
 def _dated(convert: Callable[..., Any], parts: list[Any], what: str) -> Time:
     """The dates that `convert` makes of columns from `_floats`. A row with a blank cell has none."""
+    if np.isfinite(sum(parts)).all():
+        return Time(Stamps(convert(*(part.astype(np.int64) for part in parts))))
     if (text := np.isinf(parts).any(axis=0)).any():
         return Time(doubt=f"{what} holds dates, but row {text.argmax()} is not one. Correct or drop the row.")
     blank = np.isnan(parts).any(axis=0)
