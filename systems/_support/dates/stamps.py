@@ -238,7 +238,7 @@ def _from_pandas(column: Any) -> Stamps | None:
         return None
     times = getattr(column, "array", column)
     instants = times.asi8.view(f"{column.dtype.kind}8[{times.unit}]")
-    freq = (column if isinstance(column, pandas.Index) else times).freq
+    freq = column.freq if isinstance(column, pandas.Index) else None
     return Stamps(instants, getattr(times, "tz", None), freq=freq)
 
 
