@@ -1,17 +1,20 @@
 import copy
+import gc
 import pickle
 import subprocess
 import sys
+import tracemalloc
 
 import control
 import numpy as np
 import pytest
-from oracle import KEYS, changed, close, random_model, response
+from oracle import KEYS, changed, close, random_model, record, response
 from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 import pkf_blocks as pkf
 import systems
+from pkf_blocks._filters import tables
 from systems import ModelError, PeriodicSystem
 
 I2 = np.eye(2)
@@ -225,6 +228,32 @@ def test_a_model_has_the_attributes_that_python_control_would_give_it():
     options = {"inputs": 1, "outputs": 2, "states": 3, "dt": 0.5, "name": second.name}
     expected = vars(control.NonlinearIOSystem(second.updfcn, second.outfcn, **options))
     assert {key: getattr(second, key) for key in expected} == expected and first.name != second.name
+
+
+@pytest.mark.parametrize("P0", [None, "steady"])
+def test_a_large_model_and_its_filter_keep_few_tables(P0, monkeypatch):
+    plant = random_model(0, n=10, m=3, p=1, cross=False, mask=False)
+    z, u = record(systems.multirate(plant, [1, 4, 25]), 250)
+
+    def run():
+        block = pkf.KalmanFilter(systems.multirate(plant, [1, 4, 25]), P0=P0)
+        found = [block.run(z[:-1], u[:-1]), block.P, block.correct(z[-1], u[-1]), block.P]
+        block.predict(u[-1])
+        assert block.is_steady
+        return block, found
+
+    expected = run()[1]
+    monkeypatch.setattr(tables, "_LARGE", 0)
+    tracemalloc.start()
+    block, found = run()
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0] - found[0].nbytes
+    tracemalloc.stop()
+    assert kept < 8.5 * block.model.A.size * 8
+    for pair in zip(found, expected, strict=True):
+        close(*pair, 0)
+    close(pkf.SteadyStateFilter(block.model).run(z, u)[-2], expected[0][-1])
+    close(block.run_many(np.stack([z] * 8), u)[0], block.run(z, u))
 
 
 def test_a_matrix_that_is_the_same_in_every_phase_is_stored_once(tmp_path):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
+from systems import ModelError, PeriodicSystem, is_stable
 from systems._support import arguments as read
 from systems._support.levels import GENERAL
 from systems._support.linalg import EPS, Array, apply, diagonal, preceding
@@ -19,7 +19,7 @@ from .._running.reading import Record
 from . import passes, tables
 from .anchors import CovarianceRecursion, Restart, noise_floor
 from .halves import ReplayingFilter
-from .start import finite_only
+from .start import finite_only, stationary
 from .state import FilterState
 
 _VARIANTS = {"updated": kernels.UPDATED, "lagged": kernels.LAGGED, "inverse": kernels.INVERSE}
@@ -187,6 +187,6 @@ def pays(model: PeriodicSystem, steps: int) -> bool:
         return False
     # Fresh noise bounds each innovation variance from below, and so how far it can fall.
     C, _, R, _ = model._seen()
-    highest = apply(C**2, diagonal(model._once(stationary_covariance))) + diagonal(R)
+    highest = apply(C**2, diagonal(model._once(stationary))) + diagonal(R)
     lowest = diagonal(C @ preceding(model._noise()[0]) @ C.mT + R)
     return bool((highest <= kernels.LARGEST_FALL * lowest).all())

@@ -95,14 +95,17 @@ class ExactRecursion:
         start, always_sqrt = prior(model, P0), sqrt_steps >= FOREVER
         # By phase, the steady P above a row of tolerances; None if the steady gains are never used.
         self.targets = model._once(tables.targets) if hands_over and not always_sqrt else None
-        design = None if self.targets is None else tables.design(tables.equivalent(model))
-        steady_P = None if design is None else (design.P_pred, design.P_filt)
-        self.setup = Setup.of(self.sizes, bool(model.N.any()), start, always_sqrt, steady_P)
+        self._stages: dict[bool, Stage] = {}
+        self._has_cross = bool(model.N.any())
+        self.stage(always_sqrt)  # the table is built now, so that the first step does not wait for it
+        steady_P = None
+        if self.targets is not None:  # ask again, since the model may now keep views of that table
+            self.targets, steady_P = model._once(tables.targets), model._once(tables.steady_covariances)
+            start = start._replace(P=steady_P[0]) if start.name == "steady" else start
+        self.setup = Setup.of(self.sizes, self._has_cross, start, always_sqrt, steady_P)
         self.trace_width = layout.width(layout.trace_row, n, m)
         decorrelating = 0 if m > 16 and model._once(tables.is_wide) else m**3
         self.flops = (12 if always_sqrt else 2) * n * n * (n + m) + 50 * m + decorrelating
-        self._stages: dict[bool, Stage] = {}
-        self.stage(always_sqrt)  # the table is built now, so that the first step does not wait for it
 
         self.initial = np.zeros(self.setup.width)
         state = self.view(self.initial)
@@ -126,7 +129,7 @@ class ExactRecursion:
             (n, m, _), model = self.sizes, self.model
             if sqrt_form:
                 table = tables.gated(model._once(tables.root_table), self.gate)
-                columns = 2 * n if self.setup.cross else n
+                columns = 2 * n if self._has_cross else n
                 stage = Stage(sqrt.square_root, (n, m, columns), table, sqrt.work_size(n, m))
             else:
                 table = tables.covariance_table(model, self.gate, self.targets is not None)

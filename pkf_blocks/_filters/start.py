@@ -9,6 +9,7 @@ from systems import ModelError, PeriodicSystem, is_stable, stationary_covariance
 from systems._support import arguments as read
 from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, nonzero, whitening
+from systems._support.stacks import stored
 
 from . import tables
 
@@ -82,14 +83,19 @@ def _precision(value: Any) -> Any:
 
 def _named(model: PeriodicSystem, kind: str) -> Array:
     if kind == "steady":
-        return tables.design(tables.equivalent(model)).P_pred
+        return model._once(tables.steady_covariances)[0]
     if not model._once(is_stable):
         raise ModelError(
             'model is not stable, so it has no "stationary" covariance to start from. If nothing is known '
             'of the first state, as with most data, pass P0="diffuse". Otherwise pass P0="steady", or P0 as '
             "an (n, n) array: the covariance of the first state."
         )
-    return model._once(stationary_covariance)
+    return model._once(stationary)
+
+
+def stationary(model: PeriodicSystem) -> Array:
+    """The stationary covariance by phase, stored once if the plant is constant."""
+    return stored(stationary_covariance(model), model.period)
 
 
 def finite_only(model: PeriodicSystem, P0: Any, block: str, instead: str) -> Any:

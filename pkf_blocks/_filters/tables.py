@@ -27,6 +27,7 @@ from .._kernels.steady import LARGEST_LIFTED
 from .._running.row_inputs import RowMatrices
 
 _LONGEST_NOISE_DELAY = 64  # steps that process noise is followed on its way to a noise-free channel
+_LARGE = 2**18  # values in a table of p n^2, from which memory counts for more than a second Riccati solve
 
 
 def sizes(model: PeriodicSystem) -> tuple[int, int, int]:
@@ -93,7 +94,9 @@ def _pattern(model: PeriodicSystem) -> Array:
 
 def full_table(model: PeriodicSystem) -> Array:
     """For the covariance form without steady gains, and for the passes back."""
-    return layout.pack_tables(model.ninputs, phases=model._once(phase_rows), pattern=model._once(_pattern))
+    table = layout.pack_tables(model.ninputs, phases=model._once(phase_rows), pattern=model._once(_pattern))
+    model._keep(phase_rows, layout.unpack_tables(table).phases)
+    return table
 
 
 def noise_roots(G: Array, Q: Array) -> Array:
@@ -220,6 +223,12 @@ def design(model: PeriodicSystem) -> SteadyState:
     return model._once(steady_state)
 
 
+def steady_covariances(model: PeriodicSystem) -> tuple[Array, Array]:
+    """The steady P[k|k-1] and P[k|k], by phase."""
+    steady = design(equivalent(model))
+    return steady.P_pred, steady.P_filt
+
+
 def is_wide(model: PeriodicSystem) -> bool:
     """Whether there are so many independent channels that nothing may cost the square of their number."""
     if model.noutputs <= max(16, 2 * model.nstates):
@@ -296,7 +305,7 @@ def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
         gains = model._once(steady_rows) if gate == np.inf else steady_rows(model, gate)
     rows = layout.rows(model.period, aims[0].size)
     rows[:, : aims[0].size] = aims.reshape(model.period, -1)
-    return layout.pack_tables(
+    table = layout.pack_tables(
         model.ninputs,
         gate,
         phases=model._once(phase_rows),
@@ -304,3 +313,17 @@ def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
         steady_P=rows,
         pattern=model._once(_pattern),
     )
+    if gate == np.inf and model.A.size > _LARGE:
+        _keep_one_copy(model, layout.unpack_tables(table))
+    return table
+
+
+def _keep_one_copy(model: PeriodicSystem, packed: layout.Tables) -> None:
+    """Have the model keep views of its packed table, and not also the parts that went into it."""
+    p, n = model.period, model.nstates
+    aims = packed.steady_P[:, : (n + 1) * n].reshape(p, n + 1, n)
+    model._keep(steady_covariances, (aims[:, :n], model._once(steady_covariances)[1]))
+    model._keep(targets, aims)
+    model._keep(phase_rows, packed.phases)
+    model._keep(steady_rows, None if model._once(is_wide) else packed.gains)
+    equivalent(model)._keep(steady_state, None)  # the few who still need it solve again

@@ -335,9 +335,18 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
 
     def _once(self, compute: Callable[[PeriodicSystem], T]) -> T:
         """Compute something from this model and keep it, which immutability makes safe."""
-        if compute not in self._derived:
-            self._derived[compute] = compute(self)
-        return self._derived[compute]
+        try:
+            return self._derived[compute]
+        except KeyError:
+            pass
+        return self._derived.setdefault(compute, compute(self))
+
+    def _keep(self, compute: Callable[[PeriodicSystem], T], value: T | None) -> None:
+        """To save memory, replace what `_once` keeps by an equal view of another array, or by nothing."""
+        if value is None:
+            self._derived.pop(compute, None)
+        else:
+            self._derived[compute] = value
 
     def _noise(self) -> tuple[Array, Array]:
         """W = G Q G' and S = G N: the noise as it enters the state."""
