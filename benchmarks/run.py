@@ -9,6 +9,7 @@ PARTS = [
     "filters",
     "live",
     "own_times",
+    "nonlinear",
     "first_calls",
     "scaling",
     "pipeline",

@@ -12,6 +12,7 @@ from ._filters.delay import RandomDelayFilter
 from ._filters.fir import FIRFilter
 from ._filters.kalman import KalmanFilter
 from ._filters.late import LateMeasurementFilter
+from ._filters.nonlinear import ExtendedKalmanFilter, UnscentedKalmanFilter
 from ._filters.smoothers import FixedLagSmoother, FixedPointSmoother
 from ._filters.steady import SteadyStateFilter
 from ._fitting.auto.automatic import fit_auto
@@ -53,6 +54,8 @@ __version__ = "0.1.0"
 __all__ = [  # noqa: RUF022
     # Filters
     "KalmanFilter",
+    "ExtendedKalmanFilter",
+    "UnscentedKalmanFilter",
     "SteadyStateFilter",
     "FIRFilter",
     "ChandrasekharFilter",

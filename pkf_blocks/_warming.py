@@ -1,15 +1,15 @@
 """Compiling ahead of time."""
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support.levels import FIXED, GENERAL, side_by_side
 
 from ._core.block import Block
-from ._filters import passes
+from ._filters import linearisations, passes
 from ._filters.kalman import KalmanFilter
 from ._kernels import arma, backward, chain, chandrasekhar, fir, glue, gradient, limits, stationary, steady
 
 
-def warm_up(block_or_model: Block | PeriodicSystem) -> None:
+def warm_up(block_or_model: Block | PeriodicSystem | NonlinearModel) -> None:
     """Compile now all that a block, or the blocks and functions of a model, can need at this size.
 
     Without it a live loop is interpreted for its first seconds, while another process compiles. After it
@@ -18,7 +18,7 @@ def warm_up(block_or_model: Block | PeriodicSystem) -> None:
 
     Parameters
     ----------
-    block_or_model : Block or PeriodicSystem
+    block_or_model : Block or model
         A block must know its width. It does not change. `FixedPointSmoother` and `RandomDelayFilter` work
         on a larger state than their model's, and a pipeline has widths of its own: pass those themselves.
     """
@@ -26,9 +26,13 @@ def warm_up(block_or_model: Block | PeriodicSystem) -> None:
         _warm(block_or_model)
 
 
-def _warm(block_or_model: Block | PeriodicSystem) -> None:
+def _warm(block_or_model: Block | PeriodicSystem | NonlinearModel) -> None:
     if isinstance(block_or_model, PeriodicSystem):
         _warm_model(block_or_model)
+    elif isinstance(block_or_model, NonlinearModel):
+        KalmanFilter(block_or_model._frame, P0=1.0)._warm_up()
+        passes.warm_up(block_or_model._frame)
+        linearisations.Unscented.warm_up()
     elif not isinstance(block_or_model, Block):
         raise ModelError(
             f"block_or_model must be a Block or a PeriodicSystem, not a {type(block_or_model).__name__}."
@@ -58,6 +62,7 @@ def _warm_model(model: PeriodicSystem) -> None:
         return
     KalmanFilter(model, P0=1.0, form="sqrt")._warm_up()
     passes.warm_up(model)
+    linearisations.Unscented.warm_up()
     for runner in (steady.steady.at(n, m, 0), steady.run_fixed_gains_batch.at(n, m)):
         runner.warm_up()
     for runner in (fir.fir.at(n, m, 0), fir.impulse_responses.at(), backward.fixed_lag.at(n, m)):

@@ -13,6 +13,7 @@ ROOT = Path(pkf_blocks.__file__).parent
 MODEL_INTERNALS = {
     *("_once", "_noise", "_noise_factor", "_seen", "_problem", "_scales", "_times"),
     *("_arguments", "_origin", "_sampled_from", "_warm_up", "_full"),
+    *("_frame", "_dynamics", "_started"),  # of a NonlinearModel
 }
 OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_getframe", "_meta"}
 

@@ -288,6 +288,10 @@ class BlockBase(Signals):
         """x[k|k-1], before the next sample, if the block is a recursive filter."""
         raise NotImplementedError
 
+    def _feedthrough(self, state: Array, u: Array, before: Array) -> Array:
+        """How a filter's next sample would change if the input were u, and not `before`."""
+        raise NotImplementedError
+
     # One sample.
 
     def _sample(self, z: Any) -> Array:

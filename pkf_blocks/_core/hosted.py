@@ -9,6 +9,7 @@ from systems._support import arguments as read
 from systems._support.arguments import common_dt
 from systems._support.linalg import Array
 
+from .._kernels.codes import CORRECT
 from .base import BlockBase
 from .row import Row
 from .states import half_done
@@ -66,7 +67,10 @@ class HostedBlock:
         """The output alone. It reads u only if it must, so that round-off cannot close an algebraic loop."""
         u = u if self.feeds_u else np.zeros(len(u))
         if self.predicting is None:
-            return _step(self.block, state.copy(), z, u)
+            for part, place in self.stages:  # a filter need not predict, which could fail on a trial input
+                mode = [CORRECT] if part._can.native_halves else []
+                z = _step(part, state[place].copy(), z, u[: part.ncontrols], *mode)
+            return z
         part, place = self.stages[self.predicting]
         return self._through(self.predicting + 1, state.copy(), _prediction(part, state[place]), u)
 
@@ -98,7 +102,7 @@ def _prediction(block: Any, state: Array) -> Array:
     return block._prediction(state).copy()
 
 
-def _step(block: BlockBase, state: Array, z: Array, u: Array) -> Array:
+def _step(block: Any, state: Array, z: Array, u: Array, *mode: int) -> Array:
     out = np.empty((1, block.noutputs))
-    block._advance(state, np.array(z, float, ndmin=2), np.array(u, float, ndmin=2), out)
+    block._advance(state, np.array(z, float, ndmin=2), np.array(u, float, ndmin=2), out, *mode)
     return out[0]

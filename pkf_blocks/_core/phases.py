@@ -13,7 +13,7 @@ from .base import BlockBase
 
 
 def _in_step(model: PeriodicSystem, shift: int, other: PeriodicSystem, keys: Sequence[str]) -> bool:
-    return all(
+    return isinstance(model, PeriodicSystem) and all(
         np.array_equal(np.roll(getattr(model, key), -shift, axis=0), getattr(other, key)) for key in keys
     )
 
@@ -57,7 +57,7 @@ def _compare(source: Source, block: Any) -> None:
     ours, theirs, name = getattr(block, "model", None), source.block.model, type(block).__name__
     phase, own = source.block.phase, block._phase(block._state)
     keys = getattr(block, "_reads", None)
-    if keys and ours is not None and _is_shifted(theirs, ours, keys):
+    if keys and ours is not None and isinstance(theirs, PeriodicSystem) and _is_shifted(theirs, ours, keys):
         shift = phase + source.lead - own
         if _in_step(theirs, shift, ours, keys):
             return

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
+from systems._support.arguments import check_model
 from systems._support.linalg import Array
 
 from .._core.block import Block
@@ -27,7 +28,7 @@ class Filter(Block):
 
     def __init__(self, model: PeriodicSystem, noutputs: int | None = None) -> None:
         """The output is the first `noutputs` states; by default all."""
-        can = capabilities(model)
+        can = capabilities(check_model(model))
         self.model = model
         self._sizes = n, m, r = tables.sizes(model)
         super().__init__(m, n if noutputs is None else noutputs, ncontrols=r, dt=model.dt)
@@ -42,6 +43,9 @@ class Filter(Block):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, period {self.model.period}>"
+
+    def _feedthrough(self, state: Array, u: Array, before: Array) -> Array:
+        return self.model.D[self._phase(state)] @ (u - before)
 
     def _checked(self, value: Any) -> Array:
         state = super()._checked(value)

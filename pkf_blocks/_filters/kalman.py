@@ -5,7 +5,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
@@ -15,16 +15,15 @@ from systems._support.linalg import Array, deviations, outer
 from .._core.settings import SettingError
 from .._kernels.codes import WHOLE
 from .._running import row_inputs, times
-from .._running.models import exact_capabilities, noise_refusal
+from .._running.models import noise_refusal
 from .._running.reading import Record
 from .._running.row_inputs import RowMatrices
 from .._running.samples import SampleError
 from .._running.stages import Stage
 from . import batch, forgetting, own_step, passes, tables
 from .exact import ExactRecursion, correction_mode
-from .halves import NativeFilter
-from .start import Prior, mean, prior
-from .state import FOREVER, ExactState
+from .full_covariance import FullCovarianceFilter
+from .state import FOREVER
 
 _CURES = {
     **dict.fromkeys(
@@ -38,7 +37,7 @@ _CURES = {
 }
 
 
-class KalmanFilter(NativeFilter):
+class KalmanFilter(FullCovarianceFilter):
     """The exact Kalman filter. With x, P the prediction of x[k], and only the channels that are present::
 
         e = z[k] - C x - D u[k] - offset             S = C P C' + R
@@ -67,7 +66,6 @@ class KalmanFilter(NativeFilter):
         and shows in `rejected` and `rejections`.
     """
 
-    _assignable = ("state", "x", "P", "phase")
     _own_step: own_step.OwnStep | None = None
     _own_step_wait = 0  # steps to take in Python before looking again for its machine code
 
@@ -81,63 +79,14 @@ class KalmanFilter(NativeFilter):
         gate: float | None = None,
     ) -> None:
         sqrt_steps, limit = read_form(form), read_gate(gate)
-        super().__init__(model)
-        self._exact = ExactRecursion(model, x0, P0, gate=limit, sqrt_steps=sqrt_steps)
-        can = exact_capabilities(model)
-        self._declare(takes_phase=True, takes_times=True, noise_width=can.noise_width)
-        self._declare(flops=self._exact.flops, never_zero=True)
+        super().__init__(model, x0, P0, gate=limit, sqrt_steps=sqrt_steps)
+        self._declare(takes_times=True, flops=self._exact.flops)
         self._start(self._exact.start())
-
-    @property
-    def x(self) -> Array:
-        """The estimate (n,): x[k|k] after `correct`, and x[k+1|k] after `predict` or `step`."""
-        return self._current.estimate().copy()
-
-    @x.setter
-    def x(self, value: ArrayLike) -> None:
-        if value is None:
-            raise ModelError(f"x must be a vector of {self.noutputs} values, not None.")
-        self._assign(x=mean(self.model, value, "x"))
-
-    @property
-    def P(self) -> Array:
-        """The error covariance (n, n) of `x`. It is infinite where the samples have not yet made it finite.
-
-        Anything that P0 takes can be assigned.
-        """
-        return self._current.covariance().copy()
-
-    @P.setter
-    def P(self, value: ArrayLike | str) -> None:
-        if value is None:
-            raise ModelError('P must be an (n, n) array, "stationary", "steady" or "diffuse", not None.')
-        self._assign(start=prior(self.model, value, "P"))
-
-    @property
-    def phase(self) -> int:
-        """The phase of the next sample, or after `correct` that of the sample just taken."""
-        return self._current.phase
-
-    @phase.setter
-    def phase(self, value: int) -> None:
-        state = self.state
-        self._enter(state, row_inputs.one_phase(value, self._can.period))
-        self._commit(state)
 
     @property
     def is_steady(self) -> bool:
         """Whether the steady gains are in use."""
         return self._current.steady
-
-    @property
-    def rejected(self) -> NDArray[np.bool_]:
-        """The channels (m,) of the last sample that the gate rejected."""
-        return self._current.rejected()
-
-    @property
-    def rejections(self) -> NDArray[np.int64]:
-        """How many samples of each channel (m,) the gate has rejected since the start."""
-        return self._current.mean.rejections.astype(np.int64)
 
     def _cannot_set(self, name: str) -> Exception:
         if name not in _CURES:
@@ -146,39 +95,6 @@ class KalmanFilter(NativeFilter):
 
     def _refusal(self, keyword: str) -> Exception:
         return noise_refusal()
-
-    # The state.
-
-    def _view(self, vector: Array) -> ExactState:
-        return self._exact.view(vector)
-
-    def _enter(self, state: Array, phase: int) -> None:
-        self._view(state).enter(phase)
-
-    def _is_fresh(self, state: Array) -> bool:
-        return not self._view(state).started
-
-    def _assign(self, x: Array | None = None, start: Prior | None = None) -> None:
-        earlier = self._current
-        state = earlier.copy()
-        if earlier.corrected:
-            self._refuse_with_cross_covariance("x and P cannot be assigned between correct and predict")
-            state.absorb()
-        if x is not None:
-            state.set_mean(x)
-        if start is not None:
-            state.set_prior(start)
-            state.prior_assigned = not state.started
-        if earlier.corrected:  # a correction without readings puts the state between the halves again
-            out, mode = np.empty((1, self.noutputs)), correction_mode(earlier.has_input)
-            self._exact.advance(state.vector, self._gap[None].copy(), earlier.pending()[1], out, mode)
-            state.copy_readings(earlier)
-        self._commit(state.vector)
-
-    def _refuse_with_cross_covariance(self, refusal: str) -> None:
-        """With N a sample also tells of the process noise, so x[k|k] and P[k|k] do not sum it up."""
-        if self._exact.setup.cross:
-            raise ModelError(f"{refusal}, since the model has a cross covariance N. Call predict first.")
 
     # Steps.
 

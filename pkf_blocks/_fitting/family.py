@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
 from systems import PeriodicSystem
-from systems._support.arguments import check_model
 from systems._support.linalg import Array, deviations, diagonal, nonzero, preceding
 
+from .._running.models import Model, frame_of
 from .bfgs import VarianceParameters
 from .gradient import Matrices
 from .objective import memoized, shifted
 
-Build = Callable[[Array], PeriodicSystem]
+Build = Callable[[Array], Any]  # to a PeriodicSystem or a NonlinearModel
 PriorFunction = Callable[
     [Array, PeriodicSystem], Array
 ]  # P0 (n, n) for parameters and their model; inf is diffuse
@@ -23,8 +24,8 @@ class StructureChanged(Exception):
     """The sizes of the model, the channels that it samples or its diffuse states depend on the parameters."""
 
 
-def _variances(model: PeriodicSystem) -> Array:
-    return np.concatenate([diagonal(model.Q), diagonal(model.R)], axis=None)
+def _variances(model: Model) -> Array:
+    return np.concatenate([diagonal(frame_of(model).Q), diagonal(model.R)], axis=None)
 
 
 class ModelFamily:
@@ -42,14 +43,14 @@ class ModelFamily:
         self._build, self._start, self._own_R, self._variances = build, start, own_R, _variances(first)
         self._nonnegative = np.flatnonzero(start >= 0).tolist()
         self.at = memoized(self._at)
-        self._structure = first.B.shape, first.sampled.tobytes()
+        self._structure = frame_of(first).B.shape, first.sampled.tobytes()
 
     def _at(self, x: Array) -> PeriodicSystem | None:
         try:
             model = self._build(x.copy())
         except (ValueError, ArithmeticError):
             return None
-        return None if self._has_clipped_variance(check_model(model, "build(params)"), x) else model
+        return None if self._has_clipped_variance(frame_of(model, "build(params)"), x) else model
 
     def matrices(self, x: Array) -> Matrices | None:
         if (model := self.at(x)) is None:
@@ -120,3 +121,23 @@ class ModelFamily:
         if variances and self._own_R:
             count -= int(np.linalg.matrix_rank(variances / nonzero(np.abs(variances).max(axis=0)), 1e-6))
         return count / m
+
+
+class NonlinearFamily(ModelFamily):
+    """The same for nonlinear models. All that can be seen of a parameter is whether it moves a variance."""
+
+    def _moves_variance(self, i: int) -> bool:
+        other = self.at(shifted(self._start, (i, abs(self._start[i]) / 2 or 0.5)))
+        return other is not None and not np.array_equal(_variances(other), self._variances)
+
+    def _has_clipped_variance(self, model: PeriodicSystem, x: Array) -> bool:
+        for i in [i for i in self._nonnegative if x[i] < 0 and self._moves_variance(i)]:
+            with suppress(ValueError, ArithmeticError):
+                if np.array_equal(_variances(model), _variances(self._build(shifted(x, (i, -x[i]))))):
+                    return not _variances(model).all()
+        return False
+
+    def count_correlation_parameters(self, x: Array, cov: Array, model: PeriodicSystem) -> float:
+        """Every parameter that was estimated, but for one that sets the scale of all the noise."""
+        scales = any(map(self._moves_variance, range(len(x))))
+        return max(int((deviations(cov) > 0).sum()) - scales, 0) / model.noutputs

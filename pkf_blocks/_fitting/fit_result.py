@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support import display, notebook
 from systems._support.errors import warn
 from systems._support.extras import require
@@ -36,7 +36,7 @@ class Fit(Fitted):
 
     Attributes
     ----------
-    model : PeriodicSystem
+    model : PeriodicSystem or NonlinearModel
     params, stderr, pvalues : (k,)
         The standard error is NaN for a parameter that is at a limit, or that the data do not determine.
     names : tuple of k strings
@@ -63,6 +63,7 @@ class Fit(Fitted):
     message: str
     _data: Data | None = field(default=None, kw_only=True)
     _fitted: float = field(default=0.0, kw_only=True)  # parameters that shape one channel's autocorrelations
+    _linearisation: str | None = field(default=None, kw_only=True)  # the `method`, for a nonlinear model
 
     @property
     def stderr(self) -> Array:
@@ -181,6 +182,8 @@ class Fit(Fitted):
         return self.summary().html  # type: ignore[attr-defined]
 
     def _title(self) -> str:
+        if isinstance(self.model, NonlinearModel):
+            return f"Fit of a nonlinear model, by the {self._linearisation or 'extended'} filter"
         return f"Fit of period {self.model.period}"
 
     def _details(self) -> list[str]:
@@ -201,7 +204,11 @@ class Fit(Fitted):
 
     def _own(self) -> dict[str, Any]:
         data = self._record()
-        return {"z": data.table()} | data.arguments()
+        method = {} if self._linearisation is None else {"method": self._linearisation}
+        return {"z": data.table()} | data.arguments() | method
+
+    def _method(self) -> str | None:
+        return self._linearisation
 
     def _start(self) -> tuple[Array | None, Array | str | None]:
         return (None, None) if self._data is None else (self._data.x0, self._data.P0)

@@ -8,23 +8,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support import arguments as read
-from systems._support.arguments import check_model
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
 from systems._support.labels import aligned
 from systems._support.linalg import Array, diagonal, diagonal_matrix, nonzero
 from systems._support.tables import Table
 
+from .._filters.linearisations import read_method
+from .._filters.linearising import finite_prior
 from .._filters.start import prior
 from .._records.estimate import estimate
 from .._records.likelihood import loglikelihood
+from .._running.models import Model, frame_of
 from .._running.reading import read_for_model
 from .._running.samples import Signal
 from .bfgs import bfgs, with_scaled_variances
 from .chain_rule import ChainRuleObjective
 from .data import Data, tied_to_record
-from .family import Build, ModelFamily, StructureChanged
+from .family import Build, ModelFamily, NonlinearFamily, StructureChanged
 from .fit_result import Fit
 from .gradient import Likelihood, Matrices, SplitPrior
 from .maximise import ROUND_ITERATIONS, Optimum, initial_inverse_hessian, maximise
@@ -46,6 +48,7 @@ def fit(
     phase: ArrayLike | None = None,
     R: Signal | None = None,
     times: ArrayLike | None = None,
+    method: str | None = None,
     names: Sequence[str] | None = None,
     max_iterations: int = 2000,
     progress: bool = False,
@@ -59,10 +62,10 @@ def fit(
 
     Parameters
     ----------
-    build : function from (k,) to PeriodicSystem
+    build : function from (k,) to a PeriodicSystem or a NonlinearModel
         It may raise ValueError to put a point out of bounds.
     start : (k,)
-    z, u, x0, P0, phase, R, times
+    z, u, x0, P0, phase, R, times, method
         As for `estimate`. By default each model starts from its own stationary covariance. For a model
         that has none, such as a wandering level, give ``P0="diffuse"``. P0 may also be a function of the
         parameters that returns the (n, n) covariance, with ``np.inf`` on the diagonal for a diffuse state.
@@ -75,7 +78,7 @@ def fit(
     -------
     Fit
     """
-    if not callable(build) or isinstance(build, PeriodicSystem):
+    if not callable(build) or isinstance(build, PeriodicSystem | NonlinearModel):
         raise ModelError(
             f"build must be a function from parameters to a model, not a {type(build).__name__}."
         )
@@ -85,24 +88,30 @@ def fit(
     check_limit("The number of parameters", len(first), _MAX_PARAMETERS, "Share some between phases.")
     labels, max_iterations = _read_names(names, len(first)), read.integer(max_iterations, "max_iterations", 1)
 
-    def prior_at(x: Array, model: PeriodicSystem) -> Array:
+    def prior_at(x: Array, model: Any) -> Array:
         assert callable(P0)
-        return _prior_matrix(model, P0(x.copy()), "P0(params)")
+        return _prior_matrix(frame_of(model), P0(x.copy()), "P0(params)")
 
     # Nothing is caught at the start, so a mistake in the model or the data is reported as itself.
-    model = check_model(build(first.copy()), "build(start)")
+    model: Any = build(first.copy())
+    nonlinear, method = isinstance(model, NonlinearModel), read_method(method)
+    frame_of(model, "build(start)")
     data, seen, phases, table = _read_data(
         model, z, u, x0, prior_at(first, model) if callable(P0) else P0, phase, R, times
     )
     if (nobs := int(np.count_nonzero(~np.isnan(seen)))) <= len(first):
         raise ModelError(f"z has {nobs} observations, too few for {len(first)} parameters. Give more data.")
-    family = ModelFamily(build, first, model, R is None, prior_at if callable(P0) else None)
+    family = (NonlinearFamily if nonlinear else ModelFamily)(
+        build, first, model, R is None, prior_at if callable(P0) else None
+    )
     variances, scale = family.variances(), nonzero(np.abs(first)) / np.sqrt(nobs)
     arguments: dict[str, Any] = data.arguments() | {"z": data.z, "phase": phases}
 
-    def filtered(x: Array, model: PeriodicSystem) -> float:
-        own = {"P0": prior_at(x, model)} if callable(P0) else {}
-        return loglikelihood(model, **arguments | own, method="kalman", steady=False)
+    def filtered(x: Array, model: Any) -> float:
+        own: dict[str, Any] = {"P0": prior_at(x, model)} if callable(P0) else {}
+        return loglikelihood(
+            model, **arguments | own, method=(method or "extended") if nonlinear else "kalman", steady=False
+        )
 
     def search(objective: Objective) -> tuple[Optimum, PeriodicSystem]:
         x, scaled = with_scaled_variances(objective, first, variances, nobs)
@@ -131,7 +140,9 @@ def fit(
         fixed = replace(data, P0=np.where(np.isinf(prior_at(first, model)), np.inf, 0.0))
     with planned_search(20 + 6 * len(first)):
         with suppress(StructureChanged):
-            if objective := _exact_objective(family, first, scale, model, fixed, seen, phases):
+            if objective := not nonlinear and _exact_objective(
+                family, first, scale, model, fixed, seen, phases
+            ):
                 found = search(objective)
         if found is None or not confirmed(*found):  # the filter takes any model, and can be differenced
             if not np.isfinite(filtered(first, model)):
@@ -142,9 +153,10 @@ def fit(
         data = replace(data, P0=prior_at(x, model))
     fitted = family.count_correlation_parameters(x, cov, model)
     model = tied_to_record(model, table, u)
-    result = Fit(model, x, labels, cov, value, nobs, converged, message, _data=data, _fitted=fitted)
+    kept: dict[str, Any] = {"_data": data, "_fitted": fitted, "_linearisation": method if nonlinear else None}
+    result = Fit(model, x, labels, cov, value, nobs, converged, message, **kept)
     result._warn()
-    _check_prior(model, arguments | {"P0": data.P0}, seen)
+    _check_prior(model, arguments | {"P0": data.P0}, seen, method)
     return result
 
 
@@ -157,16 +169,17 @@ def _prior_matrix(model: PeriodicSystem, P0: Any, name: str = "P0") -> Array:
 
 
 def _read_data(
-    model: PeriodicSystem, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any, times: Any
+    model: Model, z: Any, u: Any, x0: Any, P0: Any, phase: Any, R: Any, times: Any
 ) -> tuple[Data, Array, Any, Table]:
     """Plain copies of the arguments, z with NaN where it is not sampled, the phases, and z as read."""
     record = read_for_model(model, z, u, phase, R, times)
-    prior(model, P0)  # it refuses a P0 that this model cannot start from
+    frame = frame_of(model)
+    prior(frame, P0 if frame is model else finite_prior(frame, P0))  # it refuses a P0 that will not do
     values, phases = read.real(record.z, "z"), np.array(record.phases(model.period))
     if x0 is not None:
         x0 = read.vector(aligned(x0, "x0", model.state_labels), "x0", model.nstates)
     if not (P0 is None or isinstance(P0, str)):
-        P0 = _prior_matrix(model, P0)
+        P0 = _prior_matrix(frame, P0)
     data = Data.of(
         record.table,
         values,
@@ -205,7 +218,7 @@ def _exact_objective(
     return objective if np.isfinite(objective.value_and_gradient(x, np.arange(0))[0]) else None
 
 
-def _check_prior(model: PeriodicSystem, arguments: dict[str, Any], z: Array) -> None:
+def _check_prior(model: Model, arguments: dict[str, Any], z: Array, method: str | None) -> None:
     """Warn if the first samples lie far outside the prior, since the fit then inflates its variances."""
     if isinstance(P0 := arguments["P0"], str) and P0 == "diffuse":
         return
@@ -214,11 +227,15 @@ def _check_prior(model: PeriodicSystem, arguments: dict[str, Any], z: Array) -> 
         key: value if key in ("x0", "P0") or value is None else value[:rows]
         for key, value in arguments.items()
     }
-    distance = np.abs(np.nan_to_num(estimate(model, **head, covariances=False).standardized)).max()
+    distance = np.abs(
+        np.nan_to_num(estimate(model, **head, covariances=False, method=method).standardized)
+    ).max()
     if distance > _PRIOR_DISTANCE:
         cure = (
             'give x0, or P0="diffuse"' if P0 is not None else "give the model an offset for the mean, or x0"
         )
+        if isinstance(model, NonlinearModel):
+            cure = "give a better x0, or a larger P0"
         warn(
             f"The first samples lie {distance:.3g} standard deviations outside the prior (x0, P0), which "
             f"distorts the estimates. Unless they are outliers, {cure}."

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from systems import ModelError
+from systems import ModelError, NonlinearModel
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
 from .._core.block import Block, Series
 from .._core.schedule import intervals_of
 from .._filters.kalman import KalmanFilter
+from .._filters.nonlinear import NonlinearFilter
 from .._pipeline.controller import Controller
 from . import c_source as source
 from .c_controller import controller_parts, with_step
@@ -53,6 +54,12 @@ def to_c(
     if block is not None and filter is not None:
         raise ModelError("filter is another name for block. Give only one of them.")
     block = filter if block is None else block
+    inside: Any = block._parts() if isinstance(block, Block) else [block]
+    if any(isinstance(part, NonlinearModel | NonlinearFilter) for part in inside):
+        raise ModelError(
+            "A NonlinearModel holds the plant's Python code, which to_c cannot translate. Export the "
+            "KalmanFilter of a model from systems.linearize."
+        )
     if not isinstance(block, Block):
         raise ModelError(
             f"block must be a filter, a Linear or a Series that starts with one, not a {type(block).__name__}"

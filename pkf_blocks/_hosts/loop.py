@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem, Regulator, Servo
+from systems import ModelError, NonlinearModel, PeriodicSystem, Regulator, Servo
 from systems._support import arguments as read
 from systems._support.arguments import check_model
 from systems._support.errors import check_length
@@ -23,9 +23,13 @@ from .._pipeline.controller import Controller, law_of
 from .._pipeline.laws import Clip, FeedbackLaw, Limits, check_sizes, read_limits
 from .._running import samples
 from .loop_record import Loop
-from .members import Member, Stretch, plant_table, run_compiled, run_interpreted
+from .members import Member, Stretch, plant_table, run_compiled, run_interpreted, run_nonlinear
 
 _FEWEST, _MOST = 128, 8192  # steps that are taken at a time
+_READS_INPUT = (
+    "plant has an output function that reads u, so z[k] depends on the u[k] that it decides: an algebraic "
+    "loop. Pass predictor=True, to control from x[k|k-1]."
+)
 
 
 class _Design(NamedTuple):
@@ -39,7 +43,7 @@ class _Design(NamedTuple):
 
 
 def simulate_loop(
-    plant: PeriodicSystem,
+    plant: PeriodicSystem | NonlinearModel,
     estimator: Block | None,
     controller: Block | Servo | Regulator | Callable[..., ArrayLike] | None,
     steps: int,
@@ -63,8 +67,8 @@ def simulate_loop(
 
     Parameters
     ----------
-    plant : PeriodicSystem
-        It need not be the estimator's model.
+    plant : PeriodicSystem or NonlinearModel
+        It need not be the estimator's model. A nonlinear one has its f and h in place of the matrices.
     estimator : Block or None
         A filter, or any pipeline that takes z. A `Controller` has its own: with one, pass None, or the blocks
         that stand between the plant and it, such as `Dropout`.
@@ -91,10 +95,19 @@ def simulate_loop(
         ``x``, ``y``, ``z``, ``u``, ``xhat``, the noises and what was given, with ``plot()`` and
         ``to_pandas()``.
     """
-    n, m, r = check_model(plant, "plant").nstates, plant.noutputs, plant.ninputs
+    nonlinear = plant if isinstance(plant, NonlinearModel) else None
+    plant = plant._frame if isinstance(plant, NonlinearModel) else check_model(plant, "plant")
+    n, m, r = plant.nstates, plant.noutputs, plant.ninputs
+    start = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
     if not r:
         raise ModelError("plant has no inputs to feed back to; give it a B matrix.")
     design = _taken_apart(_Design(estimator, controller, limits, predictor))
+    if (
+        nonlinear
+        and not design.predictor
+        and nonlinear._dynamics.output_reads_input(start, abs(start) + 1, r)
+    ):
+        raise ModelError(_READS_INPUT)
     if plant._seen()[1].any() and not design.predictor:
         raise ModelError(
             "plant has a D that is not zero, so z[k] depends on the u[k] that it decides: an algebraic loop. "
@@ -114,7 +127,7 @@ def simulate_loop(
 
     *columns, wanted = [slice(*pair) for pair in pairwise(accumulate((*sizes, len(track)), initial=0))]
     signals, (_, _, state, sample, effort, estimate) = np.zeros(wanted.stop), columns
-    signals[state] = read.vector(0 if x0 is None else aligned(x0, "x0", plant.state_labels), "x0", n)
+    signals[state] = start
     members = [
         Member("estimator", observer, sample, estimate),
         Member("controller", _hosted_law(design, width, plant), estimate, effort, wanted),
@@ -122,21 +135,41 @@ def simulate_loop(
     if bounds is not None:
         members.append(Member("limits", HostedBlock(Clip(*bounds), r, None), effort, effort))
 
-    w, v, x, z, u, xhat = results = [np.empty((steps, size)) for size in sizes]
-    table, record = plant._once(plant_table), np.empty((min(steps, _MOST), sum(sizes)))
+    if nonlinear is None:
+        results, y = _run_linear(plant, rng, members, signals, columns, references, disturbances), None
+    else:
+        moving = nonlinear._started(start, rng)
+        results, y = run_nonlinear(moving, members, signals, columns, references, disturbances)
+    w, v, x, z, u, xhat = results
+    reference, disturbance = (
+        np.array(each) if each.shape[1] else None for each in (references, disturbances)
+    )
+    labels = observer.block.output_labels
+    return Loop(x, z, u, xhat, w, v, plant, labels, reference, disturbance, bounds, servo, y)
+
+
+def _run_linear(
+    plant: PeriodicSystem,
+    rng: np.random.Generator,
+    members: list[Member],
+    signals: Array,
+    columns: list[slice],
+    references: Array,
+    disturbances: Array,
+) -> list[Array]:
+    """The record of each of the `columns` of the signals: w, v, x, z, u and the estimate."""
+    steps, sizes = len(references), (plant.nstates, plant.noutputs, plant.ninputs)
+    results = [np.empty((steps, part.stop - part.start)) for part in columns]
+    table, record = plant._once(plant_table), np.empty((min(steps, _MOST), columns[-1].stop))
     for first in range(0, steps, _MOST):
         draws = rng.standard_normal((min(_MOST, steps - first), plant._noise_factor.shape[2]))
         r_rows, d_rows = (
             np.array(each[first : first + _MOST], order="C") for each in (references, disturbances)
         )
-        _take_steps(members, signals, Stretch(table, first, draws, r_rows, d_rows, record, n, m, r), steps)
+        _take_steps(members, signals, Stretch(table, first, draws, r_rows, d_rows, record, *sizes), steps)
         for result, part in zip(results, columns, strict=True):
             samples.copy_columns(result[first : first + _MOST], record[: len(draws), part])
-    reference, disturbance = (
-        np.array(each) if each.shape[1] else None for each in (references, disturbances)
-    )
-    labels = observer.block.output_labels
-    return Loop(x, z, u, xhat, w, v, plant, labels, reference, disturbance, bounds, servo)
+    return results
 
 
 def _take_steps(members: list[Member], signals: Array, stretch: Stretch, total: int) -> None:

@@ -51,10 +51,13 @@ class Loop:
     disturbance: Array | None = None
     limits: tuple[Array, Array] | None = None
     _servo: Servo | None = field(default=None, repr=False)
+    _y: Array | None = field(default=None, repr=False)  # of a nonlinear plant
 
     @property
     def y(self) -> Array:
-        """C x + D (u + disturbance) + offset, (T, m)."""
+        """C x + D (u + disturbance) + offset, or a nonlinear plant's h; (T, m)."""
+        if self._y is not None:
+            return self._y
         plant, y = self._plant, np.empty(self.z.shape)
         applied = self.u if self.disturbance is None else self.u + self.disturbance
         for k in range(min(plant.period, len(y))):

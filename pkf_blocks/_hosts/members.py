@@ -14,6 +14,8 @@ from .._kernels.chain import loop
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
 from .._running import stages
 
+_NOT_FINITE = "u is NaN or infinite: a gap has reached it, or the loop is unstable."
+
 
 def plant_table(plant: PeriodicSystem) -> Array:
     matrices = plant._noise_factor, plant.A, plant.B, plant.C, plant.D
@@ -130,5 +132,44 @@ def run_interpreted(members: list[Member], signals: Array, stretch: Stretch, lef
         problem: Any = next((member.error for member in members if member.error), None)
         if not np.isfinite(signals[n + m : 2 * n + m]).all():
             problem = "the plant's state has overflowed: the loop is unstable."
-        problem = problem or "u is NaN or infinite: a gap has reached it, or the loop is unstable."
+        problem = problem or _NOT_FINITE
         raise ModelError(f"In step {first + taken} of the loop, {problem}")
+
+
+def run_nonlinear(
+    plant: Any,
+    members: list[Member],
+    signals: Array,
+    columns: list[slice],
+    references: Array,
+    disturbances: Array,
+) -> tuple[list[Array], Array]:
+    """All the steps of a loop round a `NoisyPlant`, in the order of the kernel `loop`.
+
+    Returns the record of each of the `columns` of the signals, and that of the output without noise.
+    """
+    w, v, x, z, u, _ = (signals[part] for part in columns)
+    steps, width = len(references), columns[-1].stop
+    record, y = np.empty((steps, width)), np.empty((steps, len(z)))
+
+    def take(k: int, mode: int) -> None:
+        for member in members:
+            known = signals[member.known] if member.known.stop > member.known.start else u
+            inputs = signals[member.source], known[: member.hosted.block.ncontrols]
+            if (mode == CORRECT or member.hosted.waits) and member(*inputs, signals[member.target], mode):
+                raise ModelError(f"In step {k} of the loop, {member.error}")
+
+    with planned(steps):
+        for k in range(steps):
+            disturbance = disturbances[k] if disturbances.shape[1] else 0.0
+            x[:], v[:], u[:], signals[width:] = plant.x, plant.v, 0.0, references[k]
+            z[:] = plant.sample(plant.output(u + disturbance))
+            take(k, CORRECT)
+            if not np.isfinite(u).all():
+                raise ModelError(f"In step {k} of the loop, {_NOT_FINITE}")
+            y[k] = plant.output(u + disturbance)
+            z[:] = plant.sample(y[k])
+            take(k, PREDICT)
+            w[:] = plant.advance(u + disturbance)
+            record[k] = signals[:width]
+    return [record[:, part].copy() for part in columns], y

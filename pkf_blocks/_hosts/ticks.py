@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError
 from systems._support import arguments as read
 from systems._support.linalg import Array
 
@@ -24,7 +24,6 @@ _SAMPLED_EARLY = "This simulator samples the plant before u changes, and the Con
 _NOT_ALONE = (
     _SAMPLED_EARLY + "To allow for that, only Noise and Dropout may stand before it, and nothing after."
 )
-_NOT_LINEAR = _SAMPLED_EARLY + "That can be allowed for only in a linear model. Use simulate_loop."
 
 
 class Ticks:
@@ -47,8 +46,6 @@ class Ticks:
                 -1
             ][0]:
                 raise ModelError(_NOT_ALONE)
-            if not isinstance(getattr(controllers[0].estimator, "model", None), PeriodicSystem):
-                raise ModelError(_NOT_LINEAR)
             self._controller = stages[0]
         self._filter: Any = None
         if stages and stages[0][0]._can.estimates and stages[0][0]._can.feeds_u:
@@ -65,8 +62,9 @@ class Ticks:
         if self._controller is not None:
             # As in `settle`. This controller acts on x[k|k-1], so its new output is known before z is taken.
             part, place = self._controller
-            change = self._hosted.peek(own, z, u) - state[: part.noutputs]
-            z = z + part.estimator.model.D[part.estimator._phase(own[place])] @ change
+            z = z + part.estimator._feedthrough(
+                own[place], self._hosted.peek(own, z, u), state[: part.noutputs]
+            )
         own, out = self._hosted.begin(own, z, u)
         return np.concatenate([self.ports.join(out), [self._hosted.waits], values, own])
 
@@ -79,7 +77,7 @@ class Ticks:
         if self._filter is not None:
             # The plant was sampled under the old u, and the model's z[k] is under the new one.
             part, place = self._filter
-            z = z + part.model.D[part._phase(own[place])] @ (u - before)
+            z = z + part._feedthrough(own[place], u, before)
         settled = state.copy()
         settled[self._flag], settled[self._own :] = 0.0, self._hosted.finish(own, z, u, before, self._loop)
         return settled

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from systems import PeriodicSystem
+from systems import NonlinearModel, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.linalg import Array, symmetric
 
@@ -15,12 +15,13 @@ from .._kernels import layout
 from .._running.reading import Record, read_for_model
 from .._running.row_inputs import RowInputs
 from .._running.samples import Signal
-from .fitted import Fitted, unpacked
+from .fitted import Fitted, method_for, unpacked
+from .nonlinear import NonlinearProblem, linearised
 from .results import Estimate
 
 
 def estimate(
-    model: PeriodicSystem | Fitted,
+    model: PeriodicSystem | NonlinearModel | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -32,12 +33,13 @@ def estimate(
     covariances: bool = True,
     form: str = "auto",
     gate: float | None = None,
+    method: str | None = None,
 ) -> Estimate:
     """Run the equations of `KalmanFilter` over a record, and keep x[k|k], x[k|k-1] and the innovations.
 
     Parameters
     ----------
-    model : PeriodicSystem, or a fit
+    model : PeriodicSystem, NonlinearModel, or a fit
     z : (T, m), or (T,) for one channel
         NaN is a gap. Without dates or `phase`, it starts in phase 0.
     u : (T, r), or 0 for no input
@@ -54,14 +56,19 @@ def estimate(
         False leaves out the three covariances, which take most of the memory.
     form : "auto", "covariance" or "sqrt"
         "auto" takes the covariance form, with square roots for as long as round-off calls for them.
+    method : "extended" (the default) or "unscented"
+        For a `NonlinearModel`, whose filter to run. It needs P0 in finite numbers.
 
     Returns
     -------
     Estimate
     """
-    system, u, x0, P0 = unpacked(model, z, u, x0, P0)
-
-    record = read_for_model(system, z, u, phase, R, times)
+    (given, u, x0, P0), method = unpacked(model, z, u, x0, P0), method_for(model, method)
+    record = read_for_model(given, z, u, phase, R, times)
+    if isinstance(given, NonlinearModel):
+        system, record, _ = linearised(NonlinearProblem(given, record, x0, P0, method, form, read_gate(gate)))
+    else:
+        system = given
 
     def work(exact: ExactRecursion) -> Estimate:
         (n, m, _), steps = exact.sizes, len(record.z)

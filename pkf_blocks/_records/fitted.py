@@ -4,6 +4,9 @@ from typing import Any, Generic, TypeVar
 
 from systems import ModelError, PeriodicSystem
 
+from .._filters.linearisations import read_method
+from .._running.models import Model
+
 Result = TypeVar("Result")
 
 
@@ -15,6 +18,10 @@ class Fitted:
     def _start(self) -> tuple[Any, Any]:
         """x0 and P0."""
         return None, None
+
+    def _method(self) -> str | None:
+        """How a nonlinear model was linearised."""
+        return None
 
     def _inputs(self, z: Any, u: Any) -> Any:
         """The model's u for the record z, from the user's."""
@@ -32,15 +39,18 @@ class Forecaster(Generic[Result]):
         raise NotImplementedError
 
 
-def model_of(model: PeriodicSystem | Fitted) -> PeriodicSystem:
+def model_of(model: Model | Fitted) -> Model:
     if isinstance(model, Forecaster):
         raise ModelError("An AutoFit is a set of models. Use its components(), or pass one of its members.")
     return model.model if isinstance(model, Fitted) else model
 
 
-def unpacked(
-    model: PeriodicSystem | Fitted, z: Any, u: Any, x0: Any, P0: Any
-) -> tuple[PeriodicSystem, Any, Any, Any]:
+def method_for(model: Any, method: Any) -> str | None:
+    """The `method` that was asked for, or else that of a fit."""
+    return model._method() if method is None and isinstance(model, Fitted) else read_method(method)
+
+
+def unpacked(model: Model | Fitted, z: Any, u: Any, x0: Any, P0: Any) -> tuple[Model, Any, Any, Any]:
     """The model, u, x0 and P0."""
     system = model_of(model)
     if not isinstance(model, Fitted):

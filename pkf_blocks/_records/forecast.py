@@ -3,16 +3,18 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.linalg import apply
 
 from .._filters import passes
 from .._filters.exact import ExactRecursion, Traced
 from .._running import samples
+from .._running.models import frame_of
 from .._running.samples import Signal
+from . import nonlinear
 from .estimate import sample_covariance
-from .fitted import Fitted, Forecaster, Result
+from .fitted import Fitted, Forecaster, Result, method_for
 from .future import read_continued
 from .results import Forecast
 
@@ -20,7 +22,7 @@ _HISTORY = 10_000  # rows of the record that a forecast keeps, to plot them
 
 
 def forecast(
-    model: PeriodicSystem | Fitted | Forecaster[Result],
+    model: PeriodicSystem | NonlinearModel | Fitted | Forecaster[Result],
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -33,12 +35,13 @@ def forecast(
     future_phase: ArrayLike | None = None,
     future_u: Signal | None = None,
     form: str = "auto",
+    method: str | None = None,
 ) -> Forecast | Result:
     """The mean and covariance of z[T], ..., z[T + steps - 1] given a record of T samples.
 
     Parameters
     ----------
-    model, z, x0, P0, phase, R, form
+    model, z, x0, P0, phase, R, form, method
         As for `estimate`. `model` may also be an `AutoFit`, which takes only z, u and `future_u`, and gives
         an `AutoForecast`.
     u : (T + steps, r), or (T, r) together with `future_u`, or 0 for no input
@@ -75,7 +78,14 @@ def forecast(
         future_u=future_u,
     )
     system, x0, P0, record, future, index, future_index = continued
-    n, m = system.nstates, system.noutputs
+    n, m, method = system.nstates, system.noutputs, method_for(model, method)
+    last = slice(-max(_HISTORY, 2 * steps), None)
+    past = np.array(read.real(record.z[last], "z")), None if index is None else index[last]
+    rest = frame_of(system), future_index, len(record.z), *past, record.table.names
+    if isinstance(system, NonlinearModel):
+        problem = nonlinear.NonlinearProblem(system, record, x0, P0, method, form)
+        mean, cov, x = nonlinear.forecast(problem, future)
+        return Forecast(mean, cov, x, *rest)
 
     def work(exact: ExactRecursion) -> Forecast:
         state = continued.state_after_record(exact)
@@ -94,9 +104,7 @@ def forecast(
             )
 
         passes.traced(exact, state, future, keep)
-        table, last = record.table, slice(-max(_HISTORY, 2 * steps), None)
-        past = np.array(read.real(record.z[last], "z")), None if index is None else index[last]
-        return Forecast(mean, cov, x, system, future_index, len(record.z), *past, table.names)
+        return Forecast(mean, cov, x, *rest)
 
     return passes.run_with_sqrt_fallback(
         work, system, x0, P0, form, hands_over=passes.is_long(record, system)

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from systems import ModelError, PeriodicSystem
-from systems._support import arguments as read
+from systems import ModelError
 from systems._support.errors import MAX_ELEMENTS, check_limit
 from systems._support.linalg import Array
 from systems._support.tables import Table, following, future_phases, is_table, read_table, with_inputs
@@ -14,7 +13,7 @@ from systems._support.tables import Table, following, future_phases, is_table, r
 from .._filters import passes
 from .._filters.exact import ExactRecursion
 from .._running import samples
-from .._running.models import ModelReader, capabilities
+from .._running.models import Model, ModelReader, capabilities, frame_of
 from .._running.reading import Record, read_for_model, read_tables, with_own
 from .._running.samples import length
 from .._running.times import own_intervals
@@ -24,7 +23,7 @@ from .fitted import Fitted, model_of, unpacked
 class Continued(NamedTuple):
     """A model with its start, a record, and the steps after it as a record of gaps."""
 
-    model: PeriodicSystem
+    model: Any  # a PeriodicSystem, or for `forecast` a NonlinearModel
     x0: Any
     P0: Any
     record: Record
@@ -42,7 +41,7 @@ class Continued(NamedTuple):
 
 
 def read_continued(
-    model: PeriodicSystem | Fitted,
+    model: Model | Fitted,
     z: Any,
     u: Any,
     x0: Any,
@@ -56,7 +55,7 @@ def read_continued(
     future_u: Any,
 ) -> Continued:
     """The arguments of `forecast`, checked."""
-    plant = read.check_model(model_of(model))
+    plant = frame_of(model_of(model))
     whole: Any = u
     if is_table(u) and not isinstance(model, Fitted):
         whole = read_table(u, "u", plant.input_labels, plant.output_labels)
@@ -92,9 +91,7 @@ def split_inputs(u: Any, table: Any, count: int, steps: int) -> tuple[Any, Any]:
     return u, None
 
 
-def _timed_future(
-    model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any
-) -> tuple[Record, Any, Any]:
+def _timed_future(model: Model, record: Record, steps: int, u: Any, phase: Any) -> tuple[Record, Any, Any]:
     """`_future` for a record at its own times; and the stamps of the record and of the forecast."""
     assert record.times is not None
     reader, count, given = ModelReader(model), len(record.z), len(record.times)
@@ -112,7 +109,7 @@ def _timed_future(
     return future, stamps[:count], stamps[count : count + steps]
 
 
-def _future(model: PeriodicSystem, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:
+def _future(model: Model, record: Record, steps: int, u: Any, phase: Any, on_dates: bool) -> Record:
     """The steps after a record, as a record of gaps. `on_dates` is false if its phases were given."""
     block = ModelReader(model)
     table, known = record.table, read_tables(block, None, u)[1]

@@ -4,21 +4,23 @@ import contextlib
 
 from numpy.typing import ArrayLike
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support import arguments as read
 
 from .._filters import chandrasekhar, passes
 from .._filters.exact import ExactRecursion
+from .._filters.linearisations import METHODS
 from .._filters.tables import is_wide
 from .._kernels.codes import SCORE, WHOLE
 from .._running import samples
 from .._running.reading import read_for_model
 from .._running.samples import Signal
-from .fitted import Fitted, unpacked
+from . import nonlinear
+from .fitted import Fitted, method_for, unpacked
 
 
 def loglikelihood(
-    model: PeriodicSystem | Fitted,
+    model: PeriodicSystem | NonlinearModel | Fitted,
     z: Signal,
     u: Signal | None = None,
     x0: ArrayLike | None = None,
@@ -44,12 +46,18 @@ def loglikelihood(
         As for `estimate`.
     method : "auto", "kalman" or "chandrasekhar"
         "auto" takes Chandrasekhar's recursions where they are cheaper, the start is stationary and
-        the record has no gaps.
+        the record has no gaps. For a `NonlinearModel` it is "extended" (the default) or "unscented", and
+        the result is that filter's Gaussian approximation.
     steady : bool, optional
         Whether "kalman" solves for the steady gains, to move to them. By default, for long records.
     """
     system, u, x0, P0 = unpacked(model, z, u, x0, P0)
-    read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
+    if isinstance(system, NonlinearModel):
+        record = read_for_model(system, z, u, phase, R, times)
+        chosen = method_for(model, None if isinstance(method, str) and method == "auto" else method)
+        return nonlinear.loglikelihood(nonlinear.NonlinearProblem(system, record, x0, P0, chosen, form))
+    if not (isinstance(method, str) and method in METHODS):  # which on a linear model are the exact filter
+        read.choice(method, "method", ("auto", "kalman", "chandrasekhar"))
     read.choice(form, "form", passes.FORMS)
     record = read_for_model(system, z, u, phase, R, times)
 

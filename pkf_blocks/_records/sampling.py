@@ -28,7 +28,7 @@ from .._running import samples
 from .._running.reading import Record
 from .._running.row_inputs import RowInputs
 from .._running.samples import Signal
-from .fitted import Fitted
+from .fitted import Fitted, model_of
 from .future import read_continued
 from .paths import Paths
 
@@ -70,6 +70,7 @@ def sample_paths(
     """
     count, steps, rng = read.integer(count, "count", 1), read.integer(steps, "steps"), read.generator(rng)
     options = {"phase": phase, "R": R, "times": times, "future_phase": future_phase, "future_u": future_u}
+    read.check_model(model_of(model))
     continued = read_continued(model, z, u, x0, P0, steps=steps, **options)
     system, x0, P0, record, future, past_index, future_index = continued
     length = len(record.z)

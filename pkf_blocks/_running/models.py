@@ -2,14 +2,34 @@
 
 from typing import Any
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._support.arguments import check_model
 
 from .protocol import Capabilities
+from .times import discrete_refusal
+
+Model = PeriodicSystem | NonlinearModel
 
 
-def capabilities(model: PeriodicSystem) -> Capabilities:
+def check_nonlinear(model: Any) -> NonlinearModel:
+    if not isinstance(model, NonlinearModel):
+        raise ModelError(
+            f"model must be a NonlinearModel, not a {type(model).__name__}. Give a python-control plant its "
+            "noise with systems.NonlinearModel(plant, Q=..., R=...). For a PeriodicSystem use KalmanFilter."
+        )
+    return model
+
+
+def frame_of(model: Any, name: str = "model") -> PeriodicSystem:
+    """The model itself; or for a nonlinear one, a linear one with its sizes, labels, schedule and noise."""
+    return model._frame if isinstance(model, NonlinearModel) else check_model(model, name)
+
+
+def capabilities(model: Model) -> Capabilities:
     """What any filter of this model can do and needs."""
+    if isinstance(model, NonlinearModel):
+        can = exact_capabilities(model._frame)
+        return can._replace(needs_u=model.ninputs > 0, takes_times=model._dynamics.continuous)
     return check_model(model)._once(_capabilities)
 
 
@@ -45,8 +65,9 @@ def noise_refusal() -> ModelError:
 class ModelReader:
     """Reads a record as the exact filter of `model` would."""
 
-    def __init__(self, model: PeriodicSystem) -> None:
-        self._can, self.model = exact_capabilities(model), model
+    def __init__(self, model: Model) -> None:
+        self._can = capabilities(model) if isinstance(model, NonlinearModel) else exact_capabilities(model)
+        self.model = model
         self.ninputs, self.ncontrols = model.noutputs, model.ninputs
 
     @property
@@ -63,4 +84,4 @@ class ModelReader:
         """A model has its width from the start."""
 
     def _refusal(self, keyword: str) -> Exception:
-        return noise_refusal()
+        return discrete_refusal(keyword) if keyword == "times" else noise_refusal()

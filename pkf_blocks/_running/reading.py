@@ -12,7 +12,7 @@ from systems._support.linalg import Array
 from systems._support.tables import Table, check_same, is_table, read_stack, read_table, record_phases
 
 from . import dates, row_inputs, samples
-from .models import ModelReader
+from .models import Model, ModelReader
 from .protocol import Advancing, Reader
 from .times import Times, matrices_at, plant_of, read_times
 
@@ -64,9 +64,11 @@ class Record(NamedTuple):
         own = self.own_phases()
         return ((self.first or 0) + np.arange(len(self.z))) % period if own is None else own
 
-    def at_times(self, model: PeriodicSystem, first: int) -> "Record":
+    def at_times(self, model: Model, first: int) -> "Record":
         """With the matrices of `model` for the intervals between its `times`, from the phase `first`."""
         assert self.times is not None
+        if not isinstance(model, PeriodicSystem):  # its matrices depend on the estimates
+            return self
         own = self.own_phases()
 
         def phases(rows: Any) -> Any:
@@ -93,11 +95,11 @@ def read_record(
 
 
 def read_for_model(
-    model: PeriodicSystem, z: Any, u: Any, phase: Any = None, R: Any = None, times: Any = None, ahead: int = 0
+    model: Model, z: Any, u: Any, phase: Any = None, R: Any = None, times: Any = None, ahead: int = 0
 ) -> Record:
     """A record for the exact filter of `model`, from its start. `times` may go on for the rows `ahead`."""
     reader = ModelReader(model)
-    if times is not None:
+    if times is not None and isinstance(model, PeriodicSystem):
         plant_of(model, "times")
 
     def on_dates(record: Record, table: Table, phase: Any) -> tuple[Record, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from systems import ModelError, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._equations.constant_plant import ConstantPlant
 from systems._support import arguments as read
 from systems._support.columns import to_numpy
@@ -45,6 +45,13 @@ class Times:
                 intervals_between(self.stamps)  # the same error, with its row counted from the first
                 raise
         return intervals
+
+    def numbers(self, rows: slice) -> Array:
+        """The stamps of these rows if they are plain numbers, and else none."""
+        stamps = self.stamps[rows]
+        if not len(stamps) or as_stamps(stamps, "times") is not None:
+            return np.empty(0)
+        return read.real(stamps, "times").ravel()
 
     def labels(self, later: Array | None = None) -> Any:
         """The stamps as an index for a result, followed by one more after each of the intervals `later`."""
@@ -114,6 +121,13 @@ def plant_of(model: PeriodicSystem, keyword: str) -> ConstantPlant:
     return plant
 
 
+def discrete_refusal(keyword: str) -> ModelError:
+    return ModelError(
+        f"{keyword}= needs a continuous plant, and this model's is discrete. Build it from dx/dt, or pass "
+        "the length of each step to the plant as an input."
+    )
+
+
 def sampled(plant: ConstantPlant, intervals: Array) -> RowMatrices:
     """A, B and Q for each interval. An error counts rows from the first."""
     rows = np.empty((len(intervals), plant.width))
@@ -124,10 +138,9 @@ def sampled(plant: ConstantPlant, intervals: Array) -> RowMatrices:
     return RowMatrices(*plant.split(rows))
 
 
-def own_intervals(model: PeriodicSystem, phases: Any) -> Array:
+def own_intervals(model: PeriodicSystem | NonlinearModel, phases: Any) -> Array:
     """The lengths of the model's own steps from these phases."""
-    assert model.intervals is not None
-    return model.intervals[phases]
+    return np.full(len(phases), model.dt) if model.intervals is None else model.intervals[phases]
 
 
 def matrices_at(

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from systems import ModelError, PeriodicARMA, PeriodicSystem
+from systems import ModelError, NonlinearModel, PeriodicARMA, PeriodicSystem
 
 from .._core.block import Block
 from .._core.fields import Damaged, Fields, Kind
 from .._filters import stored as filters
+from .._filters.nonlinear import NonlinearFilter
 from .._fitting import stored as fits
 from .._fitting.auto import stored as auto_fits
 from .._fitting.auto.result import AutoFit
@@ -51,7 +52,7 @@ def save(obj: Storable, path: str | os.PathLike[str]) -> None:
     """
     if isinstance(obj, str | os.PathLike):
         raise ModelError("obj is a path. The order is save(obj, path).")
-    if not isinstance(obj, Storable):
+    if not isinstance(obj, Storable | NonlinearModel):
         raise ModelError(
             f"obj must be a model, an ARMA model, a fit or a block, not a {type(obj).__name__}. "
             "Save the model that it came from, or convert it with systems.from_control."
@@ -125,6 +126,12 @@ class _Packer:
 def _kind_of(value: object, key: str) -> Kind:
     if type(value) in KINDS:
         return KINDS[type(value)]
+    if isinstance(value, NonlinearModel | NonlinearFilter):
+        raise ModelError(
+            "A NonlinearModel holds the plant's Python functions, and a saved file holds no code. Build the "
+            "model again in code, and keep a filter's state, or a fit's params, with numpy.save. "
+            "Or use pickle."
+        )
     if isinstance(value, Function):
         what, cure = f"{value!r} holds a Python function", "Save the blocks before and after it"
     elif isinstance(value, Storable):

@@ -68,7 +68,7 @@ def path_from(
     f: VectorFunction, t: float, h: float, x: Array, u: Array, J: Array, sizes: Array
 ) -> OdeSolution:
     """The whole path, against the time since t. J is the Jacobian near x, and `sizes` those of the states."""
-    clock, faults = _clock(t, h), []
+    clock, faults = _clock(t, h), list[PlantError]()
 
     def rate(elapsed: float, x: Array) -> Array:
         try:
@@ -121,7 +121,7 @@ def advance_linearised(
     """x after the time h, with Phi and Q. Errors are judged against P, the covariance of x."""
     n, clock, deviations = len(x), _clock(t, h), np.sqrt(np.abs(P.diagonal()))
     if h == 0:
-        return x, np.eye(n), np.zeros((n, n))
+        return x.copy(), np.eye(n), np.zeros((n, n))
     value, J, nearby = f.linearised_near(clock(0), x, u, np.sqrt(deviations**2 + h * W.diagonal()))
 
     def slope(y: Array, value: Array, J: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._builders.orbits import check_plant
-from .._builders.plants import multirate
+from .._builders.plants import labels_of, multirate
 from .._equations.dynamics import Dynamics
 from .._equations.functions import PlantError, UserFunction
 from .._model.simulation import Simulation
@@ -65,6 +65,10 @@ class NonlinearModel(read.Nonlinear):
     angles : list of int
     """
 
+    Q: Array | None
+    noise_density: Array | None
+    calendar, intervals = None, None  # which only a linear model has
+
     def __init__(
         self,
         plant: control.NonlinearIOSystem,
@@ -88,14 +92,9 @@ class NonlinearModel(read.Nonlinear):
         if noise_density is not None:
             states = plant.state_labels
             Q = read.covariances(aligned(noise_density, "noise_density", states, states), "noise_density", n)
-        labels = {"states": plant.state_labels, "inputs": plant.input_labels, "outputs": plant.output_labels}
-        frame = PeriodicSystem(
-            *(np.zeros(shape) for shape in ((n, n), (n, r), (m, n))),
-            Q=Q,
-            R=R,
-            dt=_sample_time(plant, dt),
-            **{key: names or None for key, names in labels.items()},
-        )
+        labels: dict[str, Any] = {key: names or None for key, names in labels_of(plant).items()}
+        A, B, C = np.zeros((n, n)), np.zeros((n, r)), np.zeros((m, n))
+        frame = PeriodicSystem(A, B, C, Q=Q, R=R, dt=_sample_time(plant, dt), **labels)
         frame = frame if every is None else multirate(frame, every)
         F, H = _read_jacobians(jacobians)
         self.plant, self.params, self.dt, self.period = plant, values, frame.dt, frame.period
@@ -150,7 +149,7 @@ class NonlinearModel(read.Nonlinear):
         for k in range(steps):
             if k:
                 plant.advance(inputs[k - 1])
-            x[k], z[k] = plant.x, plant.sample(inputs[k])
+            x[k], z[k] = plant.x, plant.sample(plant.output(inputs[k]))
         return Simulation(x, z, self._frame)
 
     def _started(self, x0: Array, rng: np.random.Generator) -> "NoisyPlant":
@@ -158,36 +157,51 @@ class NonlinearModel(read.Nonlinear):
 
 
 class NoisyPlant:
-    """A nonlinear model that is being simulated: `x` is its state in the present `row`."""
+    """A nonlinear model that is being simulated. In the present `row`, its state is `x` and the noise `v`."""
+
+    v: Array
+    _w: Array
 
     def __init__(self, model: NonlinearModel, x0: Array, rng: np.random.Generator) -> None:
         self.x, self.row, self._model, self._rng = x0, 0, model, rng
-        self._R_factors, self._Q_factors = factor(model.R), factor(model._frame.Q)
-        self._last_Q = model._frame.Q[0] * model.dt
+        frame = model._frame
+        self._white = model.noise_density is not None and bool(frame.Q.any())
+        self._factors = factor(model.R) if self._white else frame._noise_factor
+        self._last_Q = frame.Q[0] * model.dt
+        self._draw()
 
-    def sample(self, u: Array) -> Array:
-        """Draw z, with NaN for a channel that is not sampled."""
-        model, phase = self._model, self.row % self._model.period
+    def _draw(self) -> None:
+        """The noise of this row. White noise stays as standard draws until its path is known."""
+        n, F = len(self.x), self._factors[self.row % self._model.period]
+        draws = self._rng.standard_normal(n + self._model.noutputs)
+        self._w, self.v = (draws[:n], F @ draws[n:]) if self._white else (F[:n] @ draws, F[n:] @ draws)
+
+    def output(self, u: Array) -> Array:
+        """h, without noise."""
         try:
-            z = model._dynamics.h.at(self.row * model.dt, self.x, u)
+            return self._model._dynamics.h.at(self.row * self._model.dt, self.x, u)
         except PlantError as fault:
             raise fault.in_row(self.row) from fault.__cause__
-        z += self._R_factors[phase] @ self._rng.standard_normal(len(z))
-        return np.where(model.sampled[phase], z, np.nan)
 
-    def advance(self, u: Array) -> None:
-        """Draw the next state."""
-        dynamics, phase = self._model._dynamics, self.row % self._model.period
-        t, root = self.row * dynamics.dt, self._Q_factors[phase]
+    def sample(self, y: Array) -> Array:
+        """z for that output, with NaN for a channel that is not sampled."""
+        return np.where(self._model.sampled[self.row % self._model.period], y + self.v, np.nan)
+
+    def advance(self, u: Array) -> Array:
+        """Move to the next row, and return the process noise that was added."""
+        dynamics, phase, w = self._model._dynamics, self.row % self._model.period, self._w
+        t = self.row * dynamics.dt
         try:
-            if dynamics.density is None or not root.any():
-                x = dynamics.advance(t, dynamics.dt, self.x[None], u)[0]
-            else:  # errors of integration need only be small beside the noise, so a wide P sets their scale
+            if self._white:  # errors of integration need only be small beside the noise, so P may be wide
                 x, _, self._last_Q = dynamics.linearised(t, dynamics.dt, phase, self.x, u, 1e3 * self._last_Q)
-                root = factor(self._last_Q)
+                w = factor(self._last_Q) @ w
+            else:
+                x = dynamics.advance(t, dynamics.dt, self.x[None], u)[0]
         except PlantError as fault:
             raise fault.in_row(self.row) from fault.__cause__
-        self.x, self.row = x + root @ self._rng.standard_normal(len(x)), self.row + 1
+        self.x, self.row = x + w, self.row + 1
+        self._draw()
+        return w
 
 
 def _sample_time(plant: control.NonlinearIOSystem, dt: float | None) -> float:

@@ -33,7 +33,7 @@ from .._support import arguments as read
 from .._support import display
 from .._support.errors import ModelError, check_size
 from .._support.labels import aligned
-from .._support.linalg import Array, following, nonzero
+from .._support.linalg import Array, following
 from .plant import parameters_of, update_of
 
 if TYPE_CHECKING:
@@ -261,7 +261,7 @@ class _Shooting:
         if self.forced:
             return matrix
         along = self.f.at(0.0, states[0], self.inputs[0]) / scale
-        along = np.pad(along / nonzero(np.linalg.norm(along)), (0, (N - 1) * n))
+        along = np.pad(along / (np.linalg.norm(along) or 1.0), (0, (N - 1) * n))
         return sparse.block_array([[matrix, np.concatenate(by_period)[:, None]], [along[None], None]])
 
     def _refined(self, states: Array, turns: Array, scale: Array) -> tuple[Array, float, Array]:
