@@ -59,6 +59,14 @@ def test_the_period_of_a_structural_fit_is_its_shortest_season():
     agrees(pkf.backtest(fitter, Y, 5, origins=1), *expected)
 
 
+def test_fit_auto_with_dates_and_regressors():
+    y, price = pd.Series(Y + 10 + 3 * X[:, 0], DATES)[:48], pd.DataFrame({"price": X[:, 0]}, DATES)[:48]
+    expected = by_hand(
+        y.to_numpy(), [44], 4, 4, lambda o: pkf.fit_auto(y[:o], regressors=price[:o]).forecast(4, price[o:])
+    )
+    agrees(pkf.backtest(pkf.fit_auto, y, 4, origins=1, regressors=price), *expected)
+
+
 @pytest.mark.parametrize(
     "fitter",
     [parma, lambda y, x: parma(y, regressors=x), lambda y: parma(y, regressors=X[: len(y)])],

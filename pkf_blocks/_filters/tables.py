@@ -1,5 +1,7 @@
 """Packing a model, and its gains, into the tables that kernels read."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -321,7 +323,7 @@ def _handing_table(model: PeriodicSystem, gate: float = np.inf) -> Array:
 def _keep_one_copy(model: PeriodicSystem, packed: layout.Tables) -> None:
     """Have the model keep views of its packed table, and not also the parts that went into it."""
     p, n = model.period, model.nstates
-    aims = packed.steady_P[:, : (n + 1) * n].reshape(p, n + 1, n)
+    aims: Any = packed.steady_P[:, : (n + 1) * n].reshape(p, n + 1, n)
     model._keep(steady_covariances, (aims[:, :n], model._once(steady_covariances)[1]))
     model._keep(targets, aims)
     model._keep(phase_rows, packed.phases)

@@ -16,6 +16,7 @@ from systems._support.errors import warn
 from systems._support.linalg import Array
 from systems._support.tables import Table, read_table, time_columns
 
+from .auto.result import AutoFit
 from .backtest_result import Backtest
 from .data import read_regressors, read_values
 from .fit_result import Fit
@@ -88,8 +89,8 @@ def backtest(
             raise
         _check_dates(forecast, table[ahead], origin)
         channels = _channels(fit, table, np.shape(forecast.median)[1:])
-        if isinstance(fit, Fit):
-            _check_fitted_to(fit, values[past, channels])
+        if isinstance(fit, Fit | AutoFit) and fit._data is not None:
+            _check_fitted_to(fit._data.z, values[past, channels])
         own = (np.reshape(each, (steps, -1)) for each in (forecast.median, *forecast.interval(level)))
         in_order = [each[:, np.argsort(channels)] for each in own]
         windows.append((*in_order, *_seasonal_naive(values[past], _shortest_period(fit), steps)))
@@ -182,9 +183,8 @@ def _channels(fit: Any, table: Table, shape: tuple[int, ...]) -> list[int]:
     return list(range(width))
 
 
-def _check_fitted_to(fit: Fit, past: Array) -> None:
+def _check_fitted_to(fitted: Array, past: Array) -> None:
     """Scores mean nothing if the fitter transformed the series, or looked past the origin."""
-    fitted = fit._record().z
     rows = min(len(fitted), len(past))
     differs = np.abs(fitted[-rows:] - past[-rows:]) > 1e-6 * np.abs(past[-rows:])
     if differs.sum() > np.isfinite(past[-rows:]).sum() / 2:

@@ -227,4 +227,4 @@ class Spectrum:
 
 
 def _least_squares(rows: Array, target: Array) -> Array:
-    return np.linalg.lstsq(rows @ rows.T, rows @ target, rcond=1e-8)[0]
+    return np.asarray(np.linalg.lstsq(rows @ rows.T, rows @ target, rcond=1e-8)[0], float)

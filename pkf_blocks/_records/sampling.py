@@ -89,10 +89,9 @@ def sample_paths(
     if record.table.stamps is not None and type(past_index) is not type(future_index):
         # Dates that came as text, or as years and months, are continued as timestamps.
         past_index = as_index(record.table.stamps, None, not isinstance(future_index, np.ndarray))
-    indexes = (past_index, future_index) if steps else (record.row_labels, None)
-    return Paths(
-        drawn.x, drawn.z, system, drawn.was_read, length, *indexes, record.first or 0, record.table.names
-    )
+    past_index = past_index if steps else record.row_labels
+    layout = drawn.was_read, length, past_index, future_index, record.first or 0, record.table.names
+    return Paths(drawn.x, drawn.z, system, *layout)
 
 
 class _Sampler:

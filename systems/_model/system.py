@@ -124,7 +124,7 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         if calendar is not None and (calendar := read_calendar(calendar, period)):
             period = calendar.period
         check_size(period, max(max(n, m, g) ** 2, max(n, m) * r, 1))
-        own = vars(self)  # filled directly, since a fit builds many models and __setattr__ is slow
+        own = self.__dict__  # filled directly, since a fit builds many models and __setattr__ is slow
         own.update(defaults(period, sizes), period=period, calendar=calendar)
         for key, array in arrays.items():
             own[key] = stored(array, period)
@@ -192,7 +192,9 @@ class PeriodicSystem(ConstantHooks, control.NonlinearIOSystem, read.Periodic):
         The calendar moves too, so every date keeps its matrices.
         """
         j = read.integer(j, "j", None) % self.period
-        rolled = {key: spread(np.roll(compact(getattr(self, key)), -j, 0), self.period) for key in _ARRAYS}
+        rolled: dict[str, Any] = {
+            key: spread(np.roll(compact(getattr(self, key)), -j, 0), self.period) for key in _ARRAYS
+        }
         moved: dict[str, Any] = {
             "calendar": self.calendar and self.calendar.shift(j),
             "intervals": None if self.intervals is None else np.roll(self.intervals, -j),
