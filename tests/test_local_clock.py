@@ -57,6 +57,18 @@ def test_a_fit_keeps_the_zone_of_its_record():
         assert fit.model.phase_of("2023-12-01T12:00Z") == 7
 
 
+def test_an_offset_from_utc_does_not_say_when_the_clocks_change():
+    hours = pd.date_range("2023-01-01", "2023-06-30 23:00", freq="h", tz=NEW_YORK)
+    y = noisy(hours.hour, hours)
+    winter, summer = (pd.read_csv(io.StringIO(part.to_csv())) for part in (y[:96], y[-96:]))
+    fit = fitted(winter, "hour")
+    shows(pkf.forecast(fit, y[:96].tz_convert("UTC"), steps=2), [0, 1])
+    with pytest.warns(UserWarning, match="names no time zone"):
+        shows(pkf.forecast(fit, summer, steps=2), [0, 1])
+    with pytest.warns(UserWarning, match="names no time zone"):
+        pkf.forecast(fit, y[-96:], steps=2)
+
+
 def test_quarter_hours_across_a_clock_change():
     stamps = pd.date_range("2024-03-01", "2024-03-31 07:45", freq="15min", tz="Europe/Berlin")
     y = noisy(10 * ((stamps.hour >= 8) & (stamps.hour < 18)), stamps)

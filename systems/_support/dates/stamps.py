@@ -100,10 +100,11 @@ class Stamps:
         if zone[0] in "+-":
             known = np.array([zones.offsets(self.instants[:1], rule)[0] for rule in rules]).view(np.int64)
             among = np.isin(self.offsets, known)
-            # Text from summer, for a calendar that was made from text from winter, is on the same clock.
-            summer = str(own)[0] in "+-" and np.ptp(np.append(self.offsets, known)) <= 3600
-            same_clock = summer or (among.all() and own != "UTC")
-            if name and (not among.any() if same_clock else len(known) > 1):
+            # Stamps from summer, for a calendar that was made from text from winter, may be on one clock.
+            near = own != "UTC" and np.ptp(np.append(self.offsets, known)) <= 3600
+            same_clock = near and (str(own)[0] in "+-" or among.all())
+            in_doubt = not among.any() if same_clock else near or len(known) > 1
+            if name and in_doubt:
                 warn(
                     f"The calendar was made from stamps at {zone}, which names no time zone, and {name} is "
                     f"at {own}. Its phases may be an hour out. Give both one named zone, with tz_convert."
