@@ -19,6 +19,7 @@ PARTS = [
     "models",
     "fitting",
     "forecasting",
+    "many_fits",
     "riccati",
     "analysis",
     "servos",
