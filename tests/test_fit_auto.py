@@ -75,6 +75,20 @@ def test_the_forecast_is_the_mixture_of_the_members_own_forecasts():
     assert each[0].median is each[0].mean
 
 
+@pytest.mark.parametrize("pattern_drifts", [False, True])
+def test_with_two_periods_each_member_forecasts_as_its_own_model_does(pattern_drifts):
+    steps = np.random.default_rng(0).normal(size=(30, 20))
+    y = (steps.cumsum(axis=0) if pattern_drifts else steps + 3 * steps[0]).ravel()
+    fit = pkf.fit_auto(y, [4, 20], transform=None)
+    best = fit.to_pandas()["error"].idxmin()
+    assert ("20 phases" not in best) == pattern_drifts
+    close(
+        fit.forecast(45).median,
+        np.tensordot(fit.weights, [m.forecast(45).mean for m in fit.members], 1),
+        1e-6,
+    )
+
+
 def test_the_weights_follow_the_series(sea):
     def autoregressive(fit):
         return fit.to_pandas().filter(like="autoregression", axis=0)["weight"].sum()
@@ -227,6 +241,12 @@ def test_saving_and_pickling(sea, shop, tmp_path):
         for copy in (pkf.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(fit))):
             assert copy.forecast(14, future).to_pandas(0.9).equals(fit.forecast(14, future).to_pandas(0.9))
             assert copy.summary() == fit.summary()
+
+
+def test_a_saved_sample_still_forecasts():
+    fit = pkf.load(ROOT / "tests" / "saved" / "auto_fit.npz")  # of the last 300 months
+    assert len(fit.members) == 3
+    assert np.abs(fit.forecast(24).median[12:, 0] - SEA[-300:].groupby("month").mean().iloc[:, 0]).max() < 0.6
 
 
 def test_summary_progress_and_plots(shop, capsys):

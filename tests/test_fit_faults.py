@@ -111,6 +111,12 @@ def test_auto_finds_a_seasonal_lag(tmp_path):
     assert pkf.load(tmp_path / "fit.npz").order == fit.order
 
 
+def test_a_saved_sample_keeps_its_lags():
+    fit = pkf.load(ROOT / "tests" / "saved" / "fit_lags.npz")
+    assert fit.order == ((1, 4), 0)
+    assert fit.estimate().loglik == pytest.approx(fit.loglik, rel=1e-9)
+
+
 @pytest.mark.parametrize("lags", [[0, 1], [1, 1], [1, 0, 1], [-1], [1.5]])
 def test_bad_lags_are_refused(lags):
     with pytest.raises(ValueError, match="lag"):

@@ -260,5 +260,31 @@ def test_an_edited_file_is_refused_or_usable(scratch, sample, seed):
         elif isinstance(loaded, pkf.Fit):
             loaded.summary()
             loaded.smooth()
+        elif isinstance(loaded, pkf.AutoFit):
+            loaded.summary()
+            loaded.forecast(3).interval()
     except ModelError:
         pass
+
+
+@pytest.mark.parametrize(
+    ("sample", "key", "value"),
+    [
+        ("fit_general", "params", np.nan),
+        ("fit_chosen", "params", np.inf),
+        ("fit_harmonics", "slope", 0.5),
+        ("fit_vector", "slope", None),
+        ("auto_fit", "weights", 0.9),
+        ("auto_fit", "power", 7.0),
+    ],
+)
+def test_a_fit_that_contradicts_itself_is_damaged(tmp_path, sample, key, value):
+    header, arrays = contents(ROOT / "tests" / "saved" / f"{sample}.npz")
+    fit = header["objects"][-1]
+    if key in ("params", "weights"):
+        arrays[fit[key]["array"]][0] = value
+    else:
+        fit[key] = value
+    rewrite(tmp_path / "fit.npz", header, arrays)
+    with pytest.raises(ModelError, match=f"damaged.*{key}"):
+        pkf.load(tmp_path / "fit.npz")

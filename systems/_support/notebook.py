@@ -42,6 +42,8 @@ def excerpt(index: Any, labels: Sequence[str], columns: Sequence[Array]) -> str:
 
 def stamp(label: object) -> str:
     """A row's label, without the zeros that a date ends in."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(stamp, label))})"
     if isinstance(label, np.datetime64):
         return str(np.datetime_as_string(label, "auto")).replace("T", " ")
     return str(label).removesuffix(" 00:00:00")

@@ -28,15 +28,25 @@ _HALF_LIFE = 0.4  # as a share of the record: a value so old has half the weight
 
 
 class Form(NamedTuple):
-    """The lags, the period of the coefficients, and that of the mean."""
+    """The lags, the period of the coefficients, and that of the mean.
+
+    If `differenced`, the value one `mean_period` earlier stands in for the mean, as in seasonal ARIMA.
+    """
 
     lags: set[int]
     period: int
     mean_period: int
+    differenced: bool = False
+
+    @property
+    def longest_lag(self) -> int:
+        return max(self.lags) + (self.mean_period if self.differenced else 0)
 
     def __str__(self) -> str:
         kind = "an autoregression" if self.period == 1 else "a periodic autoregression"
         mean = "one mean" if self.mean_period == 1 else f"a mean for each of {self.mean_period} phases"
+        if self.differenced:
+            mean = f"the value {self.mean_period} steps before"
         return f"{kind} on {len(self.lags)} lags up to {max(self.lags)}, round {mean}"
 
 
@@ -84,6 +94,12 @@ class Autoregression(NamedTuple):
             ar = self.ar[(origins + h) % len(self.ar)]
             paths[:, longest + h] = (ar * paths[:, longest + h - self.lags]).sum(axis=1)
         return paths[:, longest:] + self._means(origins[:, None] + np.arange(steps))
+
+    def integrated(self, lag: int, centre: float) -> "Autoregression":
+        """The model of y, if this is that of y[k] - y[k - lag]. `lag` must exceed its own lags."""
+        lags = np.concatenate([self.lags, [lag], self.lags + lag])
+        ar = np.column_stack([self.ar, np.ones(len(self.ar)), -self.ar])
+        return Autoregression(lags, ar, self.variance, np.array([centre]))
 
     def stabilised(self) -> "Autoregression":
         """The model with its growth in one step, if any, taken out. The power method measures that."""
@@ -138,64 +154,86 @@ def _shrunk_regression(Z: Array, target: Array, precision: Array, group: Any) ->
     return terms, cov, precision
 
 
+class _Estimate(NamedTuple):
+    coefficients: Autoregression
+    terms: Array  # of the Fourier series of each lag
+    cov: Array
+    squares: Array  # of the residuals
+
+
+def _estimate(
+    y: Array, rows: NDArray[np.intp], lags: list[int], basis: Array, harmonic: list[int]
+) -> _Estimate:
+    """Weighted least squares for some `rows` of y, of mean zero, in turn with the variances and the gaps."""
+    period, phase = len(basis), rows % len(basis)
+    # The constants and the harmonics are shrunk apart, and so are lag 1, lags 2 and 3, and the longer ones.
+    number = np.tile(harmonic, len(lags))
+    group = 2 * np.repeat(np.digitize(lags, [2, 4]), len(harmonic)) + (number > 0)
+    precision, size = np.where(number > 0, 100.0 * number, 4.0), np.mean(y[rows] ** 2)
+    variance = np.full(period, np.mean(np.diff(y[rows]) ** 2) + 1e-10 * size)
+    found = Autoregression(np.array(lags), np.eye(1, len(lags)).repeat(period, 0), variance, np.zeros(1))
+    for _ in range(_ROUNDS):
+        if np.isnan(y).any():  # an unstable model would fill a long gap with nonsense
+            found = found.stabilised()
+        past = found.filled(y)[lags[-1] + rows[:, None] - found.lags]
+        Z, root = (
+            (past[:, :, None] * basis[phase, None]).reshape(len(rows), -1),
+            found.variance[phase] ** -0.5,
+        )
+        terms, cov, precision = _shrunk_regression(Z * root[:, None], y[rows] * root, precision, group)
+        squares = (y[rows] - Z @ terms) ** 2
+        sums, counts = np.bincount(phase, squares, period), np.bincount(phase, minlength=period)
+        variance = (sums + _POOLED * squares.mean()) / (counts + _POOLED) + 1e-10 * size
+        # The residuals are smaller than future errors, by the share of them that the terms have fitted.
+        fitted = min(np.sum((Z @ cov) * Z * root[:, None] ** 2) / len(rows), 0.9)
+        ar = basis @ terms.reshape(len(lags), -1).T
+        found = found._replace(ar=ar, variance=variance * (1 + fitted) / (1 - fitted))
+    return _Estimate(found.stabilised(), terms, cov, squares)
+
+
+def _recent_mean(y: Array, period: int) -> Array:
+    """The mean (period,) of each phase, with more weight on later values."""
+    seen = np.flatnonzero(~np.isnan(y))
+    centre, recency = y[seen].mean(), 0.5 ** ((seen[-1] - seen) / (_HALF_LIFE * len(y)))
+    sums, totals = (np.bincount(seen % period, recency * values, period) for values in (y[seen] - centre, 1))
+    return centre + sums / nonzero(totals)
+
+
 @np.errstate(all="ignore")
 def fit_autoregression(y: Array, form: Form) -> AutoregressionFit | None:
-    """Weighted least squares on y (T,), in turn with the variances and the gaps. None if that fails."""
-    lags, period, mean_period = sorted(form.lags), form.period, form.mean_period
-    seen, longest = np.flatnonzero(~np.isnan(y)), lags[-1]
-    rows = seen[seen >= seen[0] + longest] if len(seen) else seen
-    counts = np.bincount(seen % mean_period, minlength=mean_period)
-    if len(rows) < max(4 * len(lags), 2 * period) or (repeats := np.median(counts[counts > 0])) < 2:
+    """The fit to y (T,), or None if y is too short for it or repeats exactly."""
+    lags, period, cycle = sorted(form.lags), form.period, form.mean_period
+    counts = np.bincount(np.flatnonzero(~np.isnan(y)) % cycle)
+    if not counts.any() or (repeats := np.median(counts[counts > 0])) < 2:
         return None
-    centre = y[seen].mean()
-    recency = 0.5 ** ((seen[-1] - seen) / (_HALF_LIFE * len(y)))
-    sums, totals = (np.bincount(seen % mean_period, recency * v, mean_period) for v in (y[seen] - centre, 1))
-    mean = centre + sums / nonzero(totals)
+    mean = _recent_mean(y, cycle)
+    d = y - (np.append(np.full(cycle, np.nan), y[:-cycle]) if form.differenced else np.resize(mean, len(y)))
+    seen = np.flatnonzero(~np.isnan(d))
+    rows = seen[seen >= seen.min(initial=len(y)) + lags[-1]]
+    if len(rows) < max(4 * len(lags), 2 * period) or not np.mean(d[rows] ** 2) > 1e-20 * np.mean(
+        y[rows] ** 2
+    ):
+        return None
     waves = fourier.terms(list(range(1, min(_HARMONICS, period // 2) + 1)), period)
-    basis, phase = fourier.basis(waves, period), rows % period
-    # The constants and the harmonics are shrunk apart, and so are lag 1, lags 2 and 3, and the longer ones.
-    number = np.tile([h for _, h in waves], len(lags))
-    group = 2 * np.repeat(np.digitize(lags, [2, 4]), len(waves)) + (number > 0)
-    precision = np.where(number > 0, 100.0 * number, 4.0)
-    found = Autoregression(np.array(lags), np.eye(1, len(lags)).repeat(period, 0), np.ones(period), mean)
-    d = found.filled(y)
-    if not (size := np.mean(d[longest + seen] ** 2)) > 1e-20 * np.mean(y[seen] ** 2):
-        return None  # y repeats exactly
-    variance = np.full(period, np.mean(np.diff(d[longest + seen]) ** 2))
-    for _ in range(_ROUNDS):
-        past, target, root = (
-            d[longest + rows[:, None] - found.lags],
-            d[longest + rows],
-            variance[phase] ** -0.5,
-        )
-        Z = (past[:, :, None] * basis[phase, None]).reshape(len(rows), -1)
-        terms, cov, precision = _shrunk_regression(Z * root[:, None], target * root, precision, group)
-        squares = (target - Z @ terms) ** 2
-        pooled = (np.bincount(phase, squares, period) + _POOLED * squares.mean()) / (
-            np.bincount(phase, minlength=period) + _POOLED
-        )
-        # The residuals are smaller than future errors, by the share of them that the terms have fitted.
-        fitted = np.sum((Z @ cov) * Z * root[:, None] ** 2) / len(rows)
-        variance = pooled * (1 + fitted) / (1 - min(fitted, 0.9)) + 1e-10 * size
-        found = found._replace(ar=basis @ terms.reshape(len(lags), -1).T)
-        if len(seen) < len(y):  # an unstable model would fill a long gap with nonsense
-            found = found.stabilised()
-        d = found.filled(y)
-    # The same holds for a mean that is the average of only a few periods.
-    found = found.stabilised()._replace(variance=variance * (repeats + 1) / (repeats - 1))
-    loglik = -np.sum(np.log(2 * np.pi * found.variance[phase]) + squares / found.variance[phase]) / 2
-    if not np.isfinite(loglik + found.ar.sum()):
+    found, terms, cov, squares = _estimate(d, rows, lags, fourier.basis(waves, period), [h for _, h in waves])
+    if form.differenced:
+        found = found.integrated(cycle, mean.mean())
+    else:  # a mean of only a few periods has fitted some of the noise, and is itself uncertain
+        found = found._replace(mean=mean, variance=found.variance * (repeats + 1) / (repeats - 1))
+    variance = found.variance[rows % period]
+    if not np.isfinite(
+        (loglik := -np.sum(np.log(2 * np.pi * variance) + squares / variance) / 2) + found.ar.sum()
+    ):
         return None
+    names = [f"{wave}{h}" if h else "const" for wave, h in waves]
     return AutoregressionFit(
         found,
         params=terms,
-        names=tuple(
-            f"ar[:, {lag - 1}] {f'{wave}{h}' if h else 'const'}" for lag in lags for wave, h in waves
-        ),
+        names=tuple(f"ar[:, {lag - 1}] {name}" for lag in lags for name in names),
         cov=cov,
         loglik=float(loglik),
         nobs=len(rows),
         converged=True,
-        message=f"This is a shrunk least-squares estimate, given the first {longest} rows.",
-        _data=Data(y[:, None], P0=np.array(100 * size)),
+        message=f"This is a shrunk least-squares estimate, given the first {found.lags[-1]} rows.",
+        _data=Data(y[:, None], P0=np.array(100 * np.nanvar(y))),
     )

@@ -17,6 +17,7 @@ from .timeline import nested
 _ROWS, _CYCLES = 2000, 8  # an autoregression uses the last so many rows, or longest periods if that is more
 _FEWEST_ROWS = 100  # for an autoregression to be judged fairly
 _HELD_OUT = 0.25  # the share of those rows on which the models are compared
+_LONGEST_LAG = 3000  # a forecast keeps a covariance of so many rows
 _ORIGINS = 150  # the most forecasts that each makes there
 # An autoregression returns to its mean. If the level has wandered, with this `slow_share`, it must have at
 # most this share of the structural models' error: the few years that are held out may be calm by chance.
@@ -62,7 +63,8 @@ def _forms(periods: tuple[float, ...], rows: int) -> list[Form]:
         return [Form(daily, day, day)]
     weekly = daily | {week - 1, week, week + 1}
     more = weekly | {day + 2, 3 * day, 3 * day + 1, week - day, week - day + 1, week + 2}
-    return [Form(more, day, 1), Form(weekly, day, week), Form(daily, day, week)]
+    forms = [Form(more, day, 1), Form(weekly, day, week), Form(daily, day, week)]
+    return [*forms, Form(daily, day, week, differenced=True)] if week > max(daily) else forms
 
 
 def _compare(
@@ -79,7 +81,7 @@ def _compare(
     origins = np.unique(np.linspace(split, len(recent) - steps, _ORIGINS).astype(np.intp))
     forms, forecasts = [], []
     for form in _forms(periods, split) if len(recent) >= _FEWEST_ROWS else ():
-        if trial := fit_autoregression(recent[:split], form):
+        if form.longest_lag <= _LONGEST_LAG and (trial := fit_autoregression(recent[:split], form)):
             forms.append(form)
             forecasts.append(trial.coefficients.predict_from(recent, origins, steps))
             progress.report(trial.loglik, f"fitted {form}", always=True)
