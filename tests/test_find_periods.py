@@ -27,6 +27,8 @@ PERIODIC = {
     "strongest first": (wave(11.3) + 2 * wave(47.1) + 0.5 * wave(5.2) + NOISE, [47.1, 11.3, 5.2]),
     "a stronger second harmonic": (0.3 * wave(24) + wave(12) + 0.5 * NOISE, [24]),
     "no fundamental": (wave(30) + wave(20) + wave(12) + NOISE, [60]),
+    "months without a fundamental": (wave(6) + 0.7 * wave(4) + NOISE, [12]),
+    "a fast wave that fits a slow one": (2 * wave(3.2) + wave(80) + NOISE, [3.2, 80]),
     "two of a ratio 2 : 3": (wave(20) + 0.7 * wave(30) + NOISE, [20, 30]),
     "a day in a week": (wave(24) + 0.5 * wave(12) + 0.6 * wave(168) + 0.3 * NOISE, [24, 168]),
     "a week scaled by a year": ((3 + wave(7)) * (2 + wave(365.25)) + 0.2 * NOISE, [365.25, 7]),

@@ -14,8 +14,10 @@ from .data import read_series
 from .spectrum import FEWEST_CYCLES, Line, Spectrum
 
 _FEWEST_VALUES = 8
-_PRESENT = 0.003  # the chance that noise passes for a harmonic at a frequency that is known beforehand
+_PRESENT = 0.001  # the chance that noise passes for a harmonic at a frequency that is known beforehand
+_FAINTEST = 1e-3  # the least power of a fundamental, over that of its strongest harmonic
 _HIGHEST_HARMONIC = 200
+_SHORT = 12.5  # samples. Cycles of 6 and 4 samples are far more often a year of months than two periods
 
 
 def find_periods(y: ArrayLike, count: int = 3) -> Array:
@@ -117,7 +119,7 @@ def _at(frequency: float, tolerance: float, spectrum: Spectrum) -> tuple[float, 
 
 def _stands_apart(frequency: float, number: int, spectrum: Spectrum) -> bool:
     """Whether this harmonic is a period of its own: three times as strong as nearly all near it."""
-    if number < 5 or frequency > spectrum.span / 3.9:
+    if number < (5 if frequency < spectrum.span / 3.9 else 7):  # a few samples are seldom a period
         return False
     fundamental = frequency / number
     near = range(1 if number < 7 else max(number // 2 + 1, number - 20), number + min(max(number, 10), 20))
@@ -147,6 +149,7 @@ def _has_fundamental(line: Line, number: int, spectrum: Spectrum) -> bool:
     fundamental = line.frequency / number
     tolerance = _tolerance(fundamental) / 2
     power, is_present = _at(fundamental, tolerance, spectrum)
+    is_present &= power > _FAINTEST * line.power
     if is_present and not _is_folded(Line(fundamental, power, 0.0), line.frequency, line.power, spectrum):
         return True
     harmonics = [
@@ -156,9 +159,21 @@ def _has_fundamental(line: Line, number: int, spectrum: Spectrum) -> bool:
         and abs(other.frequency - k * fundamental) <= tolerance
         and not _is_folded(other, line.frequency, line.power, spectrum)
     ]
+    if spectrum.span / fundamental < _SHORT and (
+        harmonics or _has_weak_harmonics(fundamental, number, spectrum)
+    ):
+        return True
     # One alone is as likely a period of its own, as 20 is beside 30. Many lines may also match by chance.
     by_chance = bdtrc(len(harmonics) - 1, len(spectrum.lines), 2 * tolerance / fundamental)
     return len(harmonics) > 1 and by_chance < (0.1 if number <= len(harmonics) else _PRESENT) / number
+
+
+def _has_weak_harmonics(fundamental: float, number: int, spectrum: Spectrum) -> bool:
+    """Whether the harmonics that are prime to `number` are significant together, though none is a line."""
+    numbers = np.arange(1, int((spectrum.span + 1) / 2 / fundamental) + 1)
+    places = spectrum.rest.places(fundamental * numbers[np.gcd(numbers, number) == 1])
+    places = places[spectrum.is_new(places, spectrum.lines)]
+    return len(places) > 1 and spectrum.rest.chance(places, spectrum.rest.power) < _PRESENT
 
 
 def _is_folded(line: Line, fundamental: float, power: float, spectrum: Spectrum) -> bool:
