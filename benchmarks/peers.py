@@ -23,7 +23,7 @@ def agree(ours, theirs):
     np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-8 * np.abs(theirs).max())
 
 
-def _set_up(peer, model, steps, R):
+def set_up(peer, model, steps, R):
     """statsmodels and ssfortran take a copy of each matrix that varies for every sample, time last."""
     n, phases = model.nstates, np.arange(steps if model.period > 1 else 1) % model.period
     for name, key in {"transition": "A", "design": "C", "state_cov": "Q", "obs_cov": "R"}.items():
@@ -38,7 +38,7 @@ def ssfortran_modes(model, z, R=None):
     import ssfortran
 
     for method in (ssfortran.FILTER_CONVENTIONAL, ssfortran.FILTER_UNIVARIATE):
-        peer = _set_up(ssfortran.Representation(z, model.nstates), model, len(z), R)
+        peer = set_up(ssfortran.Representation(z, model.nstates), model, len(z), R)
         peer.filter_method = method
         yield peer
 
@@ -50,7 +50,7 @@ def statsmodels_modes(model, z, R=None):
     for univariate in (False, True):
         peer = KalmanSmoother(model.noutputs, model.nstates, model.nstates)
         peer.bind(z)
-        _set_up(peer, model, len(z), R)
+        set_up(peer, model, len(z), R)
         peer.filter_univariate = univariate
         yield peer
 

@@ -17,6 +17,7 @@ PARTS = [
     "dates",
     "chandrasekhar",
     "models",
+    "paths",
     "fitting",
     "forecasting",
     "many_fits",

@@ -124,7 +124,7 @@ def _stands_apart(frequency: float, number: int, spectrum: Spectrum) -> bool:
     fundamental = frequency / number
     near = range(1 if number < 7 else max(number // 2 + 1, number - 20), number + min(max(number, 10), 20))
     powers = {k: _at(k * fundamental, _tolerance(fundamental), spectrum)[0] for k in near}
-    others = [power for k, power in powers.items() if k % number]
+    others = [power for k, power in powers.items() if k % number and k * fundamental < spectrum.span / 2]
     return bool(powers[number] > 3 * np.quantile(others, 0.9, method="higher"))
 
 

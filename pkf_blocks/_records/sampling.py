@@ -126,11 +126,13 @@ class _Sampler:
             sources = np.pad(sources, ((0, 0), (0, n)))
         roots = factor(rotation.V)
         roots = roots[:, :, roots.any(axis=(0, 1))].mT  # V has at most the rank of the noise
-        for k in reversed(range(len(roots))):
-            noise = self._rng.standard_normal((self._count, roots.shape[1]))
-            sources = rotation.shift[k] + sources @ rotation.J[k] + noise @ roots[k]
-            self.x[:, first + k] = rotation.x[k] + sources @ rotation.F[k]
-        self._sources = sources
+        drawn = self._rng.standard_normal((len(roots), self._count, roots.shape[1])) @ roots
+        drawn += rotation.shift[:, None]
+        for row, J in zip(drawn[::-1], rotation.J[::-1], strict=True):
+            row += sources.dot(J)
+            sources = row
+        self.x[:, first : first + len(drawn)] = (rotation.x[:, None] + drawn @ rotation.F).swapaxes(0, 1)
+        self._sources = sources.copy()
 
     def _draw_samples(self, first: int, piece: Traced, record: Record, rows: slice) -> None:
         """z = C x + D u + offset + v. In a gap, v is drawn given the noises that the path already implies.
