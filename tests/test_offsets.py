@@ -132,7 +132,7 @@ def check(seed, offset, rows, period, path):
         forecasts = [(fit.forecast(STEPS), stated), (loaded.forecast(STEPS), stated)]
         if fit.model.calendar is not None:  # a later start, and another zone
             later = y[3:] if index.tz is None else y[3:].tz_convert("Asia/Tokyo")
-            forecasts.append((pkf.forecast(loaded, later, steps=STEPS), later.index.freq is not None))
+            forecasts.append((pkf.forecast(loaded, later, steps=STEPS), index.tz is None))
 
     for warning in caught:
         assert period not in CLOCK, warning.message
