@@ -30,6 +30,7 @@ def rows():
     for name, calendar, index in [
         ('`"hour"`', "hour", stated),
         ('`"hour"`, index without `freq`', "hour", hours),
+        ('`"time_of_day"`', "time_of_day", stated),
         ("`(origin, freq)`, in UTC", (pd.Timestamp("1900", tz="UTC"), "h"), stated.tz_localize("UTC")),
     ]:
         model = PeriodicSystem(**plain._arguments() | {"calendar": calendar})

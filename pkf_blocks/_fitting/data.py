@@ -105,7 +105,7 @@ def tied_to_record(model: PeriodicSystem, z: Table, u: Any) -> PeriodicSystem:
     if type(model) is not PeriodicSystem or (z.names is None and not is_table(u)):
         return model
     inputs = read_table(u, "u", model.input_labels)
-    remembered = {
+    remembered: dict[str, Any] = {
         "calendar": calendar_for(inputs if z.stamps is None else z, model.calendar),
         "inputs": fitted_to(model.input_labels, inputs.names),
         "outputs": fitted_to(model.output_labels, z.names),

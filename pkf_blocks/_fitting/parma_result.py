@@ -216,7 +216,7 @@ class ParmaFit(Fit):
         X = self._regression(future_u, "future_u", ahead, steps)
         if self.slope is None:
             return X
-        since_last = 1 + np.arange(steps)
+        since_last: Array = np.arange(1, steps + 1, dtype=np.float64)
         if by_season and ahead.stamps and ahead.stamps.dated:  # the trend goes on through closed days
             since_last = elapsed(ahead, steps, table[-1:], self.model.calendar)
         return np.column_stack([X, (u[-1, -1] if len(u) else -1.0) + since_last])

@@ -83,8 +83,10 @@ class Stamps:
     @cached_property
     def zone_name(self) -> str | None:
         """The zone as a calendar keeps it: a name, or else the offsets that occur, as "+01:00 or +02:00"."""
-        if self.zone is None or (name := zones.database_name(self.zone)):
-            return self.zone and name
+        if self.zone is None:
+            return None
+        if name := zones.database_name(self.zone):
+            return name
         known = self if "wall" in vars(self) or not isinstance(self.zone, timezone) else self[:1]
         name = " or ".join(map(zones.offset_name, np.unique(known.offsets).tolist()))
         return "UTC" if name == "+00:00" else name

@@ -26,7 +26,7 @@ def following(
     stamps, rows, ahead = table.stamps, table.rows, None
     if stamps is not None and len(stamps) and steps and not spacing.disorder(stamps, table.name):
         calendar = calendar if stamps.dated else None
-        local = stamps.in_zone(calendar and calendar.zone)
+        local = stamps.in_zone(calendar.zone if calendar else None)
         ahead = _next_stamps(local, steps, calendar, periods, rows)
         if ahead is not None and local is not stamps:
             ahead = Stamps(ahead.instants, stamps.zone)
@@ -121,9 +121,9 @@ def _next_stamps(
         last = Stamps(last.instants.astype(f"{last.instants.dtype.kind}8[s]"), last.zone)
     if isinstance(calendar, Season) and (calendar.name in CYCLES or calendar.name in ("day_of_year", "week")):
         count = steps + steps // 50 + 8
-        while len(ahead := _next_in_season(stamps, last, count, calendar)) < steps:
+        while len(enough := _next_in_season(stamps, last, count, calendar)) < steps:
             count *= 2
-        return ahead[:steps]
+        return enough[:steps]
     ahead = frequency.after(last, counts)
     if isinstance(calendar, Grid):
         first = first_phase(calendar, ahead)

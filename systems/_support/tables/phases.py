@@ -123,7 +123,7 @@ def fit_calendar(table: Table, period: object, *, given: bool = False) -> tuple[
     if season is not None or given or not stamps or not stamps.dated or spacing.disorder(stamps, table.name):
         return p, calendar_for(table, season), phases
     frequency = spacing.frequency_of(stamps, {p}) or _nominal(stamps)
-    grid = frequency and Grid.at(stamps, frequency, p)
+    grid = None if frequency is None else Grid.at(stamps, frequency, p)
     if frequency is None or grid is None or len(_breaks(stamps, grid)):
         if p > 1 and len(stamps) > 1 and not _irregularity(stamps, table.name):
             warn(
@@ -274,6 +274,12 @@ def _breaks(stamps: Stamps, grid: Grid) -> Counts:
 
 
 def _in_calendar(stamps: Stamps, name: str, calendar: Calendar) -> Phases:
+    if isinstance(calendar, Season) and calendar.name in CYCLES and stamps.step and not WEEK % stamps.step:
+        rows = 3 * WEEK // stamps.step  # even steps on a steady clock repeat these weeks for ever
+        if len(stamps) > rows and stamps.keeps_its_clock:
+            start = _in_calendar(stamps[:rows], name, calendar)
+            if start.each is None:
+                return start
     if isinstance(calendar, Grid):
         grid, counts_on = calendar, True
     else:
