@@ -11,11 +11,11 @@ from pkf_blocks._running import protocol
 ROOT = Path(pkf_blocks.__file__).parent
 # What a model shares with the whole library, and users do not need. `PeriodicSystem` explains each.
 MODEL_INTERNALS = {
-    *("_once", "_noise", "_noise_factor", "_seen", "_problem", "_scales", "_times"),
+    *("_once", "_keep", "_noise", "_noise_factor", "_seen", "_problem", "_scales", "_times"),
     *("_arguments", "_origin", "_sampled_from", "_warm_up", "_full"),
     *("_frame", "_dynamics", "_started"),  # of a NonlinearModel
 }
-OTHER_LIBRARIES = {"_replace", "_asdict", "_fields", "_getframe", "_meta"}
+OTHER_LIBRARIES = {"_replace", "_make", "_asdict", "_fields", "_getframe", "_meta"}
 
 
 def is_private(name):
