@@ -66,6 +66,7 @@ from .measurement import (
     sample_phase,
     trace_mean,
     update_mean,
+    without_overflow,
 )
 from .primitives import (
     accumulate,
@@ -135,7 +136,7 @@ def correct(
     for i in range(m):
         if mean.status[i] != USED:
             continue
-        c, r = row(channels.C, i), channels.variances[i]
+        c, r = row(channels.C, i), without_overflow(channels.variances[i])
         add(N, Pc, None, c, P)
         S, e = dot(Pc, c) + r, channels.e[i] - dot(c, dx)
 
@@ -372,7 +373,7 @@ def kalman(
             elif fault:
                 return t * m * FAULTS + fault
             if mode & SCORE:
-                mean.head[LOGLIK] += log_density(mean, correction)
+                mean.head[LOGLIK] += log_density(model, mean, own_R, correction)
             if is_traced:
                 trace = trace_row(result, n, m)
                 trace_mean(trace, mean, k)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from systems._support.jit import Size, llvm_inline
-from systems._support.linalg import EPS, Array
+from systems._support.linalg import EPS, STAND_IN_VARIANCE, UNUSED_VARIANCE, Array
 
 from .codes import BAD_NOISE, FAULTS, NOT_FINITE, UNSTABLE
 from .layout import (
@@ -87,6 +87,12 @@ def noise_variance(model: PhaseRow, own_R: Array, i: int) -> float:
 
 
 @llvm_inline
+def without_overflow(r: float) -> float:
+    """The noise variance that the recursion takes for r."""
+    return r if r < UNUSED_VARIANCE else STAND_IN_VARIANCE
+
+
+@llvm_inline
 def gate_channel(mean: MeanState, i: int, e: float, variance: float, gate: float) -> None:
     """Reject channel i if its innovation e is more than `gate` standard deviations."""
     if e * e > gate * gate * variance and variance > 0:
@@ -122,7 +128,7 @@ def update_mean(correction: Correction, i: int, c: Array, weight: float, e: floa
 
 
 @llvm_inline
-def log_density(mean: MeanState, correction: Correction) -> float:
+def log_density(model: PhaseRow, mean: MeanState, own_R: Array, correction: Correction) -> float:
     """The sum of -(log(2 pi S) + e^2 / S) / 2 over the channels that were used.
 
     A channel that determined a diffuse direction has no term in e (Durbin and Koopman, section 7.2.2).
@@ -132,6 +138,9 @@ def log_density(mean: MeanState, correction: Correction) -> float:
         if correction.weight[i] > 0:
             white = 0.0 if mean.status[i] == USED_FOR_DIFFUSE else correction.white[i]
             total += np.log(correction.weight[i]) - LOG_ROOT_TWO_PI - white * white / 2
+            r = noise_variance(model, own_R, i)
+            if r >= UNUSED_VARIANCE and mean.status[i] != USED_FOR_DIFFUSE:  # S is in proportion to r
+                total -= np.log(r / STAND_IN_VARIANCE) / 2
     return total
 
 

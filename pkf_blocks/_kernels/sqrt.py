@@ -250,7 +250,7 @@ def square_root(
             if fault:
                 return t * m * FAULTS + fault
             if mode & SCORE:
-                mean.head[LOGLIK] += log_density(mean, correction)
+                mean.head[LOGLIK] += log_density(model, mean, own_R, correction)
             if not is_traced:
                 copy(view(result, 0, (n,)), correction.x)
         if halves & PREDICT:

@@ -53,6 +53,7 @@ from .measurement import (
     innovate,
     noise_variance,
     update_mean,
+    without_overflow,
 )
 from .primitives import (
     accumulate,
@@ -117,7 +118,7 @@ def correct(
     for i in range(m):
         if mean.status[i] != USED:
             continue
-        c, r = row(channels.C, i), channels.variances[i]
+        c, r = row(channels.C, i), without_overflow(channels.variances[i])
         e = channels.e[i] - dot(c, dx)
         zero(top)
         if r == 0:

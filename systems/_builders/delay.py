@@ -10,7 +10,7 @@ from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support.arguments import check_model
 from .._support.errors import ModelError, check_size
-from .._support.linalg import factor, joint, outer, preceding
+from .._support.linalg import STAND_IN_VARIANCE, UNUSED_VARIANCE, factor, joint, outer, preceding
 
 
 def with_random_delay(model: PeriodicSystem, probability: ArrayLike) -> PeriodicSystem:
@@ -53,6 +53,7 @@ def with_random_delay(model: PeriodicSystem, probability: ArrayLike) -> Periodic
     A, C, G, Q, N, R, offset = (
         read.repeated(getattr(model, key), p) for key in ("A", "C", "G", "Q", "N", "R", "offset")
     )
+    R = np.where(R < UNUSED_VARIANCE, R, STAND_IN_VARIANCE)
     q, one = read.repeated(chance, p)[:, None, None], np.tile(np.eye(m), (p, 1, 1))
 
     A = np.block([[A, np.zeros((p, n, m))], [C, 0 * one]])

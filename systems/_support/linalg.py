@@ -6,10 +6,14 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 EPS = float(np.finfo(np.float64).eps)
+# Drivers mark a channel as unused by giving it the largest double as its variance. A sum of two such numbers
+# would overflow, so the filters replace any variance from UNUSED_VARIANCE up by STAND_IN_VARIANCE.
+UNUSED_VARIANCE, STAND_IN_VARIANCE = 1e307, 1e300
 
 
 def symmetric(M: Array) -> Array:
-    return (M + M.mT) / 2
+    half = M / 2  # first, so that a variance near the largest double does not overflow
+    return half + half.mT
 
 
 def diagonal(M: Array) -> Array:
