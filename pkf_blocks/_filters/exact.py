@@ -13,6 +13,7 @@ from systems._support.linalg import Array
 
 from .._kernels import codes, kalman, layout, sqrt
 from .._kernels.codes import CORRECT, FAULTS, PAUSE, PREDICT, TRACE_ROTATION, WHOLE
+from .._kernels.steady import steady
 from .._running.row_inputs import RowMatrices
 from .._running.samples import SampleError
 from .._running.stages import Stage
@@ -159,7 +160,18 @@ class ExactRecursion:
             sources = self._prepare(state, u[done:])
             rows = slice(done, None if own is None else done + self._rows_in_form(state, sources, len(z)))
             stage = self.stage(sources > 0)
+            may_settle = self.targets is not None and not sources and own is None and len(z) - done > _FEW
             try:
+                if may_settle and stage.runner.code() is None:
+                    # A record without gaps needs the full recursion only until the gains settle. So that is
+                    # interpreted, and the small steady kernel, which is quick to compile, takes the rest.
+                    if state.steady and (
+                        taken := self._steady_rows(state, z[rows], u[rows], out[rows], mode)
+                    ):
+                        done += taken
+                        continue
+                    if not stage.runner.is_timed:
+                        rows = slice(done, done + _FEW)
                 done += self._run(state, stage, z[rows], u[rows], out[rows], mode, own and own.rows(rows))[0]
             except SampleError as error:
                 raise error.moved(done) from None
@@ -242,6 +254,18 @@ class ExactRecursion:
         state.phase = phases[taken] if taken < len(z) else (phases[-1] + bool(mode & PREDICT)) % period
         state.noise_steps = 0
         return taken, table, phases
+
+    def _steady_rows(self, state: ExactState, z: Array, u: Array, out: Array, mode: int) -> int:
+        """Take rows by the steady gains alone, for as long as they apply. Returns their number."""
+        (n, m, _), phase = self.sizes, state.phase
+        code = Stage(steady, (n, m, 0), self.stage(False).table).run(state.vector, z, u, out, mode)
+        if code % FAULTS != codes.GAP:
+            if code:
+                self.report(code, z)
+            return len(z)
+        taken = code // FAULTS // m
+        state.phase = (phase + taken) % self.model.period
+        return taken
 
     def _leave_steady_gains(self, state: ExactState, out: Array) -> None:
         """A correction by the steady gains keeps no P[k|k] to predict from, so it is made again."""

@@ -161,7 +161,9 @@ def steady(
     if fault or not halves:
         return fault
     k = position(mean.head[PHASE], len(tables.gains))
-    t, k = run_fixed_gains(N, M, tables, k, mean, view(z, 0, (steps, m)), u_rows, out, 0, halves)
+    t, k = run_fixed_gains(
+        N, M, tables, k, mean, view(z, 0, (steps, m)), u_rows, out, 0, halves | mode & SCORE
+    )
     return t * m * FAULTS + GAP if t < steps else finish(mean, tables.r, k, z, u_rows, out, mode)
 
 
