@@ -12,7 +12,7 @@ from systems._support.arguments import check_model
 from systems._support.levels import GENERAL, planned
 from systems._support.linalg import Array, symmetric
 
-from .._kernels import backward, layout
+from .._kernels import backward, layout, traces
 from .._kernels.codes import SCORE, TRACE_ROTATION, WHOLE
 from .._running import samples
 from .._running.reading import Record
@@ -27,6 +27,7 @@ T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
 # The limit for smoothed covariances, whose error in the covariance form grows as its square.
 SMOOTHING_CANCELLATION = 1e3
+_INTERPRETED_STEP = 1e-4  # seconds, for a small model
 
 
 def run_with_sqrt_fallback(
@@ -234,6 +235,10 @@ def traced_backward(
     """
     chunks, state = _spans(exact, record, traced=True), exact.view(vector)
     starts = [state.copy()]
+    if (
+        exact.targets is not None
+    ):  # the first pass would compile the steady kernel, and the second the full one
+        exact.stage(False).runner.expect(_INTERPRETED_STEP * len(record.z))
 
     def onward(chunk: Chunk) -> None:
         exact.advance(vector, chunk.z, chunk.u, np.empty((len(chunk.z), exact.sizes[0])), WHOLE, chunk.own)
@@ -255,6 +260,7 @@ def warm_up(model: PeriodicSystem) -> None:
     exact, n = ExactRecursion(model, None, 1.0, hands_over=False), model.nstates
     exact.stage(False).warm_up()
     backward.backward.at(n, model.noutputs).warm_up()
+    traces.split_trace.at(n, model.noutputs).warm_up()
     backward.backward_sqrt.at().warm_up()
     for carried in (0, n, 2 * n):
         exact.stage(True, carried).warm_up(GENERAL)

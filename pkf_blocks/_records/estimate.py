@@ -1,5 +1,7 @@
 """Filtering a record, with everything that the filter finds."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -12,6 +14,7 @@ from .._filters.diffuse import with_diffuse
 from .._filters.exact import ExactRecursion, Traced
 from .._filters.kalman import read_gate
 from .._kernels import layout
+from .._kernels.traces import split_trace
 from .._running.reading import Record, read_for_model
 from .._running.row_inputs import RowInputs
 from .._running.samples import Signal
@@ -74,21 +77,20 @@ def estimate(
         (n, m, _), steps = exact.sizes, len(record.z)
         x_filt, x_pred, e, white = (np.empty((steps, width)) for width in (n, n, m, m))
         P_filt, P_pred, S = (np.empty((steps * covariances, width, width)) for width in (n, n, m))
-        rejected = np.empty((steps, m), bool)
+        rejected, spare = np.zeros((steps, m), bool), np.empty(n * m)
 
         def keep(rows: slice, piece: Traced) -> None:
-            found, step = piece.correction, piece.prediction
-            x_filt[rows], x_pred[rows], rejected[rows] = found.x, step.x, step.status == layout.REJECTED
-            e[rows] = np.where(step.status == layout.ABSENT, np.nan, step.e)
-            white[rows] = np.where(
-                (found.weight > 0) & (step.status != layout.USED_FOR_DIFFUSE), found.white, np.nan
-            )
-            if covariances:
-                P_filt[rows] = with_diffuse(found.P, piece.filtered_diffuse)
-                P_pred[rows], S[rows] = (
-                    with_diffuse(step.P, piece.predicted_diffuse),
-                    sample_covariance(system, record, rows, piece),
-                )
+            is_usual = piece.rotation is None and _own_noise(record) is None
+            vectors = x_filt[rows], x_pred[rows], e[rows], white[rows]
+            matrices = P_filt[rows], P_pred[rows], S[rows] if is_usual else S[:0]
+            split_trace(n, m, piece.table, piece.rows, *vectors, *matrices, spare)
+            if exact.gate < np.inf:
+                rejected[rows] = piece.prediction.status == layout.REJECTED
+            if covariances and not is_usual:
+                S[rows] = sample_covariance(system, record, rows, piece)
+            if covariances and piece.rotation is not None:
+                P_filt[rows] = with_diffuse(P_filt[rows], piece.filtered_diffuse)
+                P_pred[rows] = with_diffuse(P_pred[rows], piece.predicted_diffuse)
 
         loglik = passes.traced(exact, exact.start(record.first), record, keep)
         kept = [P if covariances else None for P in (P_filt, P_pred, S)]
@@ -103,11 +105,18 @@ def kept_phases(record: Record, period: int) -> NDArray[np.int64] | None:
     return np.array(record.phases(period)) if record.first or record.own_phases() is not None else None
 
 
+def _own_noise(record: Record) -> Any:
+    """Each row's own R, as it was given, or None."""
+    return record.u.R if isinstance(record.u, RowInputs) and record.u.R.size else None
+
+
 def sample_covariance(model: PeriodicSystem, record: Record, rows: slice, piece: Traced) -> Array:
     """C P C' + R in some rows, with each row's own R if it has one."""
     k, m = piece.phases if model.period > 1 else slice(None), model.noutputs
     C, R = model.C[k] if piece.own is None or piece.own.C is None else piece.own.C, model.R[k]
-    if isinstance(record.u, RowInputs) and record.u.R.size:
-        own = read.real(record.u.R[rows], "R").reshape(len(piece.rows), -1)
+    if (own_noise := _own_noise(record)) is not None:
+        own = read.real(own_noise[rows], "R").reshape(len(piece.rows), -1)
         R = own.reshape(-1, m, m) if own.shape[1] > m else np.where(np.eye(m, dtype=bool), own[:, None], 0.0)
-    return with_diffuse(symmetric(piece.output_covariance(C) + R), piece.predicted_diffuse, C)
+    with np.errstate(over="ignore"):  # the variance of a channel that is marked as unused may be infinite
+        S = symmetric(piece.output_covariance(C) + R)
+    return with_diffuse(S, piece.predicted_diffuse, C)
