@@ -351,7 +351,7 @@ def kalman(
     while t < steps:
         if mean.head[STEADY] and len(tables.gains):
             if not is_traced:
-                t, k = run_fixed_gains(N, M, tables, k, mean, samples, u_rows, out, t, halves | mode & SCORE)
+                t, k = run_fixed_gains(N, M, tables, k, mean, samples, u_rows, view(out, 0, out.shape), t, halves | mode & SCORE)
                 if t == steps:
                     break
             copy(cov.P, row(tables.steady_P, k))

@@ -162,7 +162,7 @@ def steady(
         return fault
     k = position(mean.head[PHASE], len(tables.gains))
     t, k = run_fixed_gains(
-        N, M, tables, k, mean, view(z, 0, (steps, m)), u_rows, out, 0, halves | mode & SCORE
+        N, M, tables, k, mean, view(z, 0, (steps, m)), u_rows, view(out, 0, out.shape), 0, halves | mode & SCORE
     )
     return t * m * FAULTS + GAP if t < steps else finish(mean, tables.r, k, z, u_rows, out, mode)
 
@@ -177,5 +177,7 @@ def run_fixed_gains_batch(
     mean = mean_state(state, n, count(M), tables.r)
     for i in range(len(z)):
         copy(mean.x, start)
-        taken = run_fixed_gains(N, M, tables, k, mean, z[i], u[i], out[i], 0, WHOLE)[0]
+        estimates = view(out[i], 0, (out[i].size,))
+        samples, u_rows = view(z[i], 0, z[i].shape), view(u[i], 0, u[i].shape)
+        taken = run_fixed_gains(N, M, tables, k, mean, samples, u_rows, estimates, 0, WHOLE)[0]
         reached[i] = taken if all_finite(mean.x) else 0
