@@ -90,7 +90,7 @@ def fill_smoother_row(N: Size, model: PhaseRow, correction: Correction, step: Sm
     add(N, step.weighted_innovation, None, correction.white, step.H)
 
 
-@kernel(seconds=3.0, pace=lambda trace, M: len(trace) * (7e-5 + 1e-5 * M))
+@kernel(seconds=1.0, pace=lambda trace, M: len(trace) * (7e-5 + 1e-5 * M))
 def backward(
     N: Size, M: Size, table: Vector, trace: Matrix, adjoint: Vector, work: Vector, x: Matrix, P: Stack
 ) -> None:
@@ -125,7 +125,7 @@ def backward(
                     clear(smoothed, j)
 
 
-@kernel(seconds=2.0, pace=lambda trace: len(trace) * 6e-5)
+@kernel(seconds=1.0, pace=lambda trace: len(trace) * 6e-5)
 def backward_sqrt(
     n: int, m: int, trace: Matrix, V: Matrix, source_mean: Vector, undetermined: Matrix, work: Vector,
     x: Matrix, P: Stack, Z: Stack,
@@ -157,7 +157,7 @@ def backward_sqrt(
             multiply_exactly(Z[t], undetermined, rotation.F)
 
 
-@kernel(seconds=3.0, pace=lambda trace, ring: len(trace) * (7e-5 + 1.2e-5 * len(ring)))
+@kernel(seconds=1.0, pace=lambda trace, ring: len(trace) * (7e-5 + 1.2e-5 * len(ring)))
 def fixed_lag(
     N: Size, M: Size, table: Vector, trace: Matrix, place: Vector, ring: Matrix, out: Matrix
 ) -> None:

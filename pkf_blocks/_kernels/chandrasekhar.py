@@ -217,7 +217,7 @@ def _contradicts(gains: ChandrasekharGains, i: int, z: float, e: Array, c: Array
     )  # a huge prior excuses nothing
 
 
-@kernel(seconds=6.0, pace=lambda z, first, N, room: (len(z) - first) * (1e-4 + 1e-6 * N * room))
+@kernel(seconds=4.0, pace=lambda z, first, N, room: (len(z) - first) * (1e-4 + 1e-6 * N * room))
 def chandrasekhar(
     N: Size, C: Size, table: Vector, room: int, variant: int, state: Vector,
     z: Matrix, u: Matrix, out: Matrix, first: int, work: Vector, scoring: bool,

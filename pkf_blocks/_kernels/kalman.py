@@ -119,7 +119,7 @@ def correct(
     if fault:
         return fault
 
-    dx, Pc, gain = scratch(N), scratch(N), scratch(N)
+    dx, Pc, gain, U = scratch(N), scratch(N), scratch(N), scratch(N)
     prior_variances = scratch(N)
     magnitudes = scratch(N)  # by state, the variance whose round-off may be in P
     for j in range(n):
@@ -152,23 +152,24 @@ def correct(
             if not is_usable:
                 continue
 
-        inverse = 1 / S
-        weight = np.sqrt(S) * inverse  # 1 / sqrt(S), with the root and the division side by side
+        inverse, root = 1 / S, np.sqrt(S)
+        weight = root * inverse
         scale(gain, inverse, Pc)
-        scale(Pc, weight, Pc)  # from here on P c' / sqrt(S), whose outer product is exactly symmetric
-        subtract_outer(N, P, Pc, Pc)
-        copy(row(correction.U, i), Pc)
+        scale(U, root, gain)  # P c' / sqrt(S), whose outer product is exactly symmetric
+        subtract_outer(N, P, U, U)
+        copy(row(correction.U, i), U)
         update_mean(correction, i, c, weight, e, dx)
 
         if 0 < _PRECISE_CHANNEL * r < S:
             _restore_by_joseph_form(N, P, c, r, gain)
         if model.flags[CROSS]:
             _condition_process_noise(N, X, c, row(channels.St, i), gain, weight, row(correction.V, i))
-        if _note_cancellation(mean, cov, magnitudes, Pc, S_terms * inverse):
+        if _note_cancellation(mean, cov, magnitudes, U, S_terms * inverse):
             fault = i * FAULTS + INACCURATE
 
+    accumulate(dx, 1.0, mean.x)
+    copy(correction.x, dx)
     for j in range(n):
-        correction.x[j] = mean.x[j] + dx[j]
         if P[j, j] <= zero_below * prior_variances[j]:
             clear(P, j)
     return fault
@@ -315,7 +316,7 @@ def settled(P: Array, target: Array) -> bool:
     return bool((np.abs(P - target[:-1]) <= target[-1, :, None] * target[-1]).all())
 
 
-@kernel(seconds=4.0)
+@kernel(seconds=5.0)
 def kalman(
     N: Size, M: Size, _: Size, table: Vector, state: Vector, z: Vector, u: Vector, out: Vector, work: Vector,
     steps: int, mode: int,
@@ -351,7 +352,9 @@ def kalman(
     while t < steps:
         if mean.head[STEADY] and len(tables.gains):
             if not is_traced:
-                t, k = run_fixed_gains(N, M, tables, k, mean, samples, u_rows, view(out, 0, out.shape), t, halves | mode & SCORE)
+                t, k = run_fixed_gains(
+                    N, M, tables, k, mean, samples, u_rows, view(out, 0, out.shape), t, halves | mode & SCORE
+                )
                 if t == steps:
                     break
             copy(cov.P, row(tables.steady_P, k))

@@ -1,7 +1,7 @@
 """The one matrix product of the kernels: NumPy when interpreted, and else generated as LLVM code.
 
-A fixed width is summed in vector registers. Any other is summed in strips, with the same terms in the
-same order or, if it is large, through BLAS.
+A fixed width is summed in vector registers. Any other is summed in strips or, if it is large, through
+BLAS.
 """
 
 from typing import Any
@@ -22,6 +22,7 @@ _F64, _I64, _I32, _I8 = ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntT
 _BITS = [2**power for power in range(LARGEST_FIXED.bit_length())]
 _STRIPS = (32, 8, 4, 2, 1)
 _WIDEST_INLINED = 6
+_WIDEST_HALVED = 4  # up to here, a product mostly waits for its own chain of additions
 _WIDEST_WITHOUT_BLAS = 32
 _BLAS_WORK = 10_000  # multiplications from which dgemm beats plain loops
 _BLAS_ROWS = 5  # with fewer, dgemm's own copy of Y costs more than the product
@@ -61,7 +62,7 @@ def _product(sign: int, outer: bool = False) -> Any:
         ]
         width = kinds[0].value if isinstance(kinds[0], Fixed) else None
         if width and width <= LARGEST_FIXED and (kinds[3].ndim == 1 or width <= _WIDEST_INLINED):
-            _in_registers(builder, width, *arguments)
+            _in_registers(builder, width, *arguments, halved=width <= _WIDEST_HALVED and not outer)
         else:
             builder.call(_shared(builder.module, width), [*arguments, right.columns])
         return context.get_dummy_value()
@@ -101,12 +102,15 @@ def _entry(builder: Any, data: Any, *terms: tuple[Any, Any]) -> Any:
     return data
 
 
-def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1, stride: Any = None) -> None:
+def _in_registers(
+    builder: Any, width: int, *arguments: Any, together: int = 1, stride: Any = None, halved: bool = False
+) -> None:
     """Each row of the result is summed in LLVM vectors, without going through memory.
 
     Their lengths are powers of two, as LLVM breaks any other into scalars between loops. Rows taken
     `together` share each load of Y, and their sums overlap in time. `stride` is the length of a row of Y,
-    if only `width` of it is taken.
+    if only `width` of it is taken. If `halved`, each half of the terms is summed apart, so that the
+    processor can work on both at once.
     """
     out, base, X, Y, rows, inner, row_step, inner_step, sign = arguments
     pieces = [(width & -2 * bit, ir.VectorType(_F64, bit)) for bit in _BITS if width & bit]
@@ -115,23 +119,35 @@ def _in_registers(builder: Any, width: int, *arguments: Any, together: int = 1, 
         entry = _entry(builder, data, (row, stride or _I64(width)), (_I64(start), _I64(1)))
         return builder.bitcast(entry, vector.as_pointer())
 
+    def new_sums(group: list[Any], zero: float) -> list[Any]:
+        """(row, piece, the address of its sum) for each piece of these rows."""
+        starts = [(i, piece, piece[1]([zero] * piece[1].count)) for i in group for piece in pieces]
+        return [(i, piece, cgutils.alloca_once_value(builder, start)) for i, piece, start in starts]
+
+    def add_terms(sums: list[Any], first: Any, end: Any) -> None:
+        with counted_loop(builder, first, end) as k:
+            for i, (start, vector), total in sums:
+                weight = builder.load(_entry(builder, X, (i, row_step), (k, inner_step)))
+                factor = broadcast(builder, builder.fmul(sign, weight), vector.count)
+                term = builder.load(place(Y, k, start, vector), align=8)
+                builder.store(fused(builder, factor, term, builder.load(total)), total)
+
     with counted_loop(builder, _I64(0), rows, together) as first:
         group, last = [first], builder.sub(rows, _I64(1))
         for _ in range(1, together):  # a last group that is short repeats its last row
             more = builder.icmp_signed("<", group[-1], last)
             group.append(builder.add(group[-1], builder.zext(more, _I64)))
-        sums = [(i, piece, cgutils.alloca_once(builder, piece[1])) for i in group for piece in pieces]
-        for _, (_, vector), total in sums:
-            builder.store(vector(None), total)
+        sums = new_sums(group, 0.0)
         with builder.if_then(cgutils.is_not_null(builder, base)):
             for i, piece, total in sums:
                 builder.store(builder.load(place(base, i, *piece), align=8), total)
-        with counted_loop(builder, _I64(0), inner) as k:
-            for i, (start, vector), total in sums:
-                weight = builder.load(_entry(builder, X, (i, row_step), (k, inner_step)))
-                spread = broadcast(builder, builder.fmul(sign, weight), vector.count)
-                term = builder.load(place(Y, k, start, vector), align=8)
-                builder.store(fused(builder, spread, term, builder.load(total)), total)
+        middle = builder.lshr(inner, _I64(1)) if halved else inner
+        add_terms(sums, _I64(0), middle)
+        if halved:
+            later = new_sums(group, -0.0)  # which adds nothing, so the first term needs only a multiplication
+            add_terms(later, middle, inner)
+            for (*_, total), (*_, rest) in zip(sums, later, strict=True):
+                builder.store(builder.fadd(builder.load(total), builder.load(rest)), total)
         for i, piece, total in sums:
             builder.store(builder.load(total), place(out, i, *piece), align=8)
 

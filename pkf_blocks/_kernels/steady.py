@@ -162,7 +162,16 @@ def steady(
         return fault
     k = position(mean.head[PHASE], len(tables.gains))
     t, k = run_fixed_gains(
-        N, M, tables, k, mean, view(z, 0, (steps, m)), u_rows, view(out, 0, out.shape), 0, halves | mode & SCORE
+        N,
+        M,
+        tables,
+        k,
+        mean,
+        view(z, 0, (steps, m)),
+        u_rows,
+        view(out, 0, out.shape),
+        0,
+        halves | mode & SCORE,
     )
     return t * m * FAULTS + GAP if t < steps else finish(mean, tables.r, k, z, u_rows, out, mode)
 
