@@ -15,11 +15,12 @@ from pkf_blocks import (
     KalmanFilter,
     RandomDelayFilter,
     SteadyStateFilter,
+    estimate,
     loglikelihood,
     smooth,
     warm_up,
 )
-from systems import with_random_delay
+from systems import seasonal, with_random_delay
 
 SMALL = (4, 2, 12)
 
@@ -131,6 +132,34 @@ def record_functions():
     )
 
 
+def estimate_against_smooth():
+    model, z = peers.problem(*SMALL, 100_000)
+    warm_up(model)
+    ours, smoothing = in_turns(partial(estimate, model, z, P0=1), partial(smooth, model, z, P0=1), rounds=15)
+    measured = f"{duration(ours / len(z))}; {ours / smoothing:.2f} times `smooth`"
+    yield Row(f"`estimate` {SMALL}, 100,000 samples", measured, "at most 1.5 times", ours <= 1.5 * smoothing)
+
+
+def sparse_transition():
+    """statsmodels gets one copy of each constant matrix, which is its fastest setting."""
+    model, rng = seasonal(52, 26, R=1, level=0.1, slope=1e-3, drift=0.01), np.random.default_rng(0)
+    z = model.simulate(2000, x0=np.zeros(model.nstates), rng=rng).z
+    z[rng.random(z.shape) < 0.1] = np.nan
+    warm_up(KalmanFilter(model, P0=1))
+    modes = list(peers.statsmodels_modes(model, z))
+    for P0, target in ((1, 15), ("diffuse", None)):
+        for peer in modes:
+            peer["transition"], peer["state_cov"], peer["obs_cov"] = model.A[0], model.Q[0], model.R[0]
+            if P0 == "diffuse":
+                peer.initialize_diffuse()
+            else:
+                peers.agree(loglikelihood(model, z, P0=P0), peer.loglike())
+        times = in_turns(partial(loglikelihood, model, z, P0=P0), *(peer.loglike for peer in modes), rounds=7)
+        ours, *theirs = np.array(times) / len(z)
+        work = f"`loglikelihood` of `seasonal(52, 26)`, 53 states, 2,000 samples, 10% missing, `P0={P0!r}`"
+        yield faster(work, ours, target, statsmodels=min(theirs))
+
+
 def many_series():
     model, z = peers.problem(4, 2, 1, 500_000)
     z = z.reshape(1000, 500, 2)
@@ -165,7 +194,16 @@ def fir_at():
 
 
 def rows():
-    for part in (whole_records, more_peers, record_functions, many_series, random_delay, fir_at):
+    for part in (
+        whole_records,
+        more_peers,
+        record_functions,
+        estimate_against_smooth,
+        sparse_transition,
+        many_series,
+        random_delay,
+        fir_at,
+    ):
         yield from part()
 
 

@@ -31,11 +31,11 @@ def forward(a: Matrix, W: Stack, d: Vector, phase: Integers, x: Vector, P: Matri
         if math.isnan(d[t]):
             for i in range(n):
                 x[i] = x[i + 1] + a[k, i] * first
-                below = trace[t, i + 1] if i + 1 < n else 0.0
+                P_i = trace[t, i + 1] if i + 1 < n else 0.0
                 for j in range(i, n):
-                    beside = trace[t, j + 1] if j + 1 < n else 0.0
-                    moved = P[i + 1, j + 1] + a[k, i] * (beside + S * a[k, j]) + below * a[k, j]
-                    P[i, j] = moved + W[k, i, j]
+                    P_j = trace[t, j + 1] if j + 1 < n else 0.0
+                    APA = P[i + 1, j + 1] + a[k, i] * (P_j + S * a[k, j]) + P_i * a[k, j]
+                    P[i, j] = APA + W[k, i, j]
         else:
             if not S > 0:
                 return math.nan
@@ -64,10 +64,10 @@ def backward(
             da[k, i] += r[i] * (e if gap else d[t])
             for j in range(n):
                 dW[k, i, j] += M[i, j]
-        # Going back shifts r and M down; `head`, `corner` and `work` are their new first entries.
-        head = corner = 0.0
+        # Going back shifts r and M down; r_first, M_first and `work` are their new first entries.
+        r_first = M_first = 0.0
         for i in range(n):
-            head += a[k, i] * r[i]
+            r_first += a[k, i] * r[i]
         if gap:
             for i in range(n):
                 Ma = Mc = 0.0
@@ -77,28 +77,28 @@ def backward(
                     Mc += M[i, j] * trace[t, j + 1]
                 da[k, i] += 2 * (S * Ma + Mc)
                 work[i] = Ma
-                corner += a[k, i] * Ma
+                M_first += a[k, i] * Ma
         else:
-            inverse, through = 1 / S, 0.0
-            weighted = e * inverse
+            inverse, gain_r = 1 / S, 0.0
+            e_over_S = e * inverse
             for i in range(n - 1):
                 Mc = 0.0
                 for j in range(n - 1):
                     Mc += M[i, j] * trace[t, j + 1]
                 gain = trace[t, i + 1] * inverse
-                work[i] = r[i] * weighted / 2 - Mc * inverse
-                corner += gain * Mc * inverse
-                through += gain * r[i]
-            corner += (weighted * weighted - inverse) / 2 - through * weighted
-            dd[t] = head + through - weighted
-            head = weighted - through
+                work[i] = r[i] * e_over_S / 2 - Mc * inverse
+                M_first += gain * Mc * inverse
+                gain_r += gain * r[i]
+            M_first += (e_over_S * e_over_S - inverse) / 2 - gain_r * e_over_S
+            dd[t] = r_first + gain_r - e_over_S
+            r_first = e_over_S - gain_r
         for i in range(n - 1, 0, -1):
             r[i] = r[i - 1]
             for j in range(1, n):
                 M[i, j] = M[i - 1, j - 1]
         for i in range(1, n):
             M[0, i] = M[i, 0] = work[i - 1]
-        r[0], M[0, 0] = head, corner
+        r[0], M[0, 0] = r_first, M_first
 
 
 @kernel(seconds=0.3, pace=lambda W: 2e-6 * W.size + 1e-5)
@@ -127,12 +127,12 @@ def unstagger(
     for k in range(p):
         total = 0.0
         for i in range(n):
-            later, through = (k + 1 + i) % p, 0.0
+            later, dg = (k + 1 + i) % p, 0.0
             for j in range(n):
-                through += (dW[k, i, j] + dW[k, j, i]) * W[k, 0, j]
-            total += through * g[k, i] / 2
+                dg += (dW[k, i, j] + dW[k, j, i]) * W[k, 0, j]
+            total += dg * g[k, i] / 2
             if i < ar.shape[1]:
                 ar[later, i] = da[k, i] + 2 * dA[k, i, 0]
             if 0 < i <= ma.shape[1]:
-                ma[later, i - 1] = through
+                ma[later, i - 1] = dg
         log_variance[(k + 1) % p, 0] = total

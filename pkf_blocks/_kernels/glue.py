@@ -77,7 +77,7 @@ def linear(
     n, m, outputs, phases, stride = count(N), count(M), count(L), _rows(table), len(u) // steps
     stored, at = take(state, 1, (n,))
     held, hold, k = view(state, at, (len(state) - at,)), len(state) > at, position(state[PHASE], len(phases))
-    x, driven, following, v = scratch(N), scratch(N), scratch(N), scratch(M)
+    x, Bu, x_next, v = scratch(N), scratch(N), scratch(N), scratch(M)
     copy(x, stored)
     if hold:
         copy(v, held)
@@ -99,9 +99,9 @@ def linear(
                 return (t * m + i) * FAULTS + GAP
         add(L, result, offset, x, Ct)
         add(L, result, result, v, Dt)
-        add(N, driven, None, v, Bt)
-        add(N, following, driven, x, At)
-        copy(x, following)
+        add(N, Bu, None, v, Bt)
+        add(N, x_next, Bu, x, At)
+        copy(x, x_next)
         if not all_finite(x):
             return t * m * FAULTS + OVERFLOW
         k = k + 1 if k + 1 < len(phases) else 0

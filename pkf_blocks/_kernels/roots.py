@@ -87,12 +87,17 @@ def exact_product(X: Array, Y: Array) -> Array:
 
 
 def _multiply_exactly(out: Array, X: Array, Y: Array) -> None:
-    for i in range(len(out)):
-        for j in range(Y.shape[1]):
-            total = terms = 0.0
-            for k in range(len(Y)):
-                total, terms = total + X[i, k] * Y[k, j], terms + abs(X[i, k] * Y[k, j])
-            out[i, j] = 0.0 if abs(total) <= max(_CANCELLED * terms, _SMALLEST) else total
+    """A column of Y at a time, so that the zeros of a sparse transition cost nothing."""
+    totals, terms = scratch(len(out)), scratch(len(out))
+    for j in range(Y.shape[1]):
+        zero(totals)
+        zero(terms)
+        for k in range(len(Y)):
+            if Y[k, j] != 0:
+                for i in range(len(out)):
+                    totals[i], terms[i] = totals[i] + X[i, k] * Y[k, j], terms[i] + abs(X[i, k] * Y[k, j])
+        for i in range(len(out)):
+            out[i, j] = 0.0 if abs(totals[i]) <= max(_CANCELLED * terms[i], _SMALLEST) else totals[i]
 
 
 @compiled_as(_multiply_exactly)
