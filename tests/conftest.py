@@ -18,6 +18,7 @@ LEVELS = {"interpreted": levels.INTERPRETED, "general": levels.GENERAL, "fixed":
 # The library's warnings are errors, and a test that expects one says so with pytest.warns. These tests stand
 # as they were released, so the start of the warning that each may meet is listed here.
 EXPECTED_WARNINGS = {
+    "test_a_mean_that_overflows_in_a_gap_is_an_error": 'With missing="skip", a lasting loss',
     "test_skip_zeroes_one_innovation": 'With missing="skip", a lasting loss',
     "test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns": "python-control ticks evenly",
 }

@@ -49,25 +49,25 @@ def _sandwich(out: Array, F: Array, entries: Array, X: Array, FX: Array, XF: Arr
     add_listed_product(out, F, entries, XF)
 
 
-def _add_block(out: Array, rows: Array, columns: Array, factor: float, X: Array, Y: Array) -> None:
+def _add_block(out: Array, rows: Integers, columns: Integers, factor: float, X: Array, Y: Array) -> None:
     for a in range(len(rows)):
         for b in range(len(columns)):
             out[rows[a], columns[b]] += factor * dot(X[rows[a]], Y[b])
 
 
 @compiled_as(_add_block)
-def add_block(out: Array, rows: Array, columns: Array, factor: float, X: Array, Y: Array) -> None:
+def add_block(out: Array, rows: Integers, columns: Integers, factor: float, X: Array, Y: Array) -> None:
     """out += factor X Y', in those rows and columns only. Y has a row for each of the columns."""
     out[rows[:, None], columns] += factor * X[rows].dot(Y.T)
 
 
-def _keep_rows(out: Array, X: Array, rows: Array) -> None:
+def _keep_rows(out: Array, X: Array, rows: Integers) -> None:
     for b in range(len(rows)):
         copy(out[b], X[rows[b]])
 
 
 @compiled_as(_keep_rows)
-def keep_rows(out: Array, X: Array, rows: Array) -> None:
+def keep_rows(out: Array, X: Array, rows: Integers) -> None:
     X.take(rows, axis=0, out=out, mode="clip")
 
 

@@ -274,14 +274,15 @@ def _move_tile(builder: Any, out: Any, source: Any, i: Any, j: Any, pick: Callab
     Both matrices are given as (address, length of a row).
     """
 
-    def rows(data: Any, width: Any, top: Any, left: Any) -> list[Any]:
+    def rows(matrix: Any, top: Any, left: Any) -> list[Any]:
+        data, width = matrix
         starts = (builder.add(builder.mul(builder.add(top, _I64(a)), width), left) for a in range(4))
         return [piece_at(builder, data, start, 4) for start in starts]
 
-    loaded = [builder.load(place, align=8) for place in rows(*source, i, j)]
-    halves = [_shuffled(builder, loaded[a], loaded[a + 1], range(8)) for a in (0, 2)]
-    for a, place in enumerate(rows(*out, j, i)):
-        builder.store(_shuffled(builder, *halves, (pick(a, b) for b in range(4))), place, align=8)
+    loaded = [builder.load(place, align=8) for place in rows(source, i, j)]
+    upper, lower = (_shuffled(builder, loaded[a], loaded[a + 1], range(8)) for a in (0, 2))
+    for a, place in enumerate(rows(out, j, i)):
+        builder.store(_shuffled(builder, upper, lower, (pick(a, b) for b in range(4))), place, align=8)
 
 
 def _mirror_tiles(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -39,14 +39,14 @@ def pack_pattern(A: Array, W: Array) -> Array:
     n = A.shape[-1]
     if n <= LARGEST_ALWAYS_DENSE:
         return np.zeros((0, 0))
-    occupied, identity = A.any(axis=0), np.eye(n, dtype=bool)
+    occupied, identity = np.asarray(A.any(axis=0)), np.eye(n, dtype=bool)
     changed = (occupied & ~identity).any(axis=1) | (A[:, identity] != 1).any(axis=0)
     occupied[:, 0] |= ~occupied.any(axis=1)  # a row of zeros needs one entry, to be written at all
     entries = np.argwhere(occupied & changed[:, None])
     # Measured: a term of the sparse product costs about six of the dense one, and each loop twelve terms.
     if 6 * (len(entries) * (n + 12) + changed.sum() * n) > n**3:
         return np.zeros((0, 0))
-    head = changed.sum(), len(entries), not W.any(axis=0)[~identity].any()
+    head = changed.sum(), len(entries), not (W.any(axis=0) & ~identity).any()
     return np.concatenate([head, np.flatnonzero(changed), entries.ravel()], dtype=float)[None]
 
 
