@@ -51,6 +51,7 @@ nav:
       - filters.md
       - measurements.md
       - times.md
+      - nonlinear.md
       - delays.md
       - pipelines.md
       - chandrasekhar.md

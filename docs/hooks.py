@@ -8,7 +8,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parent.parent
 # Methods are shown with the first class that a reader looks them up in, and not again with each subclass.
-INHERITING = {"Block", "KalmanFilter"}
+INHERITING = {"Block", "KalmanFilter", "ExtendedKalmanFilter"}
 
 
 def reference(package):

@@ -1,10 +1,11 @@
 """One of every kind of block, for the tests that all blocks must pass."""
 
+import control
 import numpy as np
 from oracle import changed, random_model
 
 import pkf_blocks as pkf
-from systems import lqr
+from systems import NonlinearModel, lqr
 
 
 class Average(pkf.Block):
@@ -27,6 +28,15 @@ def square():
 def controller():
     model = changed(random_model(13, r=1, mask=False), D=0)
     return pkf.Controller(pkf.KalmanFilter(model), lqr(model, 1, 1), limits=(-0.3, 0.4))
+
+
+def sway(t, x, u, params):
+    return 0.5 * np.sin(x[::-1])
+
+
+def bent():
+    plant = control.nlsys(sway, states=2, inputs=0, outputs=2, dt=1)
+    return NonlinearModel(plant, Q=1, R=1, every=[1, 2])
 
 
 # Each takes a model with two outputs and no inputs, or for the filters any model, and takes two channels.
@@ -55,5 +65,7 @@ BLOCKS = FILTERS | {
     "network": lambda model: pkf.RandomDelay(0.3, 1) >> pkf.Dropout(0.2, 2) >> pkf.KalmanFilter(model),
     "parallel": lambda model: pkf.Parallel(pkf.SteadyStateFilter(model), Average()),
     "controller": lambda _: controller(),
+    "extended": lambda _: pkf.ExtendedKalmanFilter(bent(), P0=1),
+    "unscented": lambda _: pkf.UnscentedKalmanFilter(bent(), P0=1),
     "user": lambda _: Average(),
 }

@@ -39,6 +39,11 @@ def test_a_guess_of_the_whole_path():
     assert orbit.period == pytest.approx(6.6632868593, abs=1e-9) and orbit.x.shape == (50, 2)
 
 
+def test_a_relaxation_oscillation_from_a_poor_period():
+    orbit = systems.find_orbit(VAN_DER_POL, [2, 0], 10, samples=1, params={"mu": 5})
+    assert orbit.period == pytest.approx(11.6122306677, abs=1e-8)
+
+
 def test_units_do_not_matter():
     units = np.array([1e-7, 1e5])
     scaled = plant(lambda t, x, u, p: 1e3 * units * van_der_pol(t, x / units, u, p), mu=1.0)

@@ -67,7 +67,10 @@ def agrees_with_interpreted(work):
             close(actual, expected, 1e-11)
 
 
-@pytest.mark.fixed_where(name=set(BLOCKS) - {"sqrt", "point", "random delay filter", "random delay smoother"})
+@pytest.mark.fixed_where(
+    name=set(BLOCKS)
+    - {"extended", "unscented", "sqrt", "point", "random delay filter", "random delay smoother"}
+)
 @pytest.mark.parametrize("level", ["general", "fixed"], indirect=True)
 @pytest.mark.parametrize("name", BLOCKS)
 def test_compiled_blocks_agree_with_interpreted_ones(name, level):

@@ -248,6 +248,19 @@ def test_differences_under_a_vague_prior_and_at_the_edge_of_a_domain():
     close(result.innovation_cov[0].diagonal() / [1e9, 100 * 50**2], [1, 1], 1e-5)
 
 
+@both
+def test_an_update_function_may_wrap_its_heading(method):
+    def wrapping(t, x, u, params):
+        moved = move(t, x, u, params)
+        return np.where(np.arange(4) == 2, moved % (2 * np.pi), moved)
+
+    start = np.array([20, 6, -0.01, 1])
+    _, z, u = voyage(10, x0=start)
+    right, found = (pkf.smooth(model, z, u, start, P0, method=method) for model in (boat(), boat(wrapping)))
+    close(np.exp(1j * found.x_smooth), np.exp(1j * right.x_smooth), 1e-7)
+    close(found.P_smooth, right.P_smooth, 1e-7)
+
+
 def test_sigma_points_may_span_more_than_a_turn():
     compass = NonlinearModel(control.nlsys(lambda t, x, u, _: x, states=1, dt=1), R=0.01, angles=0)
     close(pkf.UnscentedKalmanFilter(compass, 0, 36).step(2 * np.pi + 1), [36 / 36.01])

@@ -14,7 +14,7 @@ from systems import ModelError, PeriodicSystem, Regulator, Servo, servo
 
 MODEL, PLAIN = random_model(1), random_model(2, cross=False, mask=False)
 X0, P0 = [1, 2, 3], np.diag([4.0, 5, 6])
-HOLDS_CODE = ("function", "parallel", "user")
+HOLDS_CODE = ("extended", "unscented", "function", "parallel", "user")
 
 
 def servo_controller():

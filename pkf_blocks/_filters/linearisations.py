@@ -23,17 +23,11 @@ class Extended:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
+        self.transition = dynamics.linearised  # the next mean, A and Q
 
-    def output(self, t: float, x: Array, P: Array, u: Array) -> tuple[Array, Array, Array | None]:
+    def output(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array, Array | None]:
         """The predicted sample, C, and any covariance to add to R."""
-        value, C = self.dynamics.h.linearised(t, x, u, P)
-        return value, C, None
-
-    def transition(
-        self, t: float, interval: float, phase: int, x: Array, P: Array, u: Array
-    ) -> tuple[Array, Array, Array]:
-        """The next mean, A and Q."""
-        return self.dynamics.linearised(t, interval, phase, x, u, P)
+        return *self.dynamics.h.linearised(t, x, u, P), None
 
     def warm_up(self) -> None:
         """It has no kernel."""
@@ -49,22 +43,25 @@ class Unscented:
         self.dynamics, self._spread, self._excess = dynamics, alpha * math.sqrt(n + kappa), beta - alpha**2
         self.may_be_indefinite = beta + alpha**2 * kappa / n < 0
 
-    def output(self, t: float, x: Array, P: Array, u: Array) -> tuple[Array, Array, Array | None]:
+    def output(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array, Array | None]:
         """The predicted sample, C, and the covariance to add to R."""
         h, (L, points) = self.dynamics.h, self._points(x, P)
         values = h.at_each(t, points, u)
         for i in h.angles:
-            # Values that span more than a turn were not wrapped by h, so their differences are real.
-            if math.pi < np.ptp(angle := values[:, i]) <= 2 * math.pi:
-                angle -= 2 * math.pi * np.rint((angle - angle[0]) / (2 * math.pi))
+            if _may_be_wrapped(values[:, i].tolist()):
+                _unwrap(values[:, i])
         return self._fitted(values, L)
 
     def transition(
-        self, t: float, interval: float, phase: int, x: Array, P: Array, u: Array
+        self, t: float, interval: float, phase: int, x: Array, u: Array, P: Array
     ) -> tuple[Array, Array, Array]:
         """The next mean, A and Q."""
         L, points = self._points(x, P)
-        mean, A, Q = self._fitted(self.dynamics.advance(t, interval, points, u), L)
+        values = self.dynamics.advance(t, interval, points, u)
+        for i, column in enumerate(values.T.tolist()):
+            if _may_be_wrapped(column) and self.dynamics.wraps_state(i, t, x, u):
+                _unwrap(values[:, i])
+        mean, A, Q = self._fitted(values, L)
         Q += self.dynamics.noise(t, interval, phase, x, u, P)
         return mean, A, Q
 
@@ -83,6 +80,16 @@ class Unscented:
         mean, matrix, residual = np.empty(m), np.empty((m, len(L))), np.empty((m, m))
         regress(values, L, self._spread, self._excess, mean, matrix, residual)
         return mean, matrix, residual
+
+
+def _may_be_wrapped(angles: list[float]) -> bool:
+    """Values that span more than a turn were not wrapped, so their differences are real."""
+    return math.pi < max(angles) - min(angles) <= 2 * math.pi
+
+
+def _unwrap(angles: Array) -> None:
+    """Move each by whole turns, to lie nearest to the first."""
+    angles -= 2 * math.pi * np.rint((angles - angles[0]) / (2 * math.pi))
 
 
 Linearisation = Extended | Unscented

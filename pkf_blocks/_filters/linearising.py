@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,10 +13,11 @@ from systems._equations.functions import PlantError
 from systems._support.levels import planned
 from systems._support.linalg import Array, deviations
 
-from .._core.states import half_done
 from .._kernels import layout
+from .._kernels.chain import chain
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, WHOLE
-from .._running import samples
+from .._running import samples, stages
+from .._running.protocol import Capabilities
 from .._running.reading import Record
 from .._running.row_inputs import COUNTED, RowMatrices
 from . import tables
@@ -26,10 +28,14 @@ from .start import prior
 # What follows the exact filter's state in the vector. The time is ORIGIN + STEPS dt, so that it does not
 # gather round-off. Between the halves, OWN_NOISE is 1 if the sample brought its own R, which then follows.
 ORIGIN, STEPS, ROW, OWN_NOISE, NOISE = range(5)
+_PREDICTION = PREDICT | HAS_INPUT
 
 
 class Linearised(NamedTuple):
-    """The linear model of one step: z = C x + offset + v, and x[k+1] = mean + A (x - x[k|k]) + w."""
+    """The linear model of one step: z = C x + offset + v, and x[k+1] = mean + A (x - x[k|k]) + w.
+
+    Its arrays may be overwritten by the next step.
+    """
 
     t: float
     x_pred: Array
@@ -99,15 +105,6 @@ class LinearisingRecursion:
         tail, m = vector[self.exact.setup.width :], self.exact.sizes[1]
         return tail[NOISE:].reshape(m, m).copy() if tail[OWN_NOISE] else None
 
-    def step(
-        self, vector: Array, z: Array, u: Array, out: Array, mode: int, interval: float | None = None
-    ) -> None:
-        """One sample, or the half of it that `mode` names. After an error `vector` is as it was."""
-        stepper = self._stepper()
-        stepper.vector[:] = vector
-        stepper.step(z, u, out, mode, interval)
-        vector[:] = stepper.vector
-
     def advance(
         self,
         vector: Array,
@@ -124,7 +121,11 @@ class LinearisingRecursion:
         with planned(2 * len(z)):
             for k in range(len(z)):
                 if clock is not None:
-                    stepper.tail[:ROW], interval = (clock[0][k], 0.0), float(clock[1][k])
+                    stepper.tail[ORIGIN], stepper.tail[STEPS], interval = (
+                        clock[0].item(k),
+                        0.0,
+                        clock[1].item(k),
+                    )
                 try:
                     found = stepper.step(z[k], u[k], out[k], mode, interval, keep is not None)
                 except samples.SampleError as error:
@@ -168,75 +169,91 @@ class LinearisingRecursion:
 
 
 class Stepper:
-    """One thread's copy of a state, and of the kernel's table, whose matrices it rewrites as it goes."""
+    """Takes steps on one state vector, with its own copy of the kernel's table, which it rewrites as it goes.
+
+    Once there is machine code, a link runs the covariance form on that table. Square roots, and any fault,
+    are left to `ExactRecursion`, which is given the same matrices.
+    """
+
+    _can = Capabilities(takes_phase=True)  # to the link, it is a block
 
     def __init__(self, exact: ExactRecursion, method: Linearisation, vector: Array) -> None:
         (n, m, r), frame, stage = exact.sizes, exact.model, exact.stage(False)
-        self.vector, self.state, self.tail = vector, exact.view(vector), vector[exact.setup.width :]
-        self._exact, self._method, self._dynamics, self._r = exact, method, method.dynamics, r
+        self.vector, self.state, self.ncontrols = vector, exact.view(vector), r
+        self.tail: Any = vector[exact.setup.width :].data  # a memoryview gives plain floats quickly
+        self._exact, self._method, self._dynamics, self._frame = exact, method, method.dynamics, frame
         dense = RowMatrices(np.ones((frame.period, n, n)), C=np.ones((frame.period, m, n)))
         table = tables.sample_table(frame, stage.table, np.arange(frame.period), dense)
-        self._stage, self._runner = stage._replace(table=table), stage.runner
-        self._matrices = layout.phase_row(layout.unpack_tables(table).phases, n, m, r)
-        self._work, self._before = layout.rows(1, stage.work)[0], vector.copy()
-        self._gap, self._unused, self._identity = np.full(m, np.nan), np.empty(n), np.eye(m)
+        rows = layout.phase_row(layout.unpack_tables(table).phases, n, m, r)
+        self._output_views = list(zip(rows.C, rows.Ct.mT, rows.offset, strict=True))
+        self._transition_views = list(zip(rows.At.mT, rows.W, strict=True))
+        self._own_stage, self._link_wait = stage._replace(table=table), 0
+        self._link: Any = stages.unlinked
+        self._periodic, self._last_Q = frame.period > 1, np.empty(0)
+        self._gap, self._unused, self._before = np.full(m, np.nan), np.empty(n), vector.copy()
+        self._x, self._pending_u = self.state.mean.x, self.state.mean.pending[2 * m :]
 
     def step(
-        self, z: Array, known: Array, out: Array, mode: int, interval: float | None, keep: bool = False
+        self, z: Array, known: Array, out: Array, mode: int, interval: float | None = None, keep: bool = False
     ) -> Linearised | None:
-        """`known` is u, and perhaps the sample's own phase and noise. With `keep`, the model is returned."""
-        state, (origin, steps, row) = self.state, self.tail[:OWN_NOISE].tolist()
-        t, u = origin + steps * self._dynamics.dt, known[: self._r]
+        """One sample, or the half of it that `mode` names. After an error the state is as it was.
+
+        `known` is u, and perhaps the sample's own phase and noise. With `keep`, the linear model is returned.
+        """
+        state, tail, r = self.state, self.tail, self.ncontrols
+        t, u = tail[ORIGIN] + tail[STEPS] * self._dynamics.dt, known if len(known) == r else known[:r]
+        self._before[:] = self.vector
         try:
             if mode & CORRECT:
-                if state.corrected:
-                    raise half_done()
-                prediction = (state.estimate().copy(), state.covariance().copy()) if keep else ()
-                output = self._correct(t, z, known, out, mode & ~PREDICT, keep, not row)
-            elif state.corrected and not mode & HAS_INPUT:
-                u = state.mean.pending[2 * len(z) :].copy()
-            if not mode & PREDICT:
-                return None
-            transition = self._predict(t, u, interval, not row)
-        except PlantError as fault:
-            error = RowError(f"In row {row:.0f}, {fault}")
-            error.row = int(row)
-            raise error from fault.__cause__
-        self.tail[:OWN_NOISE] = (
-            (origin, steps + 1, row + 1) if interval is None else (t + interval, 0, row + 1)
-        )
-        return Linearised._make((t, *prediction, *output, out, *transition)) if keep and output else None
+                prediction = (self._x.copy(), state.covariance().copy()) if keep else ()
+                output = self._correct(t, z, u, known, out, mode & ~PREDICT, keep)
+                if not mode & PREDICT:
+                    return None
+            elif not mode & HAS_INPUT and state.corrected:
+                u = self._pending_u.copy()
+            transition = self._predict(t, u, self._dynamics.dt if interval is None else interval)
+        except BaseException as error:
+            self.vector[:] = self._before
+            if not isinstance(error, PlantError):
+                raise
+            named = RowError(f"In row {tail[ROW]:.0f}, {error}")
+            named.row = int(tail[ROW])
+            raise named from error.__cause__
+        tail[ROW] += 1.0
+        if interval is None:
+            tail[STEPS] += 1.0
+        else:
+            tail[ORIGIN], tail[STEPS] = t + interval, 0.0
+        if tail[OWN_NOISE]:
+            np.asarray(tail)[OWN_NOISE:] = 0.0
+        return Linearised._make((t, *prediction, *output, out, *transition)) if keep else None
 
     def _correct(
-        self, t: float, z: Array, known: Array, out: Array, mode: int, keep: bool, first: bool
-    ) -> tuple[Array, Array, Array] | None:
-        """Returns C, the offset and R, unless the sample is a gap for which nobody wants them."""
-        state, r, matrices, h = self.state, self._r, self._matrices, self._dynamics.h
-        R = self._take_own(known[r:]) if len(known) > r else None
-        readings, phase, u = z.tolist(), state.phase, known[:r]
-        x, P = state.mean.x, state.covariance()
-        if first:
-            h.check_jacobian(t, x, u, deviations(P), self._exact.model.state_labels)
-        if not keep and all(map(math.isnan, readings)):
-            self._half(z, known, out, mode, ())
-            return None
-        value, C, residual = self._method.output(t, x, P, u)
+        self, t: float, z: Array, u: Array, known: Array, out: Array, mode: int, keep: bool
+    ) -> tuple[Array, ...]:
+        """With `keep`, returns C, the offset and R."""
+        state, h = self.state, self._dynamics.h
+        R = None if known is u else self._take_own(known[len(u) :])
+        x, P, phase = self._x, state.covariance(), state.phase if self._periodic else 0
+        if not self.tail[ROW]:
+            h.check_jacobian(t, x, u, deviations(P), self._frame.state_labels)
+        if math.isnan(z.item(0)) and not keep and np.isnan(z).all():  # a gap needs no h
+            if self._link(z, known, out, mode):
+                self._unlinked(z, known, out, mode)
+            return ()
+        value, C, residual = self._method.output(t, x, u, P)
+        table_C, table_C_again, offset = self._output_views[phase]
+        table_C[...] = table_C_again[...] = C
+        np.subtract(value, table_C.dot(x), offset)
         for i in h.angles:  # the predicted angle is moved by whole turns, to lie nearest to the reading
-            if math.pi < abs(difference := readings[i] - value[i]) < math.inf:
-                value[i] += 2 * math.pi * round(difference / (2 * math.pi))
-        offset = value - C.dot(x)
+            if math.pi < abs(difference := z.item(i) - value.item(i)) < math.inf:
+                offset[i] += 2 * math.pi * round(difference / (2 * math.pi))
         if residual is not None:  # it travels as the sample's own R
-            R, state.started = (self._exact.model.R[phase] if R is None else R) + residual, True
+            R, state.started = (self._frame.R[phase] if R is None else R) + residual, True
             known = np.concatenate((u, COUNTED, R.ravel()))
-        matrices.C[phase], matrices.Ct[phase], matrices.offset[phase] = C, C.T, offset
-        try:
-            self._half(z, known, out, mode, (None, None, None, C, offset))
-        except samples.SampleError as error:
-            if error.args[0] == "R" and self._method.may_be_indefinite:
-                problem = "gets a negative variance from the sigma points' weights. Raise beta or kappa."
-                raise samples.SampleError("z", (0,), problem) from None
-            raise
-        return (C, offset, self._exact.model.R[phase] if R is None else R) if keep else None
+        if self._link(z, known, out, mode):
+            self._unlinked(z, known, out, mode, C=C, offset=offset)
+        return (table_C, offset, self._frame.R[phase] if R is None else R) if keep else ()
 
     def _take_own(self, own: Array) -> Array | None:
         """Enter the sample's own phase. Its own R is returned as a matrix, and kept for `own_noise`."""
@@ -249,43 +266,43 @@ class Stepper:
         R = noise.reshape(m, m) if len(noise) > m else np.diag(noise)
         if (R.diagonal() < 0).any():
             raise samples.SampleError("R", (0,), "has a negative variance.")
-        self.tail[OWN_NOISE], self.tail[NOISE:] = 1.0, np.where(np.isfinite(R), R, 0.0).ravel()
+        self.tail[OWN_NOISE], np.asarray(self.tail)[NOISE:] = 1.0, np.where(np.isfinite(R), R, 0.0).ravel()
         return R
 
-    def _predict(self, t: float, u: Array, interval: float | None, first: bool) -> tuple[Array, Array, Array]:
-        state, dynamics, matrices = self.state, self._dynamics, self._matrices
-        x, P, phase = state.estimate(), state.covariance(), state.phase
-        if first:
-            dynamics.f.check_jacobian(t, x, u, deviations(P), self._exact.model.state_labels)
-        mean, A, Q = self._method.transition(t, dynamics.dt if interval is None else interval, phase, x, P, u)
-        matrices.At[phase], matrices.W[phase] = A.T, Q
-        if self._half(self._gap, u, self._unused, PREDICT | HAS_INPUT, (A, None, Q)):
-            state.mean.x[:] = mean
-        else:
+    def _predict(self, t: float, u: Array, interval: float) -> tuple[Array, Array, Array]:
+        """Returns the next mean, A and Q. The kernel moves P, and its A x is then replaced by that mean."""
+        state = self.state
+        x, P, phase = state.estimate(), state.covariance(), state.phase if self._periodic else 0
+        if not self.tail[ROW]:
+            self._dynamics.f.check_jacobian(t, x, u, deviations(P), self._frame.state_labels)
+        mean, A, Q = found = self._method.transition(t, interval, phase, x, u, P)
+        table_A, table_Q = self._transition_views[phase]
+        table_A[...] = A
+        if Q is not self._last_Q:
+            table_Q[...] = self._last_Q = Q
+        if self._link(self._gap, u, self._unused, _PREDICTION):
+            self._unlinked(self._gap, u, self._unused, _PREDICTION, A=A, Q=Q)
             state.set_mean(mean)
-        if self.tail.item(OWN_NOISE):
-            self.tail[OWN_NOISE:] = 0.0
-        return mean, A, Q
+        else:
+            self._x[:] = mean
+        return found
 
-    def _half(
-        self, z: Array, known: Array, out: Array, mode: int, matrices: tuple[Array | None, ...]
-    ) -> bool:
-        """Half a step. Returns whether the covariance form took it at once, from the rewritten table.
+    def _unlinked(self, z: Array, known: Array, out: Array, mode: int, **matrices: Array) -> None:
+        start, own = perf_counter(), RowMatrices(**{key: M[None] for key, M in matrices.items()})
+        try:
+            self._exact.advance(self.state.vector, z[None].copy(), known[None].copy(), out[None], mode, own)
+        except samples.SampleError as error:
+            if error.args[0] == "R" and self._method.may_be_indefinite:
+                problem = "gets a negative variance from the sigma points' weights. Raise beta or kappa."
+                raise samples.SampleError("z", (0,), problem) from None
+            raise
+        chain.at().spend(perf_counter() - start)
+        self._link_wait -= 1
+        if self._link_wait < 0:
+            m, n = len(self._gap), len(self._x)
+            place = stages.Place(self, slice(0, m), slice(m, m + n))
+            self._link = stages.link([place], self.ncontrols, [self.state.vector]) or stages.unlinked
+            self._link_wait = 32
 
-        Square roots, and any fault, are left to `ExactRecursion`, which is given the same `matrices`.
-        """
-        state, stage = self.state, self._stage
-        if not state.sqrt_form:
-            self._before[:] = self.vector
-            if code := self._runner.code():
-                fault = code.entry(
-                    *stage.sizes, stage.table, state.vector, z, known, out, self._work, 1, mode
-                )
-            else:
-                fault = stage.run(state.vector, z[None], known[None], out[None], mode)
-            if not fault:
-                return True
-            self.vector[:] = self._before
-        own = RowMatrices(*(None if M is None else M[None] for M in matrices))
-        self._exact.advance(state.vector, z[None].copy(), known[None].copy(), out[None], mode, own)
-        return False
+    def _stage(self, state: Array, steps: int) -> stages.Stage:
+        return self._own_stage

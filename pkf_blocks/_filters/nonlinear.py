@@ -1,7 +1,9 @@
 """The extended and unscented Kalman filters."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +22,7 @@ from .exact import correction_mode
 from .full_covariance import FullCovarianceFilter
 from .kalman import read_form, read_gate
 from .linearisations import Extended, Linearisation, Unscented
-from .linearising import LinearisingRecursion, RowError, finite_prior
+from .linearising import LinearisingRecursion, RowError, Stepper, finite_prior
 from .start import Prior
 
 
@@ -61,7 +63,7 @@ class NonlinearFilter(FullCovarianceFilter):
     def _cannot_set(self, name: str) -> Exception:
         if name in ("R", "Q"):
             cure = "For one sample, pass R= to correct. " if name == "R" else ""
-            return SettingError(f"{name} of a {type(self).__name__} cannot be set. {cure}Build a new model.")
+            return SettingError(f"{name} of a filter cannot be set. {cure}For all, build a new model.")
         return super()._cannot_set(name)
 
     def _refusal(self, keyword: str) -> Exception:
@@ -74,12 +76,19 @@ class NonlinearFilter(FullCovarianceFilter):
 
     # Single steps. The link is a method, since the plant's functions are Python's.
 
+    @cached_property
+    def _live(self) -> Stepper:
+        return Stepper(self._exact, self._recursion.method, self._state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_live"}
+
     def _link(self, z: Array, u: Array, out: Array, mode: int) -> int:  # type: ignore[override]
-        if mode & WHOLE == CORRECT and self._current.corrected:
+        if mode & WHOLE == CORRECT and self._live.state.corrected:
             return 1  # a second sample in this step, for `_correct`
-        if self._driven:
+        if u is not self._zero_u and not math.isfinite(sum(u.tolist())):
             samples.check_known(u[: self.ncontrols])
-        self._recursion.step(self._state, z, u, out, mode)
+        self._live.step(z, u, out, mode)
         return 0
 
     def _relink(self) -> None:
@@ -96,9 +105,8 @@ class NonlinearFilter(FullCovarianceFilter):
         if R is not None or earlier is not None:
             known = self._with_own(known, None, self._joined_noise(z, R, earlier))
         state[: len(before.vector)] = before.vector
-        self._recursion.step(
-            state, row[0], known, out, correction_mode(u is not None or self._current.has_input)
-        )
+        mode = correction_mode(u is not None or self._current.has_input)
+        self._recursion.advance(state, row, known[None], out[None], mode)
 
     def _joined_noise(self, z: Array, R: Any, earlier: Array | None) -> Array:
         """The R of this step's two samples together. One that came with its own R is independent."""
@@ -111,7 +119,7 @@ class NonlinearFilter(FullCovarianceFilter):
     def _predict_with(self, u: Array, mode: int, A: Any, B: Any, Q: Any, dt: Any) -> None:
         self._refuse(A=A, B=B, Q=Q, dt=None if self._can.takes_times else dt)
         samples.check_known(u)
-        self._recursion.step(self._state, self._gap, u, self._no_output, mode, times.read_interval(dt))
+        self._live.step(self._gap, u, self._no_output, mode, times.read_interval(dt))
 
     def _feedthrough(self, state: Array, u: Array, before: Array) -> Array:
         h, t, x = self._recursion.method.dynamics.h, self._recursion.time(state), self._prediction(state)

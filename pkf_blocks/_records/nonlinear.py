@@ -87,7 +87,7 @@ def smoothed_channels(problem: NonlinearProblem, times: Array, x: Array, P: Arra
         try:
             z[k] = dynamics.h.at(t, x[k], u[k])
             if P is not None and cov is not None:
-                _, C, residual = method.output(t, x[k], P[k], u[k])
+                _, C, residual = method.output(t, x[k], u[k], P[k])
                 cov[k] = C @ P[k] @ C.T if residual is None else C @ P[k] @ C.T + residual
         except PlantError as fault:
             raise fault.in_row(k) from fault.__cause__

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._support.linalg import Array
 from . import flows
-from .functions import PlantError, VectorFunction
+from .functions import PlantError, VectorFunction, wrapped
 
 
 class Dynamics:
@@ -25,7 +25,14 @@ class Dynamics:
         Q: Array,
         density: Array | None,
     ) -> None:
-        self.f, self.h, self.dt, self.continuous, self.Q, self.density = f, h, dt, continuous, Q, density
+        self.f, self.h, self.dt, self.continuous, self.Q, self.density = (
+            f,
+            h,
+            dt,
+            continuous,
+            list(Q),
+            density,
+        )
         self._no_noise = np.zeros(Q.shape[1:])
 
     def advance(self, t: float, interval: float, points: Array, u: Array) -> Array:
@@ -50,6 +57,15 @@ class Dynamics:
         if self.density is not None:
             return self.linearised(t, interval, phase, x, u, P)[2]
         return self.Q[phase] if interval == self.dt else self.Q[phase] * (interval / self.dt)
+
+    def wraps_state(self, i: int, t: float, x: Array, u: Array) -> bool:
+        """Whether a discrete f wraps state i: it follows a small change, but not one of 2 pi."""
+        with suppress(PlantError):
+            if not self.continuous:
+                points = x + np.outer([0, 0.01, 2 * np.pi], np.eye(len(x))[i])
+                here, nudged, turned = self.f.at_each(t, points, u)[:, i]
+                return bool(abs(turned - here) < 1e-9 and abs(wrapped(nudged - here) - 0.01) < 0.005)
+        return False
 
     @np.errstate(all="ignore")
     def output_reads_input(self, x: Array, deviations: Array, r: int) -> bool:

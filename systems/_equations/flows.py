@@ -50,7 +50,7 @@ def _dormand_prince(
         weights = step * _WEIGHTS
         try:
             for i in range(1, 7):
-                after = y + (weights[i, :i] @ slopes[:i]).reshape(y.shape)
+                after = y + weights[i, :i].dot(slopes[:i]).reshape(y.shape)
                 slopes[i] = rate(elapsed + _NODES[i] * step, after).ravel()
             change = step * np.abs(slopes).max(axis=0).reshape(y.shape)
             error = step * (np.abs(RK45.E @ slopes) / (allowed(after, change).ravel() + 1e-300)).max()
@@ -126,22 +126,24 @@ def advance_linearised(
 
     def slope(y: Array, value: Array, J: Array) -> Array:
         """The rows of y are x, Phi' and Q."""
-        dy = y @ J.T
-        dy[0], dy[n + 1 :] = value, dy[n + 1 :] + dy[n + 1 :].T + W
+        dy = y.dot(J.T)
+        dQ = dy[n + 1 :]
+        dy[0], dQ[...] = value, dQ + dQ.T + W
         return dy
 
     def allowed(y: Array, change: Array) -> Array:
         later = deviations @ np.abs(y[1 : n + 1]) + np.sqrt(np.abs(y[n + 1 :].diagonal()))
         floor = 1e-3 * deviations  # so that a mode which has died away is not followed for ever
-        sizes = np.vstack(
-            [change[0] + 0.01 * later, (later + floor) / deviations[:, None], outer(later + floor)]
+        sizes = np.concatenate(
+            [change[:1] + 0.01 * later, (later + floor) / deviations[:, None], outer(later + floor)]
         )
         sizes[0] += EPS / _TOLERANCE * np.abs(y[0])
         return _TOLERANCE * np.fmin(sizes, np.inf)  # a state that is known exactly has no say
 
     speed = math.sqrt(np.abs(J * J.T).sum())  # about the largest eigenvalue, in any units
     if speed * h < 0.4 * _REACH * _MOST_STEPS:
-        y = np.vstack([x, np.eye(n), np.zeros((n, n))])
+        y = np.eye(2 * n + 1, n, -1)
+        y[0] = x
         first = h / math.ceil(speed * h / _REACH + 1e-9)
         end = _dormand_prince(
             lambda elapsed, y: slope(y, *nearby(clock(elapsed), y[0])),

@@ -1,5 +1,6 @@
 """The update and output functions of a nonlinear plant: checked calls, and derivatives with respect to x."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -18,6 +19,9 @@ Linearisation = Callable[[float, Array], tuple[Array, Array]]  # from (t, x) to 
 _STEP = 1e-4  # of a state's standard deviation: the step of its central difference
 _AGREEMENT = 1e-5  # of the differences with one shorter step, or else the steps are chosen by search
 _WRONG = 1e-3  # the relative error from which a given Jacobian is refused
+
+# Looking a name up in NumPy costs a visible share of a call.
+_ARRAY, _FLOAT, _COPIED = np.ndarray, np.dtype(np.float64), (np.ndarray, list)
 
 
 class PlantError(ModelError):
@@ -44,30 +48,45 @@ class CheckedFunction:
         self, function: UserFunction, params: Mapping[str, Any], shape: tuple[int, ...], name: str
     ) -> None:
         self.function, self.params, self.shape, self.name = function, params, shape, name
-        self._zeros = np.zeros(shape)
+        self._zeros, self._small = np.zeros(shape), math.prod(shape) <= 64
 
     def at(self, t: float, x: Array, u: Array) -> Array:
+        return self.borrowed(t, x, u).copy()
+
+    def borrowed(self, t: float, x: Array, u: Array) -> Array:
+        """The value, perhaps in an array that the function's next call will overwrite."""
         try:
-            value = np.array(self.function(t, x.copy(), u.copy(), self.params))
+            value = self.function(t, x.copy(), u.copy(), self.params)
         except Exception as error:
-            raise self.fault(f"raised {type(error).__name__}: {error},", t, x) from error
-        if value.shape != self.shape or value.dtype.char != "d":
+            raise self._raised(error, t, x) from error
+        if type(value) is not _ARRAY or value.shape != self.shape or value.dtype is not _FLOAT:
             value = self._converted(value, t, x)
-        if not math.isfinite(np.vdot(value, value)) and not np.isfinite(value).all():
+        # For a few numbers, Python's sum is several times quicker than any call of NumPy.
+        if not (self._small and math.isfinite(sum(value.ravel().tolist()))) and not np.isfinite(value).all():
             raise self.fault("returned NaN or infinity", t, x)
         return value
 
     def at_each(self, t: float, points: Array, u: Array) -> Array:
         """The value at each row of `points`."""
-        function, params, array = self.function, self.params, np.array
+        function, params, found = self.function, self.params, []
         try:
-            values = array([array(function(t, x, u.copy(), params)) for x in points.copy()])
-            usual = values.shape[1:] == self.shape and values.dtype.char == "d"
-            if usual and math.isfinite(np.vdot(values, values)):
-                return values
-        except Exception:  # `at` says what went wrong, and where
-            pass
-        return array([self.at(t, x, u) for x in points])
+            for x in points.copy():
+                value = function(t, x, u.copy(), params)
+                found.append(value.copy() if type(value) in _COPIED else copy.copy(value))
+        except Exception as error:
+            raise self._raised(error, t, points[len(found)]) from error
+        try:
+            values = np.array(found)
+        except ValueError:
+            values = np.empty(0)
+        if values.shape[1:] != self.shape or values.dtype is not _FLOAT:
+            values = np.array([self._converted(value, t, x) for value, x in zip(found, points, strict=True)])
+        if not math.isfinite(np.vdot(values, values)) and not (finite := np.isfinite(values)).all():
+            raise self.fault("returned NaN or infinity", t, points[np.argwhere(~finite)[0, 0]])
+        return values
+
+    def _raised(self, error: Exception, t: float, x: Array) -> PlantError:
+        return self.fault(f"raised {type(error).__name__}: {error},", t, x)
 
     def fault(self, what: str, t: float, x: Array) -> PlantError:
         own = getattr(self.function, "__name__", "")
@@ -75,7 +94,13 @@ class CheckedFunction:
         state = np.array2string(x, precision=6, separator=", ", threshold=12, max_line_width=200)
         return PlantError(f"{name} {what} at t = {t:.9g} and x = {state}.")
 
-    def _converted(self, value: Array, t: float, x: Array) -> Array:
+    def _converted(self, given: Any, t: float, x: Array) -> Array:
+        try:
+            value = np.asarray(given)
+        except ValueError:  # entries of different shapes, as when u is written for u[0]
+            raise self.fault(f"returned {given!r}, where shape {self.shape} is wanted,", t, x) from None
+        if value.shape == self.shape and value.dtype is _FLOAT:
+            return value
         if value.dtype.kind not in "fiub":
             found = "complex numbers" if value.dtype.kind == "c" else repr(value.tolist())
             raise self.fault(f"returned {found}, where real numbers are wanted,", t, x)
@@ -114,10 +139,10 @@ class VectorFunction(CheckedFunction):
         return difference
 
     def linearised(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array]:
-        """The value and the Jacobian at x, whose covariance is P."""
+        """The value and the Jacobian at x, whose covariance is P. They may be `borrowed`."""
         if self.jacobian is None:
             return self._differenced(t, x, u, np.sqrt(np.abs(P.diagonal())))[:2]
-        return self.at(t, x, u), self.jacobian.at(t, x, u)
+        return self.borrowed(t, x, u), self.jacobian.borrowed(t, x, u)
 
     def linearised_near(
         self, t: float, x: Array, u: Array, deviations: Array
@@ -149,7 +174,7 @@ class VectorFunction(CheckedFunction):
                     self.jacobian.at(t, point, u),
                     self._differenced(t, point, u, deviations),
                 )
-                noise = _AGREEMENT * np.abs(J) @ steps + _round_off(value, J, point)
+                noise = _allowed(value, J, point, steps)
                 wrong = np.abs(given - J) > _WRONG * np.abs(J) + noise[:, None] / steps
                 found.append((wrong, given, J, point))
             if len(found) == 2:
@@ -167,22 +192,21 @@ class VectorFunction(CheckedFunction):
         self, t: float, x: Array, u: Array, deviations: Array
     ) -> tuple[Array, Array, Linearisation]:
         n, steps = len(x), _steps(x, deviations)
-        shifts = _stencil(n) * steps
+        shifts, widths = _stencil(n) * steps, 2 * steps
+        paired = shifts[:-2]
 
-        def central(points: Array, values: Array) -> Array:
-            ahead, behind = slice(1, n + 1), slice(n + 1, 2 * n + 1)
-            widths = points[ahead].diagonal() - points[behind].diagonal()  # as they were rounded
-            return self.difference(values[ahead], values[behind]).T / widths
+        def central(values: Array) -> Array:
+            return self.difference(values[1 : n + 1], values[n + 1 : 2 * n + 1]).T / widths
 
         def nearby(t: float, x: Array) -> tuple[Array, Array]:
-            values = self.at_each(t, points := x + shifts[:-2], u)
-            return values[0], central(points, values)
+            values = self.at_each(t, x + paired, u)
+            return values[0], central(values)
 
         with suppress(PlantError):
             values = self.at_each(t, points := x + shifts, u)
-            J = central(points, values)
+            J = central(values)
             miss = np.abs(self.difference(values[-2], values[-1]) - J @ (points[-2] - points[-1]))
-            if (miss <= _AGREEMENT * np.abs(J) @ steps + _round_off(values[0], J, x)).all():
+            if (miss <= _allowed(values[0], J, x, steps)).all():
                 return values[0], J, nearby
         # The steps were too long for the curvature, as under a vague prior, or left the function's domain.
         searched = self.searched(t, x, u)
@@ -208,10 +232,14 @@ class VectorFunction(CheckedFunction):
 
 
 def _steps(x: Array, deviations: Array) -> Array:
-    """A state that is known to be exactly zero has no scale, and its derivatives hardly matter."""
+    """Powers of two, which add to x exactly.
+
+    A state that is known to be exactly zero has no scale, and its derivatives hardly matter.
+    """
     steps = np.maximum(_STEP * deviations, 1e-9 * np.abs(x))
-    return steps if steps.all() else np.where(steps > 0, steps, 1e-6)
+    return np.ldexp(0.5, np.frexp(steps if steps.all() else np.where(steps > 0, steps, 1e-6))[1])
 
 
-def _round_off(value: Array, J: Array, x: Array) -> Array:
-    return 8 * EPS * (np.abs(value) + np.abs(J) @ np.abs(x))
+def _allowed(value: Array, J: Array, x: Array, steps: Array) -> Array:
+    """By how much two differences of about these steps may disagree in each value."""
+    return np.abs(J).dot(_AGREEMENT * steps + 8 * EPS * np.abs(x)) + 8 * EPS * np.abs(value)

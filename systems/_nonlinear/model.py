@@ -36,7 +36,7 @@ class NonlinearModel(read.Nonlinear):
     Parameters
     ----------
     plant : `control.NonlinearIOSystem`
-        Its labels are kept. Let a state that is an angle grow: do not wrap it in f.
+        Its labels are kept.
     R : (m, m)
         A scalar is that multiple of the identity, here and for the other noises.
     Q : (n, n), zero by default

@@ -45,7 +45,10 @@ _ITERATIONS = 30
 _CLOSED = 1e-8  # of a state's swing: the largest miss with which an orbit is accepted
 _ROUGH = 1e-5  # the integrator's tolerance for starts, derivatives and the first iterations
 _SHORTEST = 0.05  # of the guess: any point is an orbit of period zero
+_FINER = 2  # times the segments, for finding when the plant returns
 _SETTLING = 8  # periods of simulation, where the search from x0 itself has failed
+
+Start = tuple[Array, Array, Array, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,12 +166,12 @@ class _Shooting:
     def solve(self) -> tuple[Array, float, float]:
         """The states, the period and the residual, from the first start that leads to an orbit."""
         at_rest = None
-        for states, turns, scale in self._starts():
+        for states, turns, scale, guess in self._starts():
             if (scale <= 2 * self.faint).all():
                 at_rest = states[0]
                 break
             with suppress(PlantError):
-                states, period, misses = self._refined(states, turns, scale)
+                states, period, misses = self._refined(states, turns, scale, guess)
                 swing = np.ptp(states, axis=0)
                 size = np.maximum(swing, 1e-3 * scale * (swing / scale).max()) + self.faint
                 if period < _SHORTEST * self.period:
@@ -185,44 +188,67 @@ class _Shooting:
     def _has_collapsed(self, states: Array, scale: Array) -> bool:
         return bool((np.ptp(states, axis=0) < 1e-3 * scale + self.faint).all())
 
-    def _starts(self) -> Iterator[tuple[Array, Array, Array]]:
-        """The state at the start of each segment, the turns that it gains in a period, and its scale.
+    def _starts(self) -> Iterator[Start]:
+        """The state at the start of each segment, the turns that it gains in a period, its scale, and T.
 
         A stable orbit attracts forward in time, a repelling one backward, and a saddle strays least if
         half is followed each way.
         """
         N, guess = self.count, self.guess
 
-        def start(states: Array, turns: Array) -> tuple[Array, Array, Array]:
-            return states, turns, np.ptp(states, axis=0) + self.faint
+        def start(states: Array, turns: Array, period: float = self.period) -> Start:
+            return states, turns, np.ptp(states, axis=0) + self.faint, period
+
+        def forward(x: Array, period: float) -> Start:
+            path = self._simulated(x, N, period)
+            return start(path[:-1], self._turns(path, path[-1] - x), period)
 
         if len(guess) > 1:
             turns = self._turns(guess, 2 * guess[-1] - guess[-2] - guess[0])
             closed, at = np.vstack([guess, guess[0] + turns]), np.arange(N) * len(guess) / N
             yield start(np.transpose([np.interp(at, np.arange(len(closed)), x) for x in closed.T]), turns)
+        with suppress(PlantError):
+            if period := self._time_of_return(self.x0):
+                yield forward(self.x0, period)
         backward_is_stiff = np.linalg.eigvals(self.J).real.min() * self.period < -100
         for ahead in (N,) if backward_is_stiff else (N, N // 2, 0):
             with suppress(PlantError):
-                after, before = self._simulated(ahead), self._simulated(ahead - N)
+                after, before = (self._simulated(self.x0, count, self.period) for count in (ahead, ahead - N))
                 turns = self._turns(after, after[-1] - before[-1])
                 yield start(np.vstack([after[:-1], before[:0:-1] + turns]), turns)
         with suppress(PlantError):
-            settled = self._simulated((_SETTLING + 1) * N)[-N - 1 :]
-            yield start(settled[:-1], self._turns(settled, settled[-1] - settled[0]))
+            settled = self._simulated(self.x0, _SETTLING * N, self.period)[-1]
+            yield forward(settled, self._time_of_return(settled) or self.period)
         if self.forced:  # however unstable the plant is, the forcing may lead from a constant to the orbit
             rates = [self.f.at(k * self.period / N, self.x0, u) for k, u in enumerate(self.inputs)]
             scale = np.abs(self.x0) + np.abs(rates).max(axis=0) * self.period / N + self.faint
-            yield np.tile(self.x0, (N, 1)), np.zeros(len(scale)), scale
+            yield np.tile(self.x0, (N, 1)), np.zeros(len(scale)), scale, self.period
 
-    def _simulated(self, segments: int) -> Array:
-        """x0 and the state after each segment, backward in time for a negative count."""
-        f, h, states = self.f, self.period / self.count, [self.x0]
+    def _time_of_return(self, x: Array) -> float | None:
+        """When the plant next passes close to x, if that is near the guess of the period.
+
+        An orbit with fast jumps is found only from a period that puts them in the right segments.
+        """
+        if self.forced:
+            return None
+        step, first = self.period / (_FINER * self.count), round(0.6 * _FINER * self.count)
+        path = self._simulated(x, round(2.7 * first), self.period / _FINER)
+        path = (path - x) / (np.ptp(path, axis=0) + self.faint)
+        starts, chords = path[first:-1], np.diff(path[first:], axis=0)
+        along = np.clip(-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
+        distances = np.linalg.norm(starts + along[:, None] * chords, axis=1)
+        k = int(distances.argmin())
+        return (first + k + along[k]) * step if distances[k] < 0.1 and 0 < k < len(chords) - 1 else None
+
+    def _simulated(self, x: Array, segments: int, period: float) -> Array:
+        """x and the state after each segment, backward in time for a negative count."""
+        f, h, states = self.f, period / self.count, [x]
         if segments < 0:
             f = VectorFunction(lambda t, x, u, _: -self.f.at(-t, x, u), {}, len(self.x0), f.name)
         for k in range(abs(segments)):
             u = self.inputs[(k if segments > 0 else -1 - k) % self.count]
             states.append(advance(f, k * h, h, states[-1][None], u, _ROUGH)[0])
-            reach = np.abs(self.x0) + (k + 1) * np.abs(states[1] - self.x0) + self.faint
+            reach = np.abs(x) + (k + 1) * np.abs(states[1] - x) + self.faint
             if not self.forced and np.abs(states[-1]).max() > 10 * reach.max():
                 raise PlantError("the state runs away")
         return np.array(states)
@@ -264,9 +290,11 @@ class _Shooting:
         along = np.pad(along / (np.linalg.norm(along) or 1.0), (0, (N - 1) * n))
         return sparse.block_array([[matrix, np.concatenate(by_period)[:, None]], [along[None], None]])
 
-    def _refined(self, states: Array, turns: Array, scale: Array) -> tuple[Array, float, Array]:
+    def _refined(
+        self, states: Array, turns: Array, scale: Array, period: float
+    ) -> tuple[Array, float, Array]:
         """Levenberg-Marquardt steps, with a damping that vanishes with the misses."""
-        period, damping, precise = self.period, 1e-3 / self.count, False
+        damping, precise = 1e-3 / self.count, False
         matrix, misses = (
             self._derivatives(states, period, scale),
             self._misses(states, period, turns, precise),
