@@ -61,6 +61,7 @@ CALLS = {
     "loglikelihood": lambda model, z: [
         pkf.loglikelihood(model, z, method=m) for m in ("kalman", "chandrasekhar")
     ],
+    "sample_paths": lambda model, z: pkf.sample_paths(model, z, count=2, steps=2, rng=0).z,
     "fit": lambda model, z: pkf.fit(lambda scale: with_noise(model, scale), [0.0], z).loglik,
     "FIRFilter.at": lambda model, z: pkf.FIRFilter(model, 1e-6).at(z, [1, 50]),
     "PeriodicSystem.simulate": lambda model, z: driven(model).simulate(len(z), z, rng=0).z,
@@ -83,7 +84,16 @@ ELSEWHERE = {
     ),  # by BLOCKS
     *("Fit.forecast", "ChandrasekharFilter"),  # below
     *("Gain", "Output", "Select", "Function", "Unwrap", "Noise", "Dropout", "RandomDelay"),  # as members
-    *("inject", "project", "linearize", "to_pathsim", "to_bdsim"),  # whose arguments are not records
+    *("fit_auto", "AutoFit.forecast", "backtest", "find_periods", "Block.update_at"),  # in their own tests
+    *("ExtendedKalmanFilter", "UnscentedKalmanFilter", "NonlinearModel.simulate"),  # which have no calendar
+    *(
+        "find_orbit",
+        "inject",
+        "project",
+        "linearize",
+        "to_pathsim",
+        "to_bdsim",
+    ),  # whose arguments are not records
 }
 
 

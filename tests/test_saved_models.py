@@ -103,7 +103,16 @@ def chosen():
     )
 
 
+def timed():
+    def build(params):
+        return systems.discretize(control.ss(-1, 0, 1, 0), 0.5, noise_density=params[0], R=0.1)
+
+    times = pd.Timestamp("2020", tz="Europe/Berlin") + pd.to_timedelta(np.exp(NOISE[:, 1]).cumsum(), "s")
+    return pkf.fit(build, [1], SERIES, times=times)
+
+
 FITS = {
+    "timed": timed,
     "general": general,
     "chosen": chosen,
     "harmonics": lambda: pkf.fit_parma(SERIES, 4, (1, 1), harmonics={"ar": [2], "ma": 0}, mean=False),
@@ -120,7 +129,8 @@ def test_some_fit_uses_every_field(fits):
     for objects in ([*fits.values()], [fit._data for fit in fits.values()]):
         pairs = [(field, getattr(each, field.name)) for each in objects for field in dataclasses.fields(each)]
         used = {f.name for f, value in pairs if type(value) is not type(f.default) or value != f.default}
-        assert used == {field.name for field, _ in pairs}
+        unsaved = {"_linearisation"}  # of a nonlinear model, which holds code
+        assert used == {field.name for field, _ in pairs} - unsaved
 
 
 @pytest.mark.parametrize("key", FITS)
