@@ -58,6 +58,7 @@ nav:
   - Data:
       - records.md
       - dates.md
+      - forecasting.md
       - backtests.md
       - fitting.md
       - scaling.md

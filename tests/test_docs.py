@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import re
 import runpy
+import shutil
 
 import control
 import matplotlib.pyplot as plt
@@ -31,6 +32,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
 def test_snippets_run(page, elsewhere):
+    shutil.copytree(ROOT / "examples" / "data", elsewhere / "examples" / "data")  # as in a clone
     (script := elsewhere / "page.py").write_text("\n".join(snippets(page)), encoding="utf-8")
     runpy.run_path(str(script), run_name="__main__")
 

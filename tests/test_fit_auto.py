@@ -59,14 +59,14 @@ def test_bands_hold_what_they_say_and_the_median_beats_repeating_the_last_year()
     assert ours < 0.7 * naive
 
 
-def test_the_forecast_is_the_mixture_of_the_members_own_forecasts():
+def test_the_forecast_combines_the_members_own_forecasts():
     fit = pkf.fit_auto(SEA[-300:], transform="log")
     assert all(isinstance(member, pkf.Fit) and member.converged for member in fit.members)
     assert len({type(member) for member in fit.members}) == 2
     each = [member.forecast(30) for member in fit.members]  # by the Kalman filter, on each one's model
     means, variances = np.array([f.mean[:, 0] for f in each]), np.array([f.cov[:, 0, 0] for f in each])
     centre = fit.weights @ means
-    variance = fit.weights @ (variances + means**2) - centre**2
+    variance = np.prod(variances.T**fit.weights, axis=1) + fit.weights @ means**2 - centre**2
     ahead = fit.forecast(30)
     close(ahead.median[:, 0], np.exp(centre), 1e-8)
     close(ahead.interval(0.8)[1][:, 0], np.exp(norm.ppf(0.9, centre, np.sqrt(variance))), 1e-8)

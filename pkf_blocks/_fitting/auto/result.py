@@ -138,7 +138,10 @@ class AutoFit(Forecaster[AutoForecast]):
         return on_grid(transformed(y, self._power, "z") - X @ self.beta, places, np.nan)
 
     def _combined(self, series: Array, steps: int) -> tuple[Array, Array]:
-        """The mean and variance of the mixture of the members' forecasts. Their disagreement widens it."""
+        """The weighted mean of the members' forecasts, and a variance that their disagreement adds to.
+
+        Their variances are averaged geometrically, or one that grows too fast would swamp the others.
+        """
         first = structural.first_row(series, self._timeline.periods)
         found = [
             member.coefficients.predict(series, steps)
@@ -148,7 +151,7 @@ class AutoFit(Forecaster[AutoForecast]):
         ]
         means, variances = np.swapaxes(found, 0, 1)
         mean = self.weights @ means
-        return mean, self.weights @ (variances + (means - mean) ** 2)
+        return mean, np.exp(self.weights @ np.log(variances)) + self.weights @ (means - mean) ** 2
 
     def components(self) -> Components:
         """The record as the sum of a trend, a season, the effect of the regressors and a remainder."""
@@ -175,7 +178,7 @@ class AutoFit(Forecaster[AutoForecast]):
         selection, (source, reason), periods = self._selection, self._reasons, self._timeline.periods
         named = {1.0: "none", 0.5: "square root", 0.0: "logarithm"}.get(self._power, f"power {self._power:g}")
         lines = [
-            f"Automatic fit of {len(self.members)} models",
+            f"Automatic fit, with {len(self.members)} of the {len(selection.candidates)} models tried",
             self._data.description(),
             f"Period: {' and '.join(f'{period:g}' for period in periods) or 'none'} ({source})",
             f"Transform: {named} ({reason})",

@@ -87,7 +87,10 @@ def _compare(
             progress.report(trial.loglik, f"fitted {form}", always=True)
     if not forms:
         return _Comparison(
-            [], np.ones(1), np.full(1, np.nan), "The record is too short or regular for others."
+            [],
+            np.ones(1),
+            np.full(1, np.nan),
+            "Weights: equal unless one is far less likely; no autoregression suits this record",
         )
 
     first = structural.first_row(y[: start + split], periods)
@@ -96,15 +99,16 @@ def _compare(
     misses = np.nan_to_num(truth - np.array([np.tensordot(own, each, 1), *forecasts]))
     sizes = np.linalg.norm(misses, axis=(1, 2))
     errors = sizes / sizes.min() if sizes.min() else np.full(len(sizes), np.nan)
-    reason = f"The error is that of forecasts of the last {held_out} steps, relative to the least."
+    reason = (
+        f"Weights: by forecasts of the last {held_out} steps, whose errors are shown relative to the least"
+    )
     if (
         len(periods) < 2
         and sizes[1] > _CLEAR_WIN * sizes[0]
         and slow_share(recent, forms[0].period) > _WANDERED
     ):
-        reason += "\nThe level has wandered, so a model that returns to a mean is left out."
+        reason += "\nThe level has wandered, so the model that returns to a mean is left out."
         return _Comparison(forms, np.eye(len(sizes))[0], errors, reason)
-    reason += "\nThe weights are those whose combination forecast them best."
     return _Comparison(forms, weights.by_errors(misses, held_out / steps), errors, reason)
 
 
