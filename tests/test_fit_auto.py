@@ -73,6 +73,7 @@ def test_the_forecast_combines_the_members_own_forecasts():
     close(ahead.mean[:, 0], np.exp(centre + variance / 2), 1e-8)
     close(ahead.cov[:, 0, 0], np.expm1(variance) * np.exp(2 * centre + variance), 1e-6)
     assert each[0].median is each[0].mean
+    assert fit.members[0].loglik == pytest.approx(fit.members[0].estimate().loglik, abs=1e-6)
 
 
 @pytest.mark.parametrize("pattern_drifts", [False, True])

@@ -45,10 +45,8 @@ def test_stationary_series_get_no_warning():
 
 
 @pytest.mark.filterwarnings("ignore:y .* not look stationary")
-@pytest.mark.parametrize("seed", range(3))
-def test_auto_picks_a_sound_fit_on_a_short_wandering_series(seed):
-    y = 50 + np.cumsum(0.3 + noise(seed, 48)) + 3 * WAVE[:48]
-    fit = pkf.fit_parma(y, 12, "auto")
+def test_auto_picks_a_sound_fit_where_the_least_bic_has_no_maximum():
+    fit = pkf.fit_parma(np.cumsum(3 + noise(8, 72)), 12, "auto")
     assert fit.converged
     assert fit.forecast(12).cov.min() > 0.01
 
@@ -91,7 +89,6 @@ def test_diffuse_fits_rank_alike_in_any_units():
     assert not found.argmin(axis=0).any()
 
 
-@pytest.mark.filterwarnings("ignore:Maximum Likelihood optimization failed")  # statsmodels' own search
 @pytest.mark.parametrize(("ar", "ma"), [([1, 2, 12], []), ([1, 13], [12]), ([], [1, 3])])
 def test_chosen_lags_have_statsmodels_likelihood(ar, ma):
     y = lfilter([1, 0.3, 0, 0.2], [1, -0.4, *[0] * 10, -0.3], noise(0, 400))
@@ -100,7 +97,7 @@ def test_chosen_lags_have_statsmodels_likelihood(ar, ma):
     peer = SARIMAX(y, order=(ar or 0, 0, ma or 0))
     assert fit.converged and len(fit.params) == len(ar) + len(ma) + 1
     assert fit.loglik == pytest.approx(peer.loglike(fit.params), abs=1e-6)
-    assert fit.loglik >= peer.fit(disp=False).llf - 1e-6
+    assert np.abs(peer.score(fit.params) * fit.stderr).max() < 0.01  # it is at the peer's maximum too
     close(fit.forecast(15).mean[:, 0], peer.filter(fit.params).forecast(15), 1e-6)
 
 

@@ -84,7 +84,9 @@ class Autoregression(NamedTuple):
                 variance[k] = cov[own, own] = self.ar[k % p] @ cov[own, earlier] + self.variance[k % p]
             elif variance:
                 cov[own] = cov[:, own] = 0.0
-        return self.filled(y)[ahead + size - 1] + self._means(ahead), np.array([variance[k] for k in ahead])
+        return self.filled(y)[ahead + size - 1] + self._means(ahead), np.array(
+            [variance[k] for k in ahead.tolist()]
+        )
 
     def predict_from(self, y: Array, origins: NDArray[np.intp], steps: int) -> Array:
         """The means (origins, steps) of y[o:o + steps] given y[:o]."""
@@ -145,7 +147,7 @@ def _shrunk_regression(Z: Array, target: Array, precision: Array, group: Any) ->
     """
     gram, right = Z.T @ Z, Z.T @ target
     for _ in range(3):
-        cov = np.linalg.inv(gram + np.diag(precision))
+        cov: Any = np.linalg.inv(gram + np.diag(precision))
         terms = cov @ right
         determined = np.bincount(group, 1 - precision * cov.diagonal())[group]
         precision = np.clip(
@@ -196,7 +198,7 @@ def _recent_mean(y: Array, period: int) -> Array:
     seen = np.flatnonzero(~np.isnan(y))
     centre, recency = y[seen].mean(), 0.5 ** ((seen[-1] - seen) / (_HALF_LIFE * len(y)))
     sums, totals = (np.bincount(seen % period, recency * values, period) for values in (y[seen] - centre, 1))
-    return centre + sums / nonzero(totals)
+    return centre + sums / nonzero(totals.astype(float))
 
 
 @np.errstate(all="ignore")

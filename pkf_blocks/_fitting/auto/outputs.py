@@ -88,7 +88,9 @@ class AutoForecast:
         )
         rows = np.arange(len(past.z))[max(len(past.z) - wanted, 0) :]
         time = display.time_axis(self._index, lambda: len(past.z) + np.arange(float(steps)))
-        before = display.time_axis(None if self._index is None else past.index[rows], lambda: rows * 1.0)[0]
+        before = display.time_axis(
+            None if self._index is None else past.index[rows], lambda: rows.astype(float)
+        )[0]
         what, readings = f"median, with {100 * level:g}% band", (before, past.z[rows]) if len(rows) else None
         ax = display.axes(ax)
         line = len(ax.lines)
@@ -159,7 +161,7 @@ class Components:
         time, label = display.time_axis(self._data.index, lambda: np.arange(float(len(self.trend))))
         others = list(self._columns().items())[1:] if ax is None else []
         if ax is None:
-            sizes = {"figsize": (8, 6), "height_ratios": [2] + [1] * len(others)}
+            sizes: dict[str, Any] = {"figsize": (8, 6), "height_ratios": [2] + [1] * len(others)}
             ax, *panels = plt.subplots(1 + len(others), sharex=True, layout="constrained", **sizes)[1]
             for panel, (key, values) in zip(panels, others, strict=True):
                 display.lines(panel, time, values[:, None], [key], xlabel=label, ylabel=key, lw=0.7)

@@ -55,10 +55,17 @@ def _auto_fields(fit: AutoFit) -> dict[str, Any]:
     }
 
 
+def _is_structural(fit: Any, regressors: int) -> bool:
+    if type(fit) is not Fit or fit.model.D.shape != (1, 1, regressors) or not fit.model.sampled.all():
+        return False
+    P0 = fit._start()[1]
+    return isinstance(P0, np.ndarray) and P0.dtype == np.float64 and P0.shape == fit.model.A.shape[1:]
+
+
 def _selection(fields: Fields, regressors: int) -> Selection:
     members, structure = tuple(fields.of("members", list)), fields["structure"]
     for fit in (structure, *(member for member in members if not isinstance(member, AutoregressionFit))):
-        if type(fit) is not Fit or fit.model.D.shape != (1, 1, regressors) or np.ndim(fit._start()[1]) != 2:
+        if not _is_structural(fit, regressors):
             raise Damaged("members should be fits of one series, with its regressors")
     weights = fields.array("weights", len(members))
     if not ((weights > 0).all() and abs(weights.sum() - 1) < 1e-9):
