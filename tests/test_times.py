@@ -220,6 +220,19 @@ def test_what_cannot_be_timed_is_refused_and_changes_nothing():
         pkf.estimate(unstable, [0.0, 0, 0], P0=1, times=[0, 1, 1e6 + 1])
 
 
+def test_stamps_in_another_unit_or_too_coarse_get_a_warning():
+    z, t = np.zeros(20), 0.5 * np.arange(20)
+    for times in (1000 * t, pd.date_range("2024", periods=20)):
+        with pytest.warns(UserWarning, match="plant's unit of time"):
+            pkf.smooth(decay(), z, times=times)
+    for times in ((1.7e9 + t).astype("f4"), pl.Series(1.7e9 + t, dtype=pl.Float32)):
+        with pytest.warns(UserWarning, match="multiples of 128"):
+            pkf.KalmanFilter(decay()).run(z, times=times)
+    pkf.smooth(decay(), z, times=t.astype("f4"))
+    with pytest.raises(ModelError, match="must hold numbers"):
+        pkf.smooth(decay(), z, times=t > 3)
+
+
 def test_a_run_needs_no_memory_beyond_its_output():
     block, extra = pkf.KalmanFilter(decay()), []
     for steps in (200_000, 600_000):

@@ -68,7 +68,7 @@ class ModelReader:
     def __init__(self, model: Model) -> None:
         self._can = capabilities(model) if isinstance(model, NonlinearModel) else exact_capabilities(model)
         self.model = model
-        self.ninputs, self.ncontrols = model.noutputs, model.ninputs
+        self.ninputs, self.ncontrols, self.dt = model.noutputs, model.ninputs, model.dt
 
     @property
     def control_labels(self) -> list[str]:

@@ -41,6 +41,7 @@ class Reader(Protocol):
 
     ninputs: Any
     ncontrols: Any
+    dt: Any
     _can: Capabilities
 
     @property

@@ -135,7 +135,7 @@ def _read(
                 "The model has a calendar, which counts even steps, so with times= it cannot tell each row's "
                 "phase. Pass those as phase=."
             )
-        record = record._replace(times=read_times(times, table, len(record.z), ahead))
+        record = record._replace(times=read_times(times, table, len(record.z), reader.dt, ahead))
     elif is_table(z) or is_table(u):
         record, phase = on_dates(record, _timed(table, inputs), phase)
     return with_own(reader, record, phase, R)

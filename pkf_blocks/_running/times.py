@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from systems._support import arguments as read
 from systems._support.columns import to_numpy
 from systems._support.dates.intervals import intervals_between
 from systems._support.dates.stamps import Stamps, as_stamps
+from systems._support.errors import warn
 from systems._support.linalg import Array
 from systems._support.tables import Table
 from systems._support.tables.records import as_index
@@ -20,6 +21,8 @@ from systems._support.tables.records import as_index
 from .row_inputs import RowMatrices
 from .samples import SampleError, length
 
+# Intervals that are so many times the model's own suggest milliseconds for seconds, or seconds for hours.
+_OTHER_UNIT = 500
 OVERFLOW = "is so long that the plant's state overflows. Check the unit: datetimes are read in seconds."
 
 
@@ -66,12 +69,13 @@ class Times:
         return as_index(stamps, name, hasattr(self.stamps, "is_monotonic_increasing")).copy()
 
 
-def read_times(times: Any, table: Table, steps: int, ahead: int = 0) -> Times:
-    """`times` for the `steps` rows of this table. A forecast may have stamps for the rows `ahead` too."""
-    if isinstance(times, Times):
-        return times
-    if isinstance(times, str) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
-        raise ModelError(f"times must hold the time of each row, as in times=table.index, not {times!r}.")
+def read_times(times: Any, table: Table, steps: int, dt: float, ahead: int = 0) -> Times:
+    """`times` for the `steps` rows of this table. A forecast may have stamps for the rows `ahead` too.
+
+    `dt` is the model's own interval.
+    """
+    if isinstance(times, str | Mapping) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
+        raise ModelError(f"times must hold the time of each row, as in times=table.index, not {times!r:.40}.")
     if hasattr(times, "columns") and len(times.columns) == 1:  # a table of one column
         times = times.column(0) if hasattr(times, "column_names") else times[times.columns[0]]
     if hasattr(times, "iloc") and times.ndim == 1:  # a pandas Series
@@ -88,7 +92,34 @@ def read_times(times: Any, table: Table, steps: int, ahead: int = 0) -> Times:
             f"times has {length(times)} stamps, but z has {steps} rows. Give one for each row, or "
             f"{steps + 1} with that of the next sample{more}."
         )
-    return Times(times)
+    _check_scale(found := Times(times), dt)
+    return found
+
+
+def _check_scale(times: Times, dt: float) -> None:
+    """Warn of stamps that are too coarse to hold their intervals, or that seem to be in another unit."""
+    count = min(len(times), 1000)
+    if count < 2:
+        return
+    intervals = times.intervals(slice(0, count - 1))
+    if _is_float(times.stamps):
+        last = to_numpy(times.stamps[len(times) - 1 :])
+        resolution = float(np.spacing(np.abs(last)).max())
+        if last.dtype.itemsize < 8 and resolution > 0.01 * intervals.mean():
+            warn(
+                f"times is {last.dtype}, which near {last.max():g} holds only multiples of {resolution:g}, "
+                "so its intervals are wrong. Read the stamps from their source as float64 or as datetimes."
+            )
+    if count >= 10 and (usual := float(np.median(intervals))) > _OTHER_UNIT * dt:
+        warn(
+            f"The usual interval in times is {usual:g}, but the model's own is {dt:g}. Numbers must be in "
+            "the plant's unit of time, and datetimes are read in seconds. Convert them; or, if they are right, "
+            "build the model with an interval like theirs."
+        )
+
+
+def _is_float(stamps: Any) -> bool:
+    return "float" in str(getattr(stamps, "dtype", getattr(stamps, "type", ""))).lower()
 
 
 def _check_order(index: Any, rows: Any) -> None:

@@ -45,6 +45,8 @@ def intervals_between(times: Any, name: str = "times") -> Array:
 def _numbers(times: Any, name: str) -> Any:
     try:
         values = to_numpy(times)
+        if values.dtype.kind == "b":
+            raise ValueError
         values = values if values.dtype.kind in "iu" else real(values, name)
     except ValueError:
         raise ModelError(f"{name} must hold numbers, datetimes or timedeltas, all of one kind.") from None
