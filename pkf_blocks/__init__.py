@@ -32,9 +32,9 @@ from ._hosts.gnuradio import to_gnuradio
 from ._hosts.loop import simulate_loop
 from ._hosts.loop_record import Loop
 from ._hosts.pathsim import to_pathsim
-from ._pipeline.channels import Dropout, Noise, RandomDelay
 from ._pipeline.controller import Controller
 from ._pipeline.gains import Gain, Output, Predictor
+from ._pipeline.impairments import Dropout, Noise, RandomDelay
 from ._pipeline.linear import Linear
 from ._pipeline.parallel import Parallel
 from ._pipeline.signals import Delay, Function, Select, Unwrap

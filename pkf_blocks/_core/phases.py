@@ -27,7 +27,7 @@ def check_start(name: str, block: BlockBase, plant: PeriodicSystem) -> None:
             raise ModelError(f"{name} has been stepped out of phase 0, where plant starts. Call its reset().")
 
 
-class Source(NamedTuple):
+class UpstreamFilter(NamedTuple):
     """The last filter before some place in a pipeline."""
 
     block: Any
@@ -35,7 +35,7 @@ class Source(NamedTuple):
     exact: bool  # whether that is known for sure
 
 
-def follow(source: Source | None, block: Any) -> Source | None:
+def follow(source: UpstreamFilter | None, block: Any) -> UpstreamFilter | None:
     """Warn if `block` is out of step with the filter before it, and return the source of its output."""
     if getattr(block, "_in_a_row", False):
         for member in block._members:
@@ -48,12 +48,12 @@ def follow(source: Source | None, block: Any) -> Source | None:
     if source is not None and block._can.period > 1:
         _compare(source, block)
     if block._can.estimates:
-        return Source(block, block._can.lead, True)
+        return UpstreamFilter(block, block._can.lead, True)
     exact = block._built_in and not block._can.runs_users_code
-    return source and Source(source.block, source.lead + block._can.lead, source.exact and exact)
+    return source and UpstreamFilter(source.block, source.lead + block._can.lead, source.exact and exact)
 
 
-def _compare(source: Source, block: Any) -> None:
+def _compare(source: UpstreamFilter, block: Any) -> None:
     ours, theirs, name = getattr(block, "model", None), source.block.model, type(block).__name__
     phase, own = source.block.phase, block._phase(block._state)
     keys = getattr(block, "_reads", None)

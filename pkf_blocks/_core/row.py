@@ -13,7 +13,7 @@ from .._running.protocol import Capabilities
 from .._running.stages import Place
 from .base import BlockBase
 from .composite import Composite, Labels, check_units, give_width, inner_labels, labels_after
-from .phases import Source, follow
+from .phases import UpstreamFilter, follow
 
 
 class Row(Composite):
@@ -28,7 +28,7 @@ class Row(Composite):
         super().__init__(blocks, groups[0] + rest)
         self._transparent = all(block._keeps_width() for block in blocks)
         head: Any = self._absorbs(blocks[0]) and blocks[0]
-        self._source: Source | None = head._source if head else None
+        self._source: UpstreamFilter | None = head._source if head else None
         for member in rest if head else self._members:
             self._source = follow(self._source, member)
 

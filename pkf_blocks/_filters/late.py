@@ -62,21 +62,21 @@ class LateMeasurementFilter(ReplayingFilter):
         """
         row, age, state = self._sample(z)[None], read.integer(age, "age"), self._state.copy()
         current, behind, filled, _ = self._pieces(state)
-        held = int(self._current.corrected)
+        pending = int(self._current.corrected)
         if age > self.max_age:
             raise ModelError(
                 f"age is {age}, but max_age is {self.max_age}. Drop the sample, or raise max_age."
             )
-        if age >= filled[0] + held:
+        if age >= filled[0] + pending:
             raise ModelError(
                 f"age is {age}, which is before the first sample. Step with None up to its time."
             )
-        if held and not age:
+        if pending and not age:
             return self.correct(z)
 
         past, inputs = self._history(state)
-        sampled = self.model.sampled[(self.phase + held - 1 - age) % self.model.period]
-        slot, new = past[held - 1 - age], ~np.isnan(row[0]) & sampled
+        sampled = self.model.sampled[(self.phase + pending - 1 - age) % self.model.period]
+        slot, new = past[pending - 1 - age], ~np.isnan(row[0]) & sampled
         if (repeated := new & ~np.isnan(slot)).any():
             raise ModelError(
                 f"z repeats channel {repeated.argmax()} of the sample at age {age}, which is already taken. "
@@ -88,12 +88,12 @@ class LateMeasurementFilter(ReplayingFilter):
             self._exact.advance(replayed, past, inputs, out)
         except samples.SampleError as error:
             raise ModelError(f"z, inserted at age {age}, {error.args[2]}") from None
-        if held:
+        if pending:
             pending_z, pending_u = self._current.pending()
             self._view(replayed).set_pending(pending_z, pending_u, self._current.has_input)
         current[:] = replayed
         self._keep(state, past, inputs)
-        latest = self._completed(state)[1] if held else out[-1].copy()
+        latest = self._completed(state)[1] if pending else out[-1].copy()
         self._commit(state)
         return latest
 

@@ -19,7 +19,7 @@ from .._filters.nonlinear import NonlinearFilter
 from .._pipeline.controller import Controller
 from . import c_source as source
 from .c_controller import controller_parts, with_step
-from .c_parts import Parts, check_count, once, parts_of, warn_if_too_vague_for_float
+from .c_parts import HeaderParts, check_count, once, parts_of, warn_if_too_vague_for_float
 from .c_tables import TYPES, harmless, table, wide
 
 _TIMES_STATE = ("A", "C", "H")  # tables whose rows multiply the state
@@ -151,7 +151,7 @@ def _indexed(text: str, periodic: dict[str, NDArray[Any]], period: int) -> str:
     return text
 
 
-def _tables(name: str, periodic: dict[str, NDArray[Any]], parts: Parts, dtype: str) -> str:
+def _tables(name: str, periodic: dict[str, NDArray[Any]], parts: HeaderParts, dtype: str) -> str:
     tables = periodic | parts.fixed
     for key, values in tables.items():
         if dtype == "float" and (key in _TIMES_STATE or (key == "start" and values.ndim == 1)):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._pipeline.controller import Controller, law_of
-from .c_parts import Parts, parts_of
+from .c_parts import HeaderParts, parts_of
 from .c_tables import TYPES
 
 # The estimator's inputs are the controller's results, and its calls become parts of the one step.
@@ -43,7 +43,7 @@ static inline int $_step($_state *s, const $_real *z, const $_real *r, $_real *u
 """
 
 
-def controller_parts(block: Controller, dtype: str) -> Parts:
+def controller_parts(block: Controller, dtype: str) -> HeaderParts:
     """Those of the estimator followed by the law, whose table J is the reference gain."""
     parts = parts_of([block.estimator, law_of(block)], block.ncontrols)
     parts.kind += ", with a control law"

@@ -31,7 +31,7 @@ _FLOAT_RATIO = 1e11  # a ratio of variances whose root, times float's eps, is a 
 
 
 @dataclass
-class Parts:
+class HeaderParts:
     """`periodic` tables have the phase first, and `fixed` ones have none."""
 
     kind: str
@@ -55,7 +55,7 @@ def once(values: NDArray[Any]) -> NDArray[Any]:
     return values[:1] if (values == values[0]).all() else values
 
 
-def parts_of(blocks: Sequence[Block], ncontrols: int) -> Parts:
+def parts_of(blocks: Sequence[Block], ncontrols: int) -> HeaderParts:
     """The parts for a filter or a Linear, and the maps without memory that follow it."""
     head, *tail = blocks
     if isinstance(head, KalmanFilter):
@@ -95,10 +95,10 @@ def _dynamics(block: KalmanFilter | SteadyStateFilter) -> dict[str, NDArray[Any]
     return {"A": block.model.A, "B": block.model.B, "C": C, "D": D}
 
 
-def _steady(block: SteadyStateFilter) -> Parts:
+def _steady(block: SteadyStateFilter) -> HeaderParts:
     warn_of_losses(block)
     gains = {"L": block.design.filter_gain, "K": block.design.predictor_gain}
-    return Parts(
+    return HeaderParts(
         "Steady-state periodic Kalman filter",
         c_source.STEADY,
         block.model,
@@ -109,9 +109,9 @@ def _steady(block: SteadyStateFilter) -> Parts:
     )
 
 
-def _fir(block: FIRFilter) -> Parts:
+def _fir(block: FIRFilter) -> HeaderParts:
     past = np.insert(past_samples(block, block.state), 0, 0.0, axis=0)
-    return Parts(
+    return HeaderParts(
         "FIR periodic Kalman filter",
         c_source.FIR,
         block.model,
@@ -123,9 +123,9 @@ def _fir(block: FIRFilter) -> Parts:
     )
 
 
-def _linear(block: Linear) -> Parts:
+def _linear(block: Linear) -> HeaderParts:
     model, state = block.model, state_parts(block, block.state)
-    return Parts(
+    return HeaderParts(
         "Periodic linear system",
         c_source.LINEAR,
         model,
@@ -136,7 +136,7 @@ def _linear(block: Linear) -> Parts:
     )
 
 
-def _exact(block: KalmanFilter) -> Parts:
+def _exact(block: KalmanFilter) -> HeaderParts:
     model, periodic = block.model, _dynamics(block)
     n, m = model.nstates, model.noutputs
     (W, S), cross = model._noise(), bool(model.N.any())
@@ -162,7 +162,7 @@ def _exact(block: KalmanFilter) -> Parts:
         fixed["diffuse"], sizes["NUNKNOWN"] = np.insert(Z / np.abs(Z).max(), 0, 1.0, axis=1), len(Z)
         conditions.add("diffuse")
     age = state.noise_steps
-    return Parts(
+    return HeaderParts(
         "Exact periodic Kalman filter", text, model, block.phase, periodic, fixed, conditions, sizes, age
     )
 
@@ -200,7 +200,9 @@ def _sources(F: Array) -> Array:
     return np.concatenate([unit**2, F / nonzero(unit)], axis=-2).mT
 
 
-def _joined(tail: Sequence[Block], width: int, ncontrols: int, head: Parts) -> tuple[Array, Array, Array]:
+def _joined(
+    tail: Sequence[Block], width: int, ncontrols: int, head: HeaderParts
+) -> tuple[Array, Array, Array]:
     """The blocks in turn as one map H x + J u + bias, in tables that follow the head's phase."""
     period = head.model.period if "linear" in head.conditions else 1
     H, J, bias = np.eye(width)[None], np.zeros((1, width, ncontrols)), np.zeros((1, width))

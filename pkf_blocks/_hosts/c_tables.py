@@ -30,7 +30,7 @@ def table(name: str, key: str, values: NDArray[Any], dtype: str) -> str:
         with np.errstate(under="ignore"), np.printoptions(legacy=False):
             # the shortest digits that read back as the same number
             kind, literals = f"{name}_real", values.astype(TYPES[dtype]).astype(str)
-        literals = np.char.add(literals, "f" * (dtype == "float"))
+        literals = np.char.add(literals, "f" if dtype == "float" else "")
     shape = "".join(f"[{size}]" for size in values.shape)
     return f"static const {kind} {name}_{key}{shape} = {_braces(literals)};\n"
 

@@ -12,8 +12,8 @@ from systems._support import arguments as read
 from systems._support.linalg import Array
 
 from .._core.ports import Ports
-from .._pipeline.channels import Dropout, Noise
 from .._pipeline.controller import Controller
+from .._pipeline.impairments import Dropout, Noise
 
 _ALGEBRAIC = (
     "The block's output depends on u, and u changed after the tick. If u does not depend on that output, "

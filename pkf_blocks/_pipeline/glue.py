@@ -1,4 +1,4 @@
-"""What the glue blocks and the channels share."""
+"""What the glue blocks and the impairments share."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Pipelines, their glue and the channels in a file: the arguments of each, its width, and what it holds."""
+"""Pipelines, their glue and the impairments in a file: the arguments, width and state of each."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,10 +12,10 @@ from .._core.block import Block, Series
 from .._core.fields import Damaged, Fields, Kind
 from .._core.stored_labels import keeping_labels
 from .._kernels.glue import GAP_MARK
-from .channels import Channel, Dropout, Noise, RandomDelay
 from .controller import Controller
 from .gains import Gain, Output, Predictor
 from .glue import Glue
+from .impairments import Dropout, Impairment, Noise, RandomDelay
 from .linear import Linear, state_parts
 from .parallel import Parallel
 from .signals import Delay, Select, Unwrap
@@ -90,11 +90,11 @@ def _write_angles(block: Unwrap, state: Array, fields: Fields) -> None:
     state[:] = np.concatenate([np.where(seen, fields["last"], 0.0), seen])
 
 
-def _read_count(block: Channel, state: Array) -> Meaning:
+def _read_count(block: Impairment, state: Array) -> Meaning:
     return {"count": int(state[0])} | ({"last": block._last(state)} if isinstance(block, RandomDelay) else {})
 
 
-def _write_count(block: Channel, state: Array, fields: Fields) -> None:
+def _write_count(block: Impairment, state: Array, fields: Fields) -> None:
     state[0] = fields.count("count", 2**53)
     if isinstance(block, RandomDelay):
         gaps = np.isnan(fields["last"])

@@ -208,7 +208,9 @@ class Smoothed:
         groups = self._groups(None if self.P_smooth is None or self._z is None else 0.95)
         shown = dict(sorted(groups.items(), key=lambda item: item[0] in ("x_smooth", "var_smooth")))
         return notebook.groups(
-            "Smoothed record" + ", with 95% bounds" * ("lower" in shown), self._index, **shown
+            "Smoothed record, with 95% bounds" if "lower" in shown else "Smoothed record",
+            self._index,
+            **shown,
         )
 
 

@@ -1,4 +1,4 @@
-"""Sharing a record, or a bank of series, among threads. Kernels release the GIL."""
+"""Sharing a record, or many series, among threads. Kernels release the GIL."""
 
 import os
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from . import samples, stretches
 from .protocol import Advancing
 
 _SHORTEST = 4096  # samples that are worth a thread
-_BATCH = 2**24  # values that a thread takes from a bank before it looks for Ctrl-C
+_BATCH = 2**24  # values of whole series that a thread takes before it looks for Ctrl-C
 
 
 def count(workers: Any) -> int:

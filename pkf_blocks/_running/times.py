@@ -113,8 +113,8 @@ def _check_scale(times: Times, dt: float) -> None:
     if count >= 10 and (usual := float(np.median(intervals))) > _OTHER_UNIT * dt:
         warn(
             f"The usual interval in times is {usual:g}, but the model's own is {dt:g}. Numbers must be in "
-            "the plant's unit of time, and datetimes are read in seconds. Convert them; or, if they are right, "
-            "build the model with an interval like theirs."
+            "the plant's unit of time, and datetimes are read in seconds. Convert them; or, if they are "
+            "right, build the model with an interval like theirs."
         )
 
 

@@ -14,7 +14,7 @@ from .._support.linalg import Array
 Varying = ArrayLike | Callable[[float], ArrayLike]
 
 
-class Noise:
+class ProcessNoise:
     """W = G noise_density G', where each is constant, per phase, or a function of t.
 
     `first` holds both as they were given, or as they are at t = 0.

@@ -18,7 +18,7 @@ from .._support.errors import ModelError, check_size, warn
 from .._support.labels import aligned
 from .._support.linalg import Array, following
 from .continuous import PROBES, Matrices, repeat_fault
-from .noise import Noise, Varying
+from .noise import ProcessNoise, Varying
 from .plants import check_options, labels_of
 from .sampling import check_finite, fastest_oscillation, sample_times
 
@@ -92,7 +92,7 @@ def linearize(
         if noise_density is not None and Q is not None and np.any(aligned(Q, "Q")):
             raise ModelError("Give Q or noise_density, not both.")
         G, density = (None, 0.0) if noise_density is None else (options.pop("G", None), noise_density)
-        noise = Noise(G, density, plant.state_labels)
+        noise = ProcessNoise(G, density, plant.state_labels)
         if read.common_period({"x": points, **noise.first}) != p:
             raise ModelError("G and noise_density must be constant, or have one phase for each row of x.")
         A, B, integrated, ends = _sampled(rate, dynamics, J, points, steps, noise)
@@ -157,7 +157,7 @@ def _slopes(jacobian: Jacobian, times: Array, points: Array) -> Array:
 
 
 def _sampled(
-    rate: Function, jacobian: Jacobian, J: Array, points: Array, steps: Array, noise: Noise
+    rate: Function, jacobian: Jacobian, J: Array, points: Array, steps: Array, noise: ProcessNoise
 ) -> Matrices:
     """A, B and Q of each interval, along the path from its own x[k]; and where those paths end."""
     n, starts, edges = J.shape[1], sample_times(steps), transition.inset(steps)

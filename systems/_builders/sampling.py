@@ -19,7 +19,7 @@ from .._support.linalg import Array, factor
 from .._support.transfer import as_state_space
 from .continuous import PROBES, Matrices, PlantFunction, alike, matrices_of, repeat_fault
 from .interpolation import FourierPlant
-from .noise import Noise, Varying
+from .noise import ProcessNoise, Varying
 from .plants import check_options, labels_of
 
 
@@ -81,7 +81,7 @@ def discretize(
         raise ModelError("plant is an empty list; give one StateSpace, or one for each interval.")
     matrices = matrices_of(plants, name.format)
     labels, n = labels_of(plants[0]), plants[0].nstates
-    noise = Noise(G, noise_density, _names(options.get("states"), labels["states"]))
+    noise = ProcessNoise(G, noise_density, _names(options.get("states"), labels["states"]))
     period = read.common_period({"intervals": steps, "plant": plants, **noise.first})
     check_size(period, n * n)
     steps = read.repeated(steps, period)
@@ -145,7 +145,11 @@ def _piecewise(F: Array, B: Array, W: Array, steps: Array) -> tuple[Matrices, Or
 
 
 def _varying(
-    function: PlantFunction | None, first: control.StateSpace, fixed: Matrices, noise: Noise, steps: Array
+    function: PlantFunction | None,
+    first: control.StateSpace,
+    fixed: Matrices,
+    noise: ProcessNoise,
+    steps: Array,
 ) -> tuple[Matrices, Matrices, Origin]:
     """The sampled A, B and Q, and the plant's matrices at the samples: `fixed`, without a function."""
     starts = sample_times(steps)

@@ -67,7 +67,7 @@ def stable(A: Array) -> bool:
     return log_radius(A) < -margin(len(A))
 
 
-class Block(NamedTuple):
+class DiagonalBlock(NamedTuple):
     """Multipliers of like size: the eigenvalues of ``matrix * 2**exponent``."""
 
     rows: slice
@@ -82,7 +82,7 @@ class Split(NamedTuple):
     scale: Array
     U: Array
     T: Array
-    blocks: list[Block]
+    blocks: list[DiagonalBlock]
 
     def multipliers(self) -> NDArray[np.complex128]:
         values = np.concatenate([block.values for block in self.blocks]).astype(complex)
@@ -105,7 +105,9 @@ def split(A: Array) -> Split:
     """
     n, (A, scale) = A.shape[1], _balanced(A)
     if len(A) == 1:
-        return Split(scale, np.eye(n)[None], A, [Block(slice(0, n), A[0], 0, np.linalg.eigvals(A[0]))])
+        return Split(
+            scale, np.eye(n)[None], A, [DiagonalBlock(slice(0, n), A[0], 0, np.linalg.eigvals(A[0]))]
+        )
     basis, U, T = np.eye(n), np.empty_like(A, order="C"), np.empty_like(A, order="C")
     for sweep in range(_SWEEPS):
         for k, step in enumerate(A):
@@ -120,7 +122,7 @@ def split(A: Array) -> Split:
         for rows in starmap(slice, pairwise(edges)):
             M, exponent, _ = _product(T[:, rows, rows])
             M, turn[rows.stop :, rows] = turn[rows, rows] @ M, 0
-            blocks.append(Block(rows, M, exponent, np.linalg.eigvals(M)))
+            blocks.append(DiagonalBlock(rows, M, exponent, np.linalg.eigvals(M)))
         if all(np.abs(block.values).max() <= 1e3 * np.abs(block.values).min() for block in blocks):
             break
     T[-1] = turn @ T[-1]

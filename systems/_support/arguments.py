@@ -90,7 +90,9 @@ def finite(value: Any, name: str) -> Array:
     array = real(value, name)
     if np.count_nonzero(np.isfinite(array)) < array.size:
         where = [int(i) for i in np.argwhere(~np.isfinite(array))[0]]
-        place = f" in phase {where[0]}, at {where[1:]}" if array.ndim == 3 else f" at {where}" * bool(where)
+        place = f" at {where}" if where else ""
+        if array.ndim == 3:
+            place = f" in phase {where[0]}, at {where[1:]}"
         raise ModelError(f"{name} has a NaN or infinite entry{place}; every entry must be finite.")
     return array
 

@@ -207,7 +207,7 @@ def multipliers(
     ax = unit_circle(ax)
     near = open_loop[np.abs(open_loop) <= 5]
     far = len(open_loop) - len(near)
-    label = "open loop" + f" ({far} not shown, up to {np.abs(open_loop).max():.3g})" * bool(far)
+    label = f"open loop ({far} not shown, up to {np.abs(open_loop).max():.3g})" if far else "open loop"
     ax.plot(near.real, near.imag, "x", label=label)
     ax.plot(closed_loop.real, closed_loop.imag, "o", fillstyle="none", label="closed loop")
     ax.legend(fontsize="small", loc="upper right")

@@ -67,8 +67,8 @@ def model(system: Any) -> str:
         M = getattr(system, key).reshape(system.period, len(rows), len(columns))
         usual = np.eye(len(x)) if key == "G" and w is x else key == "sampled"
         if (usual != M).any():
-            note = " (varies; phase 0)" * bool((M[0] != M).any())
-            opened = " open" * (M[0].size <= 36)
+            note = " (varies; phase 0)" if (M[0] != M).any() else ""
+            opened = " open" if M[0].size <= 36 else ""
             body = excerpt(rows, columns, list(M[0].T))
             parts.append(f"<details{opened}><summary>{key}{note}</summary>{body}</details>")
     return page(repr(system)[1:-1], *parts)

@@ -20,7 +20,7 @@ _COUNT = 0  # the state begins with the number of steps taken
 _MOST_DRAWS = 2**22  # that are made ahead for compiled steps
 
 
-class Channel(Glue):
+class Impairment(Glue):
     """A block with random draws. A counter-based generator reaches those of any step at once."""
 
     _transparent = True
@@ -79,7 +79,7 @@ class Channel(Glue):
         return moved
 
 
-class Noise(Channel):
+class Noise(Impairment):
     """Adds white Gaussian noise. A gap stays a gap::
 
         output[k] = z[k] + v[k]          cov v[k] = cov[k]
@@ -133,7 +133,7 @@ class Noise(Channel):
             self._colouring().warm_up()
 
 
-class Dropout(Channel):
+class Dropout(Impairment):
     """Loses values at random, and leaves gaps::
 
         output[k, i] = NaN with the given probability, else z[k, i]
@@ -172,7 +172,7 @@ class Dropout(Channel):
         return added
 
 
-class RandomDelay(Channel):
+class RandomDelay(Impairment):
     """Replaces a whole sample by the one before, at random and unmarked::
 
         output[k] = z[k-1] with the given probability, else z[k]
