@@ -24,10 +24,13 @@ class Extended:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self.transition = dynamics.linearised  # the next mean, A and Q
+        # P sets the scale of differences, and of the errors of integration.
+        self.reads_covariance = dynamics.continuous or None in (dynamics.f.jacobian, dynamics.h.jacobian)
 
     def output(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array, Array | None]:
         """The predicted sample, C, and any covariance to add to R."""
-        return *self.dynamics.h.linearised(t, x, u, P), None
+        value, C = self.dynamics.h.linearised(t, x, u, P)
+        return value, C, None
 
     def warm_up(self) -> None:
         """It has no kernel."""
@@ -35,6 +38,8 @@ class Extended:
 
 class Unscented:
     """The least-squares fit at the sigma points. What the fit leaves over is added to the noise."""
+
+    reads_covariance = True
 
     def __init__(self, dynamics: Dynamics, alpha: Any = 1, beta: Any = 2, kappa: Any = 0) -> None:
         (n,) = dynamics.f.shape

@@ -3,6 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from systems._equations.functions import PlantError
 from systems._support.levels import planned
 from systems._support.linalg import Array, deviations
 
+from .._core.states import half_done
 from .._kernels import layout
 from .._kernels.chain import chain
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, WHOLE
@@ -28,7 +30,7 @@ from .start import prior
 # What follows the exact filter's state in the vector. The time is ORIGIN + STEPS dt, so that it does not
 # gather round-off. Between the halves, OWN_NOISE is 1 if the sample brought its own R, which then follows.
 ORIGIN, STEPS, ROW, OWN_NOISE, NOISE = range(5)
-_PREDICTION = PREDICT | HAS_INPUT
+_PREDICTION, _UNREAD = PREDICT | HAS_INPUT, np.empty((0, 0))
 
 
 class Linearised(NamedTuple):
@@ -127,11 +129,10 @@ class LinearisingRecursion:
                         clock[1].item(k),
                     )
                 try:
-                    found = stepper.step(z[k], u[k], out[k], mode, interval, keep is not None)
+                    if stepper.step(z[k], u[k], out[k], mode, interval, keep and partial(keep, k)):
+                        raise half_done()
                 except samples.SampleError as error:
                     raise error.moved(k) from None
-                if keep is not None and found is not None:
-                    keep(k, found)
         vector[:] = stepper.vector
 
     def sweep(
@@ -194,26 +195,36 @@ class Stepper:
         self._x, self._pending_u = self.state.mean.x, self.state.mean.pending[2 * m :]
 
     def step(
-        self, z: Array, known: Array, out: Array, mode: int, interval: float | None = None, keep: bool = False
-    ) -> Linearised | None:
+        self,
+        z: Array,
+        known: Array,
+        out: Array,
+        mode: int,
+        interval: float | None = None,
+        keep: Callable[[Linearised], None] | None = None,
+    ) -> int:
         """One sample, or the half of it that `mode` names. After an error the state is as it was.
 
-        `known` is u, and perhaps the sample's own phase and noise. With `keep`, the linear model is returned.
+        `known` is u, and perhaps the sample's own phase and noise. `keep` is given the step's linear model.
+        Returns 0; or 1, with nothing done, if a correction is asked for while another is pending.
         """
         state, tail, r = self.state, self.tail, self.ncontrols
+        if mode & CORRECT and state.corrected:
+            return 1
         t, u = tail[ORIGIN] + tail[STEPS] * self._dynamics.dt, known if len(known) == r else known[:r]
         self._before[:] = self.vector
         try:
             if mode & CORRECT:
                 prediction = (self._x.copy(), state.covariance().copy()) if keep else ()
-                output = self._correct(t, z, u, known, out, mode & ~PREDICT, keep)
+                output = self._correct(t, z, u, known, out, mode & ~PREDICT, keep is not None)
                 if not mode & PREDICT:
-                    return None
+                    return 0
             elif not mode & HAS_INPUT and state.corrected:
                 u = self._pending_u.copy()
             transition = self._predict(t, u, self._dynamics.dt if interval is None else interval)
         except BaseException as error:
             self.vector[:] = self._before
+            samples.check_known(u)  # the likelier cause
             if not isinstance(error, PlantError):
                 raise
             named = RowError(f"In row {tail[ROW]:.0f}, {error}")
@@ -226,7 +237,9 @@ class Stepper:
             tail[ORIGIN], tail[STEPS] = t + interval, 0.0
         if tail[OWN_NOISE]:
             np.asarray(tail)[OWN_NOISE:] = 0.0
-        return Linearised._make((t, *prediction, *output, out, *transition)) if keep else None
+        if keep:
+            keep(Linearised._make((t, *prediction, *output, out, *transition)))
+        return 0
 
     def _correct(
         self, t: float, z: Array, u: Array, known: Array, out: Array, mode: int, keep: bool
@@ -234,9 +247,10 @@ class Stepper:
         """With `keep`, returns C, the offset and R."""
         state, h = self.state, self._dynamics.h
         R = None if known is u else self._take_own(known[len(u) :])
-        x, P, phase = self._x, state.covariance(), state.phase if self._periodic else 0
+        x, phase = self._x, state.phase if self._periodic else 0
+        P = state.covariance() if self._method.reads_covariance else _UNREAD
         if not self.tail[ROW]:
-            h.check_jacobian(t, x, u, deviations(P), self._frame.state_labels)
+            h.check_jacobian(t, x, u, deviations(state.covariance()), self._frame.state_labels)
         if math.isnan(z.item(0)) and not keep and np.isnan(z).all():  # a gap needs no h
             if self._link(z, known, out, mode):
                 self._unlinked(z, known, out, mode)
@@ -272,9 +286,10 @@ class Stepper:
     def _predict(self, t: float, u: Array, interval: float) -> tuple[Array, Array, Array]:
         """Returns the next mean, A and Q. The kernel moves P, and its A x is then replaced by that mean."""
         state = self.state
-        x, P, phase = state.estimate(), state.covariance(), state.phase if self._periodic else 0
+        x, phase = state.estimate(), state.phase if self._periodic else 0
+        P = state.covariance() if self._method.reads_covariance else _UNREAD
         if not self.tail[ROW]:
-            self._dynamics.f.check_jacobian(t, x, u, deviations(P), self._frame.state_labels)
+            self._dynamics.f.check_jacobian(t, x, u, deviations(state.covariance()), self._frame.state_labels)
         mean, A, Q = found = self._method.transition(t, interval, phase, x, u, P)
         table_A, table_Q = self._transition_views[phase]
         table_A[...] = A
@@ -288,6 +303,7 @@ class Stepper:
         return found
 
     def _unlinked(self, z: Array, known: Array, out: Array, mode: int, **matrices: Array) -> None:
+        samples.check_known(known[: self.ncontrols])
         start, own = perf_counter(), RowMatrices(**{key: M[None] for key, M in matrices.items()})
         try:
             self._exact.advance(self.state.vector, z[None].copy(), known[None].copy(), out[None], mode, own)

@@ -1,7 +1,6 @@
 """The extended and unscented Kalman filters."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -14,8 +13,8 @@ from systems._equations.functions import PlantError
 from systems._support.linalg import Array, deviations
 
 from .._core.settings import SettingError
-from .._kernels.codes import CORRECT, WHOLE
-from .._running import row_inputs, samples, times
+from .._kernels.codes import WHOLE
+from .._running import row_inputs, times
 from .._running.models import check_nonlinear
 from .._running.reading import Record
 from .exact import correction_mode
@@ -74,22 +73,14 @@ class NonlinearFilter(FullCovarianceFilter):
             "Let the plant depend on t or u, or use KalmanFilter."
         )
 
-    # Single steps. The link is a method, since the plant's functions are Python's.
+    # Single steps. The link is a Python method, since the plant's functions are Python's.
 
     @cached_property
-    def _live(self) -> Stepper:
-        return Stepper(self._exact, self._recursion.method, self._state)
+    def _link(self) -> Callable[..., int]:  # type: ignore[override]
+        return Stepper(self._exact, self._recursion.method, self._state).step
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in super().__getstate__().items() if key != "_live"}
-
-    def _link(self, z: Array, u: Array, out: Array, mode: int) -> int:  # type: ignore[override]
-        if mode & WHOLE == CORRECT and self._live.state.corrected:
-            return 1  # a second sample in this step, for `_correct`
-        if u is not self._zero_u and not math.isfinite(sum(u.tolist())):
-            samples.check_known(u[: self.ncontrols])
-        self._live.step(z, u, out, mode)
-        return 0
+        return {key: value for key, value in super().__getstate__().items() if key != "_link"}
 
     def _relink(self) -> None:
         self._z_shape, self._u_shape = (self.ninputs,), (self.ncontrols,)
@@ -118,8 +109,7 @@ class NonlinearFilter(FullCovarianceFilter):
 
     def _predict_with(self, u: Array, mode: int, A: Any, B: Any, Q: Any, dt: Any) -> None:
         self._refuse(A=A, B=B, Q=Q, dt=None if self._can.takes_times else dt)
-        samples.check_known(u)
-        self._live.step(self._gap, u, self._no_output, mode, times.read_interval(dt))
+        self._link(self._gap, u, self._no_output, mode, times.read_interval(dt))
 
     def _feedthrough(self, state: Array, u: Array, before: Array) -> Array:
         h, t, x = self._recursion.method.dynamics.h, self._recursion.time(state), self._prediction(state)

@@ -168,7 +168,10 @@ def _collocated(
 
     def coefficients(_: NDArray[np.intp], times: Array) -> transition.Matrices:
         F = np.array(
-            [slopes(clock(s), point)[1] for s, point in zip(times.tolist(), path(times).T, strict=True)]
+            [
+                slopes(clock(s), point)[1].copy()
+                for s, point in zip(times.tolist(), path(times).T, strict=True)
+            ]
         )
         return F, F[:, :, :0], np.broadcast_to(W, F.shape)
 

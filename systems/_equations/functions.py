@@ -48,21 +48,18 @@ class CheckedFunction:
         self, function: UserFunction, params: Mapping[str, Any], shape: tuple[int, ...], name: str
     ) -> None:
         self.function, self.params, self.shape, self.name = function, params, shape, name
-        self._zeros, self._small = np.zeros(shape), math.prod(shape) <= 64
+        self._zeros = np.zeros(shape)
 
     def at(self, t: float, x: Array, u: Array) -> Array:
-        return self.borrowed(t, x, u).copy()
-
-    def borrowed(self, t: float, x: Array, u: Array) -> Array:
-        """The value, perhaps in an array that the function's next call will overwrite."""
         try:
             value = self.function(t, x.copy(), u.copy(), self.params)
         except Exception as error:
             raise self._raised(error, t, x) from error
-        if type(value) is not _ARRAY or value.shape != self.shape or value.dtype is not _FLOAT:
-            value = self._converted(value, t, x)
-        # For a few numbers, Python's sum is several times quicker than any call of NumPy.
-        if not (self._small and math.isfinite(sum(value.ravel().tolist()))) and not np.isfinite(value).all():
+        return self._checked(value, t, x).copy()
+
+    def _checked(self, given: Any, t: float, x: Array) -> Array:
+        value = self._converted(given, t, x)
+        if not math.isfinite(np.vdot(value, value)) and not np.isfinite(value).all():
             raise self.fault("returned NaN or infinity", t, x)
         return value
 
@@ -139,10 +136,24 @@ class VectorFunction(CheckedFunction):
         return difference
 
     def linearised(self, t: float, x: Array, u: Array, P: Array) -> tuple[Array, Array]:
-        """The value and the Jacobian at x, whose covariance is P. They may be `borrowed`."""
-        if self.jacobian is None:
+        """The value and the Jacobian at x, whose covariance is P. The next call may overwrite them."""
+        if (jacobian := self.jacobian) is None:
             return self._differenced(t, x, u, np.sqrt(np.abs(P.diagonal())))[:2]
-        return self.borrowed(t, x, u), self.jacobian.borrowed(t, x, u)
+        # This is `at` for both, written out: it is most of the cost of a step of the extended filter.
+        called: CheckedFunction = self
+        try:
+            value = self.function(t, x.copy(), u.copy(), self.params)
+            called = jacobian
+            J = jacobian.function(t, x.copy(), u.copy(), self.params)
+        except Exception as error:
+            raise called._raised(error, t, x) from error
+        if type(value) is not _ARRAY or value.shape != self.shape or value.dtype is not _FLOAT:
+            value = self._converted(value, t, x)
+        if type(J) is not _ARRAY or J.shape != jacobian.shape or J.dtype is not _FLOAT:
+            J = jacobian._converted(J, t, x)
+        if J.size <= 64 and math.isfinite(sum(value.tolist(), sum(J.ravel().tolist()))):  # quicker than NumPy
+            return value, J
+        return self._checked(value, t, x), jacobian._checked(J, t, x)
 
     def linearised_near(
         self, t: float, x: Array, u: Array, deviations: Array
@@ -151,13 +162,16 @@ class VectorFunction(CheckedFunction):
 
         The states' standard `deviations` set the difference steps, so that units do not matter.
         """
-        if (jacobian := self.jacobian) is None:
+        if self.jacobian is None:
             return self._differenced(t, x, u, deviations)
 
-        def given(t: float, x: Array) -> tuple[Array, Array]:
-            return self.at(t, x, u), jacobian.at(t, x, u)
+        P = np.diag(deviations**2)
 
-        return *given(t, x), given
+        def given(t: float, x: Array) -> tuple[Array, Array]:
+            return self.linearised(t, x, u, P)
+
+        value, J = given(t, x)
+        return value.copy(), J.copy(), given
 
     def check_jacobian(self, t: float, x: Array, u: Array, deviations: Array, labels: list[str]) -> None:
         """Refuse a given Jacobian with an entry that is wrong on both sides of x.
