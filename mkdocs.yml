@@ -38,7 +38,7 @@ nav:
       - tutorial-filter.md
       - A controller: tutorial-control.md
       - A forecast: tutorial-data.md
-      - Coming from other libraries: coming-from.md
+      - coming-from.md
       - conventions.md
       - glossary.md
   - Models:
