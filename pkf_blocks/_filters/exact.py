@@ -215,7 +215,7 @@ class ExactRecursion:
         if not state.sqrt_form:
             return 0
         if state.diffuse_rows:
-            if state.corrected or state.roots.Z.any():
+            if state.corrected or state.has_diffuse_direction():
                 return 2 * n
             state.diffuse_rows = state.roots.metric[:] = 0  # A has mapped all that was diffuse to zero
         return n if state.sqrt_steps_left > 0 or state.corrected else 0

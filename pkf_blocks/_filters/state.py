@@ -282,6 +282,10 @@ class ExactState(FilterState):
         count, metric = self.diffuse_rows, self.roots.metric_before if self.corrected else self.roots.metric
         return DiffusePart(self.roots.Z[:count], metric[:count, :count])
 
+    def has_diffuse_direction(self) -> bool:
+        """Whether Z is not zero. It is the first part of `roots`, whose other views are not needed."""
+        return bool(self.vector[self.setup.factors_at :][: self.sizes[0] ** 2].any())
+
     def set_diffuse(self, diffuse: DiffusePart) -> None:
         """In a state whose correction has been cleared."""
         self.diffuse_rows = count = len(diffuse.Z)

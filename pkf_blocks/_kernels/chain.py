@@ -8,9 +8,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from systems._support.jit import IntegerMatrix, Matrix, Vector, llvm_inline, primitive
+from systems._support.jit import IntegerMatrix, Matrix, Vector, cgutils, llvm_inline, primitive
 from systems._support.levels import kernel
 from systems._support.linalg import Array
 

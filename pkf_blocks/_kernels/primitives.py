@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
-from systems._support.jit import Fixed, Size, compiled_as, primitive
+from systems._support.jit import Fixed, Size, cgutils, compiled_as, primitive
 from systems._support.linalg import Array
 
 from .views import View, data_of, shape_of, size_of, view_at

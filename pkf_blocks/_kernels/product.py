@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address
 
-from systems._support.jit import LARGEST_FIXED, Fixed, Size, primitive
+from systems._support.jit import LARGEST_FIXED, Fixed, Size, cgutils, primitive
 from systems._support.linalg import Array
 
 from .primitives import broadcast, counted_loop, fused

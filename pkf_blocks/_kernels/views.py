@@ -7,12 +7,11 @@ address and a shape. It has ``len``, ``shape``, ``size``, ``T`` and indices from
 
 import functools
 import operator
+from contextlib import suppress
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     infer_getattr,
     lower_builtin,
@@ -22,6 +21,8 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+
+from systems._support.jit import cgutils
 
 _F64, _I64 = ir.DoubleType(), ir.IntType(64)
 
@@ -83,13 +84,16 @@ def _from_array(context: Any, builder: Any, kind: Any, _: View, array: Any) -> A
 # Attributes.
 
 
-@infer_getattr
-class _Attributes(AttributeTemplate):
-    key = View
+with suppress(ImportError):  # The name is private. Without it compiling fails, and kernels stay interpreted.
+    from numba.core.typing.templates import AttributeTemplate
 
-    def generic_resolve(self, kind: View, name: str) -> Any:
-        shape = types.UniTuple(types.int64, kind.ndim)
-        return {"shape": shape, "size": types.int64, "T": View(2, "F")}.get(name)
+    @infer_getattr
+    class _Attributes(AttributeTemplate):
+        key = View
+
+        def generic_resolve(self, kind: View, name: str) -> Any:
+            shape = types.UniTuple(types.int64, kind.ndim)
+            return {"shape": shape, "size": types.int64, "T": View(2, "F")}.get(name)
 
 
 lower_getattr(View, "size")(size_of)

@@ -1,6 +1,7 @@
 """What kernels are written in: the types of their arguments, and helpers that run interpreted or compiled."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
@@ -27,6 +28,19 @@ LARGEST_FIXED = 64
 # "contract" allows fused multiply-adds and nothing else: NaN tests stay, and so does the order of sums.
 # Compiled code allocates nothing, so reference counting (_nrt) is switched off.
 OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+class _ImportedOnUse:
+    """A private module of Numba. If a release drops it, only compiling fails, and not the import."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        return getattr(importlib.import_module(self._name), attribute)
+
+
+cgutils = _ImportedOnUse("numba.core.cgutils")  # helpers for the functions that generate LLVM code
 
 
 class Fixed(types.Type):
