@@ -16,7 +16,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import control
 import numpy as np
@@ -42,10 +42,10 @@ if TYPE_CHECKING:
 
 _LEAST_SEGMENTS = 24
 _ITERATIONS = 30
+_PATIENCE = 12  # iterations in which the misses must halve, or the next start is tried
 _CLOSED = 1e-8  # of a state's swing: the largest miss with which an orbit is accepted
 _ROUGH = 1e-5  # the integrator's tolerance for starts, derivatives and the first iterations
 _SHORTEST = 0.05  # of the guess: any point is an orbit of period zero
-_FINER = 2  # times the segments, for finding when the plant returns
 _SETTLING = 8  # periods of simulation, where the search from x0 itself has failed
 
 Start = tuple[Array, Array, Array, float]
@@ -142,6 +142,11 @@ def find_orbit(
     return Orbit(states[::parts].copy(), period, period / samples, residual, plant.state_labels)
 
 
+class _Return(NamedTuple):
+    time: float
+    distance: float  # as a share of the swing
+
+
 class _Shooting:
     """The search from one guess. `inputs` has a row for each segment."""
 
@@ -208,8 +213,11 @@ class _Shooting:
             closed, at = np.vstack([guess, guess[0] + turns]), np.arange(N) * len(guess) / N
             yield start(np.transpose([np.interp(at, np.arange(len(closed)), x) for x in closed.T]), turns)
         with suppress(PlantError):
-            if period := self._time_of_return(self.x0):
-                yield forward(self.x0, period)
+            if first := self._next_return(self.x0):
+                path = self._simulated(self.x0, N, first.time)
+                second = self._next_return(path[-1])
+                attracts = second and second.distance < 0.2 * first.distance
+                yield forward(path[-1], second.time) if second and attracts else forward(self.x0, first.time)
         backward_is_stiff = np.linalg.eigvals(self.J).real.min() * self.period < -100
         for ahead in (N,) if backward_is_stiff else (N, N // 2, 0):
             with suppress(PlantError):
@@ -218,27 +226,28 @@ class _Shooting:
                 yield start(np.vstack([after[:-1], before[:0:-1] + turns]), turns)
         with suppress(PlantError):
             settled = self._simulated(self.x0, _SETTLING * N, self.period)[-1]
-            yield forward(settled, self._time_of_return(settled) or self.period)
+            back = self._next_return(settled)
+            yield forward(settled, back.time if back else self.period)
         if self.forced:  # however unstable the plant is, the forcing may lead from a constant to the orbit
             rates = [self.f.at(k * self.period / N, self.x0, u) for k, u in enumerate(self.inputs)]
             scale = np.abs(self.x0) + np.abs(rates).max(axis=0) * self.period / N + self.faint
             yield np.tile(self.x0, (N, 1)), np.zeros(len(scale)), scale, self.period
 
-    def _time_of_return(self, x: Array) -> float | None:
+    def _next_return(self, x: Array) -> _Return | None:
         """When the plant next passes close to x, if that is near the guess of the period.
 
         An orbit with fast jumps is found only from a period that puts them in the right segments.
         """
         if self.forced:
             return None
-        step, first = self.period / (_FINER * self.count), round(0.6 * _FINER * self.count)
-        path = self._simulated(x, round(2.7 * first), self.period / _FINER)
-        path = (path - x) / (np.ptp(path, axis=0) + self.faint)
-        starts, chords = path[first:-1], np.diff(path[first:], axis=0)
-        along = np.clip(-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
-        distances = np.linalg.norm(starts + along[:, None] * chords, axis=1)
-        k = int(distances.argmin())
-        return (first + k + along[k]) * step if distances[k] < 0.1 and 0 < k < len(chords) - 1 else None
+        N, step = self.count, self.period / self.count
+        path, first = self._simulated(x, round(1.6 * N), self.period), round(0.6 * N)
+        scale = np.ptp(path, axis=0) + self.faint
+        k = first + int(_nearest((path[first:] - x) / scale)[0])
+        if not first < k < len(path) - 2:
+            return None
+        place, distance = _nearest((self._simulated(path[k - 1], N, 3 * step) - x) / scale)  # more finely
+        return _Return((k - 1 + 3 * place / N) * step, distance) if distance < 0.1 else None
 
     def _simulated(self, x: Array, segments: int, period: float) -> Array:
         """x and the state after each segment, backward in time for a negative count."""
@@ -299,8 +308,12 @@ class _Shooting:
             self._derivatives(states, period, scale),
             self._misses(states, period, turns, precise),
         )
+        sizes: list[Any] = []
         for _ in range(_ITERATIONS):
             size, unit = np.linalg.norm(misses / scale), sparse.eye_array(matrix.shape[0])
+            sizes.append(size)
+            if len(sizes) > _PATIENCE and size > sizes[-_PATIENCE] / 2:
+                break
             wanted = np.pad(-(misses / scale).ravel(), (0, 2 * unit.shape[0] - misses.size))
             # The least-squares step, from an augmented matrix whose condition is not squared.
             root = math.sqrt(damping * size + 1e-14)
@@ -325,3 +338,12 @@ class _Shooting:
             if not precise and min(after, size) < 10 * _ROUGH:
                 precise, misses = True, self._misses(states, period, turns, True)
         return states, period, misses if precise else np.full_like(misses, np.inf)
+
+
+def _nearest(path: Array) -> tuple[float, float]:
+    """Where the straight lines through these rows come nearest to zero, counted in rows; and how near."""
+    starts, chords = path[:-1], np.diff(path, axis=0)
+    along = np.clip(-(starts * chords).sum(axis=1) / ((chords**2).sum(axis=1) + 1e-300), 0, 1)
+    distances = np.linalg.norm(starts + along[:, None] * chords, axis=1)
+    k = int(distances.argmin())
+    return k + along[k], distances[k]
