@@ -121,6 +121,26 @@ def test_bands_hold_on_el_nino():
     assert found.mase < found.naive_mase and found.coverage > 0.9
 
 
+MONTHS, HOURS = pd.date_range("2000", periods=120, freq="MS"), pd.date_range("2000", periods=120, freq="h")
+
+
+@pytest.mark.parametrize(
+    "index, convert",
+    [
+        (MONTHS + pd.to_timedelta(MONTHS.days_in_month / 2, "D"), lambda past: past),
+        (HOURS + pd.to_timedelta(np.arange(120) % 7 % 3, "s"), lambda past: past),
+        (HOURS.tz_localize("UTC"), lambda past: past.tz_convert("Asia/Tokyo")),
+        (MONTHS + pd.offsets.MonthEnd(), lambda past: past.to_period("M")),
+    ],
+    ids=["middle of the month", "jitter", "another zone", "periods"],
+)
+def test_the_forecast_may_stamp_the_same_rows_otherwise(index, convert):
+    y, fitter = pd.Series(Y, index), lambda past: parma(convert(past))
+    close(pkf.backtest(fitter, y, 4, origins=1).errors, pkf.backtest(parma, Y, 4, origins=1).errors)
+    with pytest.raises(ModelError, match="Row 117 of y is dated"):
+        pkf.backtest(fitter, y.drop(index[117]), 4, origins=1)
+
+
 def test_a_skipped_date_is_refused():
     with pytest.raises(ModelError, match="Row 117 of y is dated"):
         pkf.backtest(parma, pd.Series(Y, DATES).drop(DATES[117]), 4, origins=1)

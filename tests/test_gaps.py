@@ -80,6 +80,11 @@ def test_a_null_is_a_gap_in_z_and_is_refused_in_u(seed):
             driven.run(b, table)
 
 
+def test_a_null_is_a_gap_in_a_table_of_one_row():
+    row = pl.DataFrame({"a": pl.Series([None], dtype=pl.Int128), "b": [2]})
+    np.testing.assert_allclose(pkf.KalmanFilter(SENSORS).step(row), [0, 2 / 1.19])
+
+
 def test_a_masked_value_is_not_read_in_any_shape():
     z = np.ma.masked_equal([[1, 1], [-999, 2], [3, 3]], -999)
     for found in (

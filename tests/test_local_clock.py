@@ -142,6 +142,16 @@ def test_a_year_and_a_week():
     assert fitted(y, "week").model.offset[9, 0] == pytest.approx(10, abs=0.05)
 
 
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_fit_that_only_warned_of_its_dates_forecasts_from_them(library):
+    years, weeks = np.divmod(np.arange(156), 52)  # 2020 lacks its week 53
+    y = noisy(weeks % 4, range(156)).to_numpy()
+    with pytest.warns(UserWarning, match="missing the stamp 2020-12-28"):
+        fit = pkf.fit_parma(library.DataFrame({"year": 2019 + years, "week": weeks + 1, "y": y}), 4, 0)
+        ahead = fit.forecast(4)
+    assert ahead.mean[:, 0] == pytest.approx([0, 1, 2, 3], abs=0.05)
+
+
 MONTHS = pd.date_range("2000-04", periods=48, freq="MS")
 POLISH = np.array(["sty", "lut", "mar", "kwi", "maj", "cze", "lip", "sie", "wrz", "paź", "lis", "gru"])
 UNREAD = {

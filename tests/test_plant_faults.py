@@ -35,6 +35,18 @@ def test_an_aliased_mode_is_a_warning_whose_cure_works(key):
     close(result.damping, [0.02] * 2, 1e-7)
 
 
+@pytest.mark.parametrize("steps", [[0.001, 0.249] * 4, [0.001] * 9 + [0.991]])
+def test_bursts_of_short_intervals_do_not_hide_an_aliased_mode(steps):
+    with pytest.warns(UserWarning, match="alias a mode"):
+        assert abs(systems.floquet(SAMPLERS["constant"](steps)).frequency[0] - OMEGA) > 1
+
+
+def test_a_model_with_disturbances_still_knows_that_it_aliases():
+    model = systems.with_disturbance(systems.discretize(OSCILLATOR, even(1, 4), R=1), drift=1)
+    with pytest.warns(UserWarning, match="alias a mode"):
+        systems.floquet(model).to_pandas()
+
+
 def test_a_saved_model_still_knows_that_it_aliases(tmp_path):
     pkf.save(SAMPLERS["function"](even(1, 4)), tmp_path / "model.npz")
     with pytest.warns(UserWarning, match="alias a mode"):

@@ -87,7 +87,7 @@ def backtest(
         except Exception as error:
             error.add_note(f"This was in backtest, at the origin {origin}, with y[:{origin}] to fit.")
             raise
-        _check_dates(forecast, table[ahead], origin)
+        _check_dates(forecast, table, ahead)
         channels = _channels(fit, table, np.shape(forecast.median)[1:])
         if isinstance(fit, Fit | AutoFit) and fit._data is not None:
             _check_fitted_to(fit._data.z, values[past, channels])
@@ -156,17 +156,27 @@ def _checked(fit: Any) -> Any:
     return fit
 
 
-def _check_dates(forecast: Any, truth: Table, origin: int) -> None:
+def _check_dates(forecast: Any, table: Table, ahead: slice) -> None:
     """A forecast continues the calendar, so it is for other dates than y's rows if these skip some."""
-    if truth.stamps is None or not truth.stamps.dated:
+    if table.stamps is None or not table.stamps.dated:
         return
     with suppress(ImportError, AttributeError):  # without pandas, or for a forecast of the user's own
-        stamps = time_columns.in_index(forecast.to_pandas().index, "The forecast").stamps
-        if stamps is not None and stamps.dated and (differs := stamps.wall != truth.stamps.wall).any():
+        index, truth = forecast.to_pandas().index, table.stamps[ahead]
+        stamps = time_columns.in_index(index, "The forecast").stamps
+        if stamps is None or not stamps.dated:
+            return
+        if hasattr(index, "end_time"):  # a pandas period stands for every date within it
+            differs = (truth.wall < stamps.wall) | (truth.wall > index.end_time.to_numpy())
+        else:  # jitter, or another day of the month, is less than half a step
+            late = (
+                truth.instants - stamps.instants if truth.zone and stamps.zone else truth.wall - stamps.wall
+            )
+            differs = 2 * np.abs(late) > np.abs(np.diff(table.stamps.instants)).min()
+        if differs.any():
             k = int(differs.argmax())
             raise ModelError(
-                f"Row {origin + k} of y is dated {truth.stamps.wall[k]}, but its forecast is for "
-                f"{stamps.wall[k]}. Give y a row of NaN for each date that it skips."
+                f"Row {ahead.start + k} of y is dated {truth.text(k)}, but its forecast is for "
+                f"{stamps.text(k)}. Give y a row of NaN for each date that it skips."
             )
 
 

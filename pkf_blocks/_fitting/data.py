@@ -58,11 +58,13 @@ class Data:
         return f"Sample: {names + ', ' if names else ''}{span}, {len(self.z)} rows, {gaps} values missing"
 
     def table(self) -> Table:
+        """The record again. The fit took its time, so uneven steps in it get no more than a warning."""
         names = None if self.names is None else list(self.names)
         if self.index is None or isinstance(self.index, np.ndarray):
             stamps = None if self.index is None else as_stamps(self.index, "z")
-            return Table(self.z, "z", names, time_columns.Time(stamps))
-        return Table(self.z, "z", names, time_columns.in_index(self.index, "z"), self.index, True)
+            return Table(self.z, "z", names, time_columns.Time(stamps, sure=False))
+        time = time_columns.in_index(self.index, "z")._replace(sure=False)
+        return Table(self.z, "z", names, time, self.index, True)
 
 
 class PhasedSeries(NamedTuple):

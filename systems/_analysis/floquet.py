@@ -79,7 +79,7 @@ class Floquet:
         """Of each mode's strongest harmonic, in radians per unit time."""
         steps, (V, participation) = _durations(self._model), self._shapes
         p, duration = len(steps), steps.sum()
-        _check_aliasing(self._model._origin.fastest, p, duration)
+        _check_aliasing(self._model._origin.fastest, steps)
         harmonics = np.arange(-(p // 2) - 1, p // 2 + 2)
         found = np.zeros(len(self.exponents))
         for j, exponent in enumerate(self.exponents):
@@ -186,14 +186,19 @@ def _check_intervals(A: Array, sizes: Array) -> None:
         )
 
 
-def _check_aliasing(fastest: float, period: int, duration: float) -> None:
-    """Samples cannot tell a frequency above pi over their mean interval from one below it."""
-    if fastest > np.pi * period / duration * (1 + 1e-9):
+def _check_aliasing(fastest: float, steps: Array) -> None:
+    """Samples cannot tell a frequency above pi over their interval from one below it.
+
+    Uneven intervals count by their length, since a burst of short ones shows little more than one sample.
+    """
+    duration = steps.sum()
+    highest = np.pi / np.average(steps, weights=steps / duration)
+    if fastest > highest * (1 + 1e-9):
         warn(
             f"The intervals alias a mode: the plant oscillates at about {fastest:.4g} radians per unit time, "
-            f"and they show at most {np.pi * period / duration:.4g}. So its frequency and damping are wrong, "
-            "though the multipliers and the decay rates hold. Sample with at least "
-            f"{np.ceil(1.5 * fastest * duration / np.pi):.0f} intervals in place of {period}."
+            f"and they show at most {highest:.4g}. So its frequency and damping are not reliable, though "
+            "the multipliers and the decay rates hold. Sample evenly, with at least "
+            f"{np.ceil(1.5 * fastest * duration / np.pi):.0f} intervals in place of {len(steps)}."
         )
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._model.origin import Origin
 from .._model.system import PeriodicSystem
 from .._support import arguments as read
 from .._support import display
@@ -146,7 +147,8 @@ def _joined(model: PeriodicSystem, disturbances: list[Disturbance]) -> tuple[Per
         "N": padded(model.N, added, 0),
         "states": read.distinct(labels),
     }
-    return PeriodicSystem(**model._arguments() | changes), effect
+    origin = Origin(fastest=model._origin.fastest)
+    return PeriodicSystem(**model._arguments() | changes)._sampled_from(origin), effect
 
 
 def _labels(signal: str, frequency: float) -> list[str]:

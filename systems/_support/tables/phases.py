@@ -80,7 +80,7 @@ def record_phases(
     if problem:
         # Only an index of times leaves no doubt that the rows were meant to follow it.
         typed = not time.columns and table.pandas and _holds_times(table.rows)
-        if typed or (time.sure and max(periods, default=1) > 1):
+        if time.sure and (typed or max(periods, default=1) > 1):
             raise ModelError(problem)
         if periods:
             warn(problem)

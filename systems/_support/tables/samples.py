@@ -41,7 +41,7 @@ def read_sample(value: Any, name: str, labels: Sequence[str] = (), others: Seque
         if not labels or None not in places(list(cells), labels, name):
             return read_sample(cells, name, labels)
         return read_table([cells], name, labels, others, every_number=True).values
-    if np.ndim(value) < 2 and not hasattr(value, "column_names") and not hasattr(value, "data_vars"):
+    if not any(hasattr(value, key) for key in ("columns", "data_vars")) and np.ndim(value) < 2:
         return to_numpy(value)
     return read_table(value, name, labels, others, every_number=True).values
 
