@@ -298,3 +298,17 @@ def test_what_an_autofit_does_not_take(sea):
         pkf.smooth(sea, SEA)
     with pytest.raises(ModelError, match="no regressors"):
         sea.forecast(2, np.ones(2))
+
+
+@pytest.mark.parametrize("coefficient", [0.0, 0.8, 1.0])
+def test_paths_have_the_forecasts_bands_and_the_true_spread_of_a_total(coefficient):
+    rng, y = np.random.default_rng(3), [0.0]
+    for noise in rng.normal(size=600):
+        y.append(coefficient * y[-1] + noise)
+    ahead = pkf.fit_auto(np.array(y), 1, transform=None).forecast(12)
+    paths = pickle.loads(pickle.dumps(ahead)).paths(20_000, rng=0)
+    lower, upper = ahead.interval(0.9)
+    assert np.abs(((paths > lower) & (paths < upper)).mean(axis=0) - 0.9).max() < 0.01
+    # The noise of step j reaches the total through all the later steps.
+    reach = np.cumsum(coefficient ** np.arange(12))
+    assert paths.sum(axis=1).std() == pytest.approx(np.linalg.norm(reach), rel=0.2)

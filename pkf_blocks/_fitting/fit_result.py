@@ -77,13 +77,17 @@ class Fit(Fitted):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, 2 k - 2 loglik. Lower is better. Diffuse states count as parameters."""
+        """Akaike's criterion, 2 k - 2 log L, for k parameters. Lower is better.
+
+        log L is `loglik`, unless the start is diffuse. The diffuse states then count among the parameters,
+        and L is maximised over them too, so that models rank alike in any units.
+        """
         count, loglik = self._full_likelihood
         return 2 * count - 2 * loglik
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, k log(nobs) - 2 loglik. Lower is better. Diffuse states count as in `aic`."""
+        """Schwarz's criterion, k log(nobs) - 2 log L, with k and L as in `aic`. Lower is better."""
         count, loglik = self._full_likelihood
         return float(count * np.log(self.nobs) - 2 * loglik)
 

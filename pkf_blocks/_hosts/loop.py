@@ -249,7 +249,10 @@ def _hosted(
 ) -> HostedBlock:
     hosted = HostedBlock(block, width, plant.dt, predictor, name)
     if block.ncontrols not in (0, plant.ninputs):
-        raise ModelError(f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}.")
+        raise ModelError(
+            f"{name} takes a u of width {block.ncontrols}, and plant one of {plant.ninputs}. Give them the "
+            "same inputs. For a load that the controller does not command, pass disturbance=."
+        )
     check_start(name, block, plant)
     check_order(plant.output_labels, block._labels[0])
     check_order(plant.input_labels, block._labels[1])

@@ -41,7 +41,10 @@ class Forecaster(Generic[Result]):
 
 def model_of(model: Model | Fitted) -> Model:
     if isinstance(model, Forecaster):
-        raise ModelError("An AutoFit is a set of models. Use its components(), or pass one of its members.")
+        raise ModelError(
+            "An AutoFit is a set of models, which only forecast takes. For random futures use "
+            "fit.forecast(steps).paths(count), and for the trend and the season fit.components()."
+        )
     return model.model if isinstance(model, Fitted) else model
 
 

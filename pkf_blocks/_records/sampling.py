@@ -55,9 +55,13 @@ def sample_paths(
 
     Parameters
     ----------
-    model, z, u, x0, P0, phase, R, times, future_phase, future_u
-        As for `forecast`. Where a row's own R is NaN, a gap is drawn with the model's. After a diffuse start
-        the record must determine every state.
+    model : PeriodicSystem, or a fit
+    z, u, x0, phase, times, future_phase, future_u : arrays or tables
+        As for `forecast`.
+    P0 : (n, n), or a name
+        As for `forecast`. After a diffuse start the record must determine every state.
+    R : (T, m) or (T, m, m), optional
+        Each row's own noise. Where it is NaN, a gap is drawn with the model's.
     count : int
         The number of paths, which are independent.
     steps : int

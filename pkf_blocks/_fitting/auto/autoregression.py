@@ -88,6 +88,15 @@ class Autoregression(NamedTuple):
             [variance[k] for k in ahead.tolist()]
         )
 
+    def error_covariance(self, start: int, steps: int) -> Array:
+        """That of the errors in the rows from `start` on, if all before them are known."""
+        longest, p = self.lags[-1], len(self.ar)
+        responses = np.zeros((longest + steps, steps))  # of each row to each step's noise
+        for h in range(steps):
+            responses[longest + h] = self.ar[(start + h) % p] @ responses[longest + h - self.lags]
+            responses[longest + h, h] = np.sqrt(self.variance[(start + h) % p])
+        return responses[longest:] @ responses[longest:].T
+
     def predict_from(self, y: Array, origins: NDArray[np.intp], steps: int) -> Array:
         """The means (origins, steps) of y[o:o + steps] given y[:o]."""
         longest = self.lags[-1]

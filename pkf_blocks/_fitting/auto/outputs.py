@@ -1,5 +1,6 @@
 """The forecast and the components of an `AutoFit`, in the units of the data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,8 @@ from scipy.special import ndtri
 
 from systems._support import arguments as read
 from systems._support import display, notebook
-from systems._support.linalg import Array
+from systems._support.errors import MAX_ELEMENTS, check_limit
+from systems._support.linalg import Array, deviations, factor, nonzero
 
 from ..._records import pictures
 from ..data import Data
@@ -32,7 +34,8 @@ class AutoForecast:
     Attributes
     ----------
     median, mean : (steps, 1)
-        The median has the least absolute error. Means add up, so use them for a total.
+        The median has the least absolute error. Means add up, so use them for a total, and `paths` for
+        its interval.
     cov : (steps, 1, 1)
     """
 
@@ -44,6 +47,7 @@ class AutoForecast:
     _index: Any
     _past: Data
     _period: float
+    _error_covariance: Callable[[], Array]  # of the transformed series, between all steps
 
     def _at(self, scores: Any) -> Array:
         """The values (steps, scores) that lie so many standard deviations from the centre."""
@@ -75,6 +79,17 @@ class AutoForecast:
         """Lower and upper bounds, each (steps, 1), that hold each sample with probability `level`."""
         score = ndtri((1 + read.number(level, "level", 0, 1)) / 2)
         return self._at(-score), self._at(score)
+
+    def paths(self, count: int, rng: Any = None) -> Array:
+        """`count` random futures, (count, steps, 1), for the uncertainty of a total or a peak.
+
+        Each step has the forecast's distribution, and neighbouring steps are correlated as in its members.
+        """
+        count, steps = read.integer(count, "count", 1), len(self._centre)
+        check_limit("The number of values in the paths", count * steps, MAX_ELEMENTS, "Lower count.")
+        cov = self._error_covariance()
+        errors = factor(cov) @ read.generator(rng).standard_normal((steps, count))
+        return self._at(errors / nonzero(deviations(cov))[:, None]).T[:, :, None]
 
     def plot(self, ax: Axes | None = None, level: float = 0.95, *, history: int | None = None) -> Axes:
         """Draw the median inside its interval at `level`, on `ax` or new axes, and return the axes.

@@ -1,6 +1,7 @@
 """What `fit_auto` returns."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from systems._support import notebook
 from systems._support.errors import MAX_ELEMENTS, check_limit, warn
 from systems._support.extras import require
 from systems._support.labels import fitted_to
-from systems._support.linalg import Array
+from systems._support.linalg import Array, deviations, outer
 from systems._support.tables import following, read_table, with_inputs
 
 from ..._records.fitted import Forecaster
@@ -108,16 +109,17 @@ class AutoFit(Forecaster[AutoForecast]):
         series = self._on_grid(y, X, places[: len(y)])
         # A step in a slot that the record has filled, as after a clock goes back, counts as the next.
         horizons = np.maximum(places[len(y) :] - len(series), 0)
-        mean, variance = self._combined(series, int(horizons.max(initial=0)) + 1)
+        mean, variance, disagreement = self._combined(series, int(horizons.max(initial=0)) + 1)
         return AutoForecast(
             mean[horizons] + future_X @ self.beta,
-            np.sqrt(variance[horizons]),
+            np.sqrt(variance + (disagreement**2).sum(axis=0))[horizons],
             self._power,
             0.0 if min(np.nanmin(y), np.nanmin(self._data.z)) >= 0 else -np.inf,
             self._closed[places[len(y) :] % timeline.cycle],
             ahead.index,
             Data.of(table, y[:, None]),
             max(*timeline.periods[:1], timeline.cycle, 1),
+            partial(self._error_covariance, series, horizons),
         )
 
     def _labels(self) -> list[str]:
@@ -137,10 +139,11 @@ class AutoFit(Forecaster[AutoForecast]):
             raise ModelError("z has no observation to forecast from. Give a longer record.")
         return on_grid(transformed(y, self._power, "z") - X @ self.beta, places, np.nan)
 
-    def _combined(self, series: Array, steps: int) -> tuple[Array, Array]:
-        """The weighted mean of the members' forecasts, and a variance that their disagreement adds to.
+    def _combined(self, series: Array, steps: int) -> tuple[Array, Array, Array]:
+        """The weighted mean of the members' forecasts, their mean variance, and their weighted deviations.
 
-        Their variances are averaged geometrically, or one that grows too fast would swamp the others.
+        Their variances are averaged geometrically, or one that grows too fast would swamp the others. The
+        squares of the deviations, one row for each member, add to that variance.
         """
         first = structural.first_row(series, self._timeline.periods)
         found = [
@@ -151,7 +154,22 @@ class AutoFit(Forecaster[AutoForecast]):
         ]
         means, variances = np.swapaxes(found, 0, 1)
         mean = self.weights @ means
-        return mean, np.exp(self.weights @ np.log(variances)) + self.weights @ (means - mean) ** 2
+        return mean, np.exp(self.weights @ np.log(variances)), np.sqrt(self.weights)[:, None] * (means - mean)
+
+    def _error_covariance(self, series: Array, horizons: Places) -> Array:
+        """That of the combined forecast at these horizons, with the members' mean correlation."""
+        steps, first = int(horizons.max(initial=0)) + 1, structural.first_row(series, self._timeline.periods)
+        check_limit("The square of the forecast's length", steps**2, MAX_ELEMENTS // 8, "Lower steps.")
+        correlation = np.zeros((steps, steps))
+        for weight, member in zip(self.weights, self.members, strict=True):
+            if isinstance(member, AutoregressionFit):
+                cov = member.coefficients.error_covariance(len(series), steps)
+            else:
+                cov = structural.error_covariance(member, series[first:], steps)
+            correlation += weight * cov / outer(deviations(cov))
+        _, variance, disagreement = self._combined(series, steps)
+        cov = correlation * outer(np.sqrt(variance)) + disagreement.T @ disagreement
+        return cov[np.ix_(horizons, horizons)]
 
     def components(self) -> Components:
         """The record as the sum of a trend, a season, the effect of the regressors and a remainder."""

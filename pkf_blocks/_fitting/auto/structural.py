@@ -27,7 +27,7 @@ from ..series import unmixing
 from .box_cox import changes
 
 KINDS = {
-    "steady": "a wandering level with a steady slope, and swings that die away",
+    "steady": "a wandering level with a steady slope, and short-lived swings round it",
     "damped": "a wandering level with a slope that dies away",
 }
 
@@ -284,6 +284,20 @@ def predict(member: Fit, y: Array, steps: int) -> tuple[Array, Array]:
     """The mean and variance (steps,) after y (T,), without the regression."""
     found = forecast(member, _cleaned(member, y), 0 if member.model.ninputs else None, steps=steps)
     return found.mean[:, 0], found.cov[:, 0, 0]
+
+
+def error_covariance(member: Fit, y: Array, steps: int) -> Array:
+    """That of the errors of `predict`. For i <= j it is C A^(j - i) P[i] C', and R more where i = j."""
+    model, record = member.model, np.append(_cleaned(member, y), np.full(steps, np.nan))
+    P = estimate(member, record, 0 if model.ninputs else None).P_pred
+    assert P is not None
+    c, cov = model.C[0, 0], model.R[0, 0, 0] * np.eye(steps)
+    with_state = P[len(y) :] @ c  # row i: the covariance of error i with the state, `lag` steps later
+    for lag in range(steps):
+        rows = np.arange(steps - lag)
+        cov[rows, rows + lag] += with_state[rows] @ c
+        with_state = with_state @ model.A[0].T
+    return cov + np.triu(cov, 1).T
 
 
 def predict_from(member: Fit, y: Array, origins: NDArray[np.intp], steps: int) -> Array:
