@@ -136,6 +136,15 @@ def test_three_readings_a_month():
     assert list(ahead.to_pandas().index.day) == [21, 1, 11]
 
 
+def test_a_night_shift_that_loses_an_hour_in_the_forecast():
+    hours = pd.date_range("2024-03-01", "2024-03-30 12:00", freq="h", tz="Europe/London")
+    hours = hours[(hours.hour >= 22) | (hours.hour < 6)]
+    with pytest.warns(UserWarning, match='repeats a stamp. Use the season "time_of_day"'):
+        fitted(noisy(hours.hour, hours), 8).forecast(8)
+    ahead = fitted(noisy(hours.hour, hours), "time_of_day").forecast(5)
+    assert ahead.mean[:, 0] == pytest.approx([22, 23, 0, 2, 3], abs=0.05)
+
+
 def test_a_year_and_a_week():
     weeks = pd.date_range("2015-07-06", periods=300, freq="W-MON").isocalendar()
     y = pd.Series(noisy(10 * (weeks.week == 10), weeks.index).to_numpy(), [weeks.year, weeks.week])

@@ -13,7 +13,7 @@ from ..dates.calendars import Calendar, Grid, first_phase
 from ..dates.frequencies import Frequency, as_frequency, open_days
 from ..dates.seasons import CYCLES, Season
 from ..dates.stamps import HOUR, Stamps
-from ..errors import ModelError
+from ..errors import ModelError, warn
 from .phases import Phases, check_same, is_regular, warn_of_drift
 from .records import Table, as_index
 from .time_columns import Time
@@ -125,6 +125,11 @@ def _next_stamps(
             count *= 2
         return enough[:steps]
     ahead = frequency.after(last, counts)
+    if frequency.times and ahead.zone is not None and spacing.disorder(ahead, ""):
+        warn(
+            "A clock change skips one of the record's times of day, so the forecast repeats a stamp. "
+            'Use the season "time_of_day" as the period of the fit, or as the calendar of the model.'
+        )
     if isinstance(calendar, Grid):
         first = first_phase(calendar, ahead)
         warn_of_drift(ahead, frequency, calendar.period, first, calendar.first)
