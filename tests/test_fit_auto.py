@@ -312,3 +312,21 @@ def test_paths_have_the_forecasts_bands_and_the_true_spread_of_a_total(coefficie
     # The noise of step j reaches the total through all the later steps.
     reach = np.cumsum(coefficient ** np.arange(12))
     assert paths.sum(axis=1).std() == pytest.approx(np.linalg.norm(reach), rel=0.2)
+
+
+@pytest.mark.parametrize("noise", [1e-2, 1e-4])
+def test_regressors_may_explain_nearly_everything(noise):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(124, 2))
+    y = 30 + X @ [2, 10] + noise * rng.normal(size=124)
+    ahead = pkf.fit_auto(y[:120], 4, regressors=X[:120]).forecast(4, X[120:])
+    assert np.abs(ahead.median[:, 0] - y[120:]).max() < 5 * noise
+
+
+def test_a_week_with_a_short_saturday():
+    hours = pd.date_range("2024-01-01", periods=24 * 70, freq="h")
+    closes = np.array([17] * 5 + [12, 0])[hours.day_of_week]
+    hours = hours[(hours.hour >= 9) & (hours.hour < closes)]
+    noise = np.random.default_rng(0).normal(size=len(hours))
+    y = pd.Series(hours.hour + 24 * hours.day_of_week + 0.1 * noise, hours)
+    assert np.abs(pkf.fit_auto(y[:-43]).forecast(43).median[:, 0] - y[-43:]).max() < 0.5

@@ -48,7 +48,7 @@ class _Form(NamedTuple):
     states: list[str]
     names: tuple[str, ...]  # of the variances
     loadings: Array  # (variances, 1 + 2 n)
-    prior: Array  # (2, variances): the mean and deviation of each log variance, in units of `_step_variance`
+    prior: Array  # (2, variances): the mean and deviation of each log variance, in units of a step's variance
 
 
 @lru_cache(32)
@@ -94,11 +94,12 @@ def _form(kind: str, periods: tuple[float, ...]) -> _Form:
     return _Form(A, C, states, tuple(terms), loadings, prior)
 
 
-def _step_variance(y: Array, X: Array, period: int) -> float:
-    """The variance of a step of y that the season and the regressors leave."""
+def _step_regression(y: Array, X: Array, period: int) -> tuple[Array, float]:
+    """The coefficients of the steps of X in those of y, and the variance that they and the season leave."""
     steps = changes(np.column_stack([y, X]), period)
-    rest = steps[:, 0] - steps[:, 1:] @ np.linalg.lstsq(steps[:, 1:], steps[:, 0], rcond=1e-9)[0]
-    return float(rest @ rest / max(len(rest) - X.shape[1], 1))
+    coefficients = np.linalg.lstsq(steps[:, 1:], steps[:, 0], rcond=1e-9)[0]
+    rest = steps[:, 0] - steps[:, 1:] @ coefficients
+    return coefficients.astype(float), float(rest @ rest / max(len(rest) - X.shape[1], 1))
 
 
 def _likelihood(y: Array, X: Array, n: int) -> Likelihood:
@@ -143,7 +144,9 @@ class _Posterior:
         # The search uses combinations of the regressors whose steps are uncorrelated, and of unit variance.
         unmix = unmixing(np.diff(X[seen], axis=0), X[seen], regressors)
         self.form, self._least_noise = form, _LEAST_NOISE * spread
-        self._unit = max(_step_variance(y, X @ unmix, period), 1e4 * self._least_noise)
+        coefficients, variance = _step_regression(y, X @ unmix, period)
+        self._unit = max(variance, 1e4 * self._least_noise)
+        self._least_squares = coefficients / np.sqrt(self._unit)
         self._to_beta = unmix * np.sqrt(self._unit)
         self.mean = np.append(form.prior[0], np.zeros(r))
         self.precision = np.append(form.prior[1] ** -2, np.full(r, 1e-4 * min(self._unit / spread, 1)))
@@ -151,9 +154,14 @@ class _Posterior:
         self._matrices.F[0] = np.vstack([form.C, form.A])
         self.likelihood = _likelihood(y, X, n)
 
-    def start(self, y: Array, periods: tuple[float, ...]) -> Array:
-        """The prior's mean, but larger for a trend or a pattern that stands far above the noise."""
+    def start(self, y: Array, X: Array, periods: tuple[float, ...]) -> Array:
+        """The regression's least squares, and the variances' prior means.
+
+        A trend or a pattern that stands far above the noise starts larger.
+        """
         rows, x = np.flatnonzero(~np.isnan(y)), self.mean.copy()
+        x[len(self.form.names) :] = self._least_squares
+        y = y - X @ self.parameters(x)[1]
         time, values = rows - rows.mean(), y[rows] - y[rows].mean()
         slope = time @ values / (time @ time)
         sizes = {"slope": slope**2}
@@ -231,7 +239,7 @@ def fit_structure(
     """The mode of the posterior for y (T,) and X (T, r). The search goes on after outliers are pulled in."""
     form, count = _form(kind, periods), int(np.count_nonzero(~np.isnan(y)))
     posterior = _Posterior(form, y, X, round(periods[0]) if periods else 1, regressors)
-    likelihood, x = posterior.likelihood, posterior.start(y, periods)
+    likelihood, x = posterior.likelihood, posterior.start(y, X, periods)
     information = np.append([count / 12] * 2 + [0.5] * (len(form.names) - 2), [count] * len(regressors))
     x = posterior.maximise(x, np.diag(1 / (information + posterior.precision)), progress)
     cov = posterior.covariance(x)

@@ -89,6 +89,11 @@ def read_timeline(table: Table, y: Array, period: Any) -> tuple[Timeline, str]:
     else:
         wanted, source = [_snapped(found, span) for found in find_periods(y, 2)], "by find_periods"
     by_length = {_length(table, each): each for each in wanted}
+    lengths = {str(each): length for length, each in by_length.items()}
+    day, week = lengths.get("time_of_day", 1), lengths.get("time_of_week", 0)
+    # Where some days are shorter, no number of rows is a day, and the week's pattern holds the day's.
+    if week % day and span >= _FEWEST_CYCLES[0] * week:
+        del by_length[day]
     periods: list[float] = []
     for length in sorted(by_length.keys() - {1}):
         if span >= _FEWEST_CYCLES[bool(periods)] * length:
