@@ -181,3 +181,10 @@ def test_each_warning_names_a_cure_that_the_block_has():
     block = LateMeasurementFilter(TREND, 2, P0=1e14, form="sqrt")
     block.run([*z[:7], None, z[8]])
     close(block.insert(z[7], 1), precisely(TREND, z, 1e14 * np.eye(2))[0][-1])
+
+
+def test_a_smoother_that_is_held_to_the_covariance_form_warns_before_its_covariances_are_wrong():
+    model, z = PeriodicSystem([[1, 1], [0, 1]], C=[1, 0], Q=np.diag([0.5, 0.01]), R=1), np.arange(30.0)
+    close(smooth(model, z, P0=1e5, form="covariance").P_smooth, smooth(model, z, P0=1e5).P_smooth, 1e-5)
+    with pytest.warns(RuntimeWarning, match="smoothed covariances"):
+        smooth(model, z, P0=1e8, form="covariance")

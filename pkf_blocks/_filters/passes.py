@@ -9,6 +9,7 @@ import numpy as np
 from systems import ModelError, PeriodicSystem
 from systems._support import arguments as read
 from systems._support.arguments import check_model
+from systems._support.errors import warn
 from systems._support.levels import GENERAL, planned
 from systems._support.linalg import Array, symmetric
 
@@ -27,6 +28,7 @@ T = TypeVar("T")
 FORMS = ("auto", "covariance", "sqrt")
 # The limit for smoothed covariances, whose error in the covariance form grows as its square.
 SMOOTHING_CANCELLATION = 1e3
+_SMOOTHING_WARNING = 1e6  # the same, if the user has forced that form: about four digits are left
 _INTERPRETED_STEP = 1e-4  # seconds, for a small model
 
 
@@ -182,11 +184,13 @@ class _Backward:
         self.V, self.mean = np.zeros((0, 0)), np.zeros(0)
         self.undetermined = np.zeros((0, 0))  # combinations of the sources that no sample determines
         self.diffuse: DiffusePart | None = None
+        self.cancellation = 0.0  # the worst that the filter met in the covariance form
 
     def through(self, rows: slice, piece: Traced, after: ExactState) -> None:
         """Smooth the rows of one piece. `after` is the filter's state at its end."""
         if piece.rotation is None:
             self._covariance_form(rows, piece)
+            self.cancellation = max(self.cancellation, after.cancellation)
         else:
             self._sqrt_form(rows, piece, piece.rotation.J.shape[1], after)
 
@@ -222,6 +226,14 @@ def forward_backward(exact: ExactRecursion, record: Record, covariances: bool) -
     if covariances and exact.strict and state.diffuse_rows:  # P stays far above what smoothing will leave
         state.sqrt_steps_left = max(state.sqrt_steps_left, 2 * exact.sizes[0] + 32)
     traced_backward(exact, state.vector, record, later.through)
+    if (
+        covariances and _SMOOTHING_WARNING < later.cancellation <= state.cancellation_limit
+    ):  # else it has warned
+        warn(
+            f"Variances have shrunk by {later.cancellation:.0e}, so round-off may spoil the smoothed "
+            'covariances in the covariance form. Use form="auto".',
+            RuntimeWarning,
+        )
     return Smoothing(later.x, later.P, later.diffuse)
 
 
@@ -235,9 +247,8 @@ def traced_backward(
     """
     chunks, state = _spans(exact, record, traced=True), exact.view(vector)
     starts = [state.copy()]
-    if (
-        exact.targets is not None
-    ):  # the first pass would compile the steady kernel, and the second the full one
+    # Otherwise the first pass would compile the steady kernel, and the second the full one.
+    if exact.targets is not None:
         exact.stage(False).runner.expect(_INTERPRETED_STEP * len(record.z))
 
     def onward(chunk: Chunk) -> None:
