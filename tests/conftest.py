@@ -21,7 +21,6 @@ EXPECTED_WARNINGS = {
     "test_a_mean_that_overflows_in_a_gap_is_an_error": 'With missing="skip", a lasting loss',
     "test_skip_zeroes_one_innovation": 'With missing="skip", a lasting loss',
     "test_to_arma_of_a_fast_sampled_plant_is_faithful_or_warns": "python-control ticks evenly",
-    "test_a_multiindex_plots_against_row_numbers": "The index of z may be its time",
     "test_unit_roots": "y does not look stationary",
     "test_failure_is_a_warning_and_a_flag": "y does not look stationary",
     "test_bike_rentals": "y has a trend",

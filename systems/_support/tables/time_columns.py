@@ -155,7 +155,8 @@ def _numbers_look_like_time(label: Any, values: Any) -> bool:
     if 1500 <= values.min() <= values.max() <= 2500 and 0 < moves.min() <= moves.max() <= 1:  # years
         return True
     named = is_date_name(label) or plain(label) in _PARTS
-    row_numbers = (steps == 1).all() and values[0] < 1000 and not named
+    restarts = (values[1:] == 0) & (values[0] == 0) & (label is None)  # as pandas.concat leaves them
+    row_numbers = ((steps == 1) | restarts).all() and values[0] < 1000 and not named
     if row_numbers or (values[0] in (0, 1) and np.allclose(steps, steps[0])):  # they count as we do
         return False
     if (usual := np.median(moves)) <= 0 or not (len(moves) > 3 or is_time_name(label)):
