@@ -363,3 +363,9 @@ def test_the_plot_and_the_table_show_what_was_given(slow, own_axes):
     close(loop.plot(kind="state").lines[3].get_ydata(), loop.xhat[:, 1])
     close(loop.to_pandas()[["y", "reference", "disturbance"]], np.hstack([slow.y, slow.r, slow.d]))
     plt.close("all")
+
+
+def test_an_estimator_on_a_shifted_model_is_refused():
+    model = PeriodicSystem([0.5, 1.2], B=[1, 2], C=1, Q=1, R=1)
+    with pytest.raises(ModelError, match="shifted in phase"):
+        Controller(KalmanFilter(model.shift(1)), lqr(model, 1, 1))

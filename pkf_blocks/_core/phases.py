@@ -78,6 +78,11 @@ def _compare(source: UpstreamFilter, block: Any) -> None:
         )
 
 
+def is_out_of_step(model: PeriodicSystem, other: PeriodicSystem, keys: Sequence[str]) -> bool:
+    """Whether the two have the same matrices, but in other phases."""
+    return _is_shifted(model, other, keys) and not _in_step(model, 0, other, keys)
+
+
 def _is_shifted(model: PeriodicSystem, other: PeriodicSystem, keys: Sequence[str]) -> bool:
     """Whether the two have the same matrices, in any order of phases."""
     pairs = ((getattr(model, key), getattr(other, key)) for key in keys)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from systems import ModelError, Regulator, Servo
+from systems import ModelError, PeriodicSystem, Regulator, Servo
 from systems._support import arguments as read
 from systems._support.labels import check_order
 from systems._support.levels import planned
@@ -17,6 +17,7 @@ from systems._support.linalg import Array
 from .._core.base import BlockBase
 from .._core.block import Block
 from .._core.composite import Composite, Labels
+from .._core.phases import is_out_of_step
 from .._core.states import half_done
 from .._kernels.chain import chain
 from .._kernels.codes import CORRECT, HAS_INPUT, PREDICT, REPORT_ONLY, WHOLE
@@ -219,6 +220,11 @@ def _check_parts(estimator: Any, law: Any, predictor: bool) -> None:
     check_sizes(law, "law", estimator.noutputs, estimator.ncontrols)
     read.common_dt(estimator.dt, law.model.dt)
     check_order(law.model.input_labels, estimator.control_labels)
+    if isinstance(estimator.model, PeriodicSystem) and is_out_of_step(estimator.model, law.model, "AB"):
+        raise ModelError(
+            "The estimator's model is the law's, shifted in phase, so each gain would be used in the wrong "
+            "phase. Build both on the same model."
+        )
     if estimator._can.feeds_u and not predictor:
         raise ModelError(
             "The estimator's model has a D that is not zero, so z[k] depends on the u[k] that it decides: an "
