@@ -40,10 +40,10 @@ class BlockBase(Signals):
     _assignable: tuple[str, ...] = ("state",)
     _can = Capabilities()  # a built-in block declares more, and replaces `update` by `_advance`
     _flops = 0.0  # for `_can`, where the cost of a sample is the same for a whole class
-    # The short cut for single steps, with the shapes that may take it unchecked.
+    # The short cut for single steps, with the lengths of z and u that may take it unchecked.
     _link: Any = staticmethod(stages.unlinked)
-    _z_shape: Any = None
-    _u_shape: Any = None
+    _z_size: Any = None
+    _u_size: Any = None
     _no_input: Any = None
     _link_wait = 0.0
 
@@ -108,9 +108,7 @@ class BlockBase(Signals):
         row of a table is matched by label. `KalmanFilter`, alone or in a pipeline, also takes the sample's
         own `phase`, and its own noise `R`: (m,) variances or (m, m).
         """
-        if not (
-            type(z) is _ARRAY and z.shape == self._z_shape and z.dtype is _FLOAT and z.strides == _PACKED
-        ):
+        if not (type(z) is _ARRAY and z.strides == _PACKED and len(z) == self._z_size and z.dtype is _FLOAT):
             if self.ninputs is None:
                 with self._tentative():
                     self._sample(z)  # for its width
@@ -121,7 +119,7 @@ class BlockBase(Signals):
         if u is None and self._no_input is not None:
             u = self._no_input
         elif not (
-            type(u) is _ARRAY and u.shape == self._u_shape and u.dtype is _FLOAT and u.strides == _PACKED
+            type(u) is _ARRAY and u.strides == _PACKED and len(u) == self._u_size and u.dtype is _FLOAT
         ):
             u = self._control(u, self._can.needs_u)
         if phase is not None or R is not None:
@@ -361,7 +359,7 @@ class BlockBase(Signals):
     def _relink(self) -> None:
         m, r, link = self.ninputs, self.ncontrols, stages.link(self._places(), self.ncontrols)
         self._link, self._link_wait = link or stages.unlinked, 0 if link else 32
-        self._z_shape, self._u_shape, self._no_input = (m,), (r,), None if self._can.needs_u else np.zeros(r)
+        self._z_size, self._u_size, self._no_input = m, r, None if self._can.needs_u else np.zeros(r)
 
     def _places(
         self, source: int = 0, target: int | None = None, free: int | None = None

@@ -83,7 +83,7 @@ class NonlinearFilter(FullCovarianceFilter):
         return {key: value for key, value in super().__getstate__().items() if key != "_link"}
 
     def _relink(self) -> None:
-        self._z_shape, self._u_shape = (self.ninputs,), (self.ncontrols,)
+        self._z_size, self._u_size = self.ninputs, self.ncontrols
         self._no_input = None if self._driven else self._zero_u
 
     def _correct(self, state: Array, z: Array, u: Any, out: Array, phase: Any, R: Any, C: Any) -> None:

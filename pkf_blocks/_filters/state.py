@@ -26,7 +26,7 @@ def _slot(index: int, kind: type) -> Any:
     def write(state: Any, value: float) -> None:
         state.vector[index] = value
 
-    return property(lambda state: kind(state.vector.item(index)), write)
+    return property(lambda state: kind(state.entries[index]), write)
 
 
 def _covariance_slot(index: int, kind: type) -> Any:
@@ -35,7 +35,7 @@ def _covariance_slot(index: int, kind: type) -> Any:
     def write(state: Any, value: float) -> None:
         state.vector[state.setup.covariance_at + index] = value
 
-    return property(lambda state: kind(state.vector.item(state.setup.covariance_at + index)), write)
+    return property(lambda state: kind(state.entries[state.setup.covariance_at + index]), write)
 
 
 def pack_samples(z: Array, u: Array) -> Array:
@@ -64,6 +64,7 @@ class FilterState:
 
     def __init__(self, vector: Array, sizes: Sizes) -> None:
         self.vector, self.sizes = vector, sizes
+        self.entries = vector.data  # the same memory, from which one number is read in half the time
 
     @classmethod
     def width(cls, sizes: Sizes) -> int:
@@ -89,7 +90,7 @@ class FilterState:
 
     def estimate(self) -> Array:
         """x[k|k] once a kernel has corrected, and else x[k|k-1], as a view."""
-        return self.mean.filtered if self.vector.item(layout.CORRECTED) else self.mean.x
+        return self.mean.filtered if self.entries[layout.CORRECTED] else self.mean.x
 
     def innovation(self) -> Array:
         return np.where(self.mean.status == layout.ABSENT, np.nan, self.mean.e)
@@ -100,7 +101,7 @@ class FilterState:
     @property
     def has_input(self) -> bool:
         """Whether `correct` was given u, which `predict` may then use."""
-        return self.vector.item(layout.CORRECTED) == 2
+        return self.entries[layout.CORRECTED] == 2
 
     def pending(self) -> tuple[Array, Array]:
         """Copies of the z and u that `correct` was given, each as one row."""
@@ -220,6 +221,7 @@ class ExactState(FilterState):
     def __init__(self, vector: Array, setup: Setup) -> None:
         """A longer vector is that of a block whose state begins with the exact filter's."""
         self.vector, self.sizes, self.setup = vector[: setup.width], setup.sizes, setup
+        self.entries = vector.data
 
     def copy(self) -> Self:
         return type(self)(self.vector.copy(), self.setup)
@@ -259,13 +261,13 @@ class ExactState(FilterState):
 
     def covariance(self) -> Array:
         """That of `estimate`, with infinities where it is diffuse. It may be a view."""
-        item, steady_P = self.vector.item, self.setup.steady_P  # as slots, this would take twice as long
-        if item(layout.STEADY) and steady_P:
-            return steady_P[item(layout.CORRECTED) > 0][int(item(layout.PHASE))]
-        if item(self.setup.covariance_at + layout.SQRT_FORM):
+        entries, setup = self.entries, self.setup  # a live loop reads P at each step, and properties are slow
+        if entries[layout.STEADY] and setup.steady_P:
+            return setup.steady_P[entries[layout.CORRECTED] > 0][int(entries[layout.PHASE])]
+        if entries[setup.covariance_at + layout.SQRT_FORM]:
             F, diffuse = self.factors()
             return with_diffuse(F.T @ F, diffuse)
-        return self.correction.P if item(layout.CORRECTED) else self.cov.P
+        return self.correction.P if entries[layout.CORRECTED] else self.cov.P
 
     def factors(self) -> tuple[Array, DiffusePart]:
         """The covariance of `estimate`, as F, whose F' F is its finite part, and the diffuse part."""
