@@ -220,7 +220,8 @@ def _check_parts(estimator: Any, law: Any, predictor: bool) -> None:
     check_sizes(law, "law", estimator.noutputs, estimator.ncontrols)
     read.common_dt(estimator.dt, law.model.dt)
     check_order(law.model.input_labels, estimator.control_labels)
-    if isinstance(estimator.model, PeriodicSystem) and is_out_of_step(estimator.model, law.model, "AB"):
+    model = getattr(estimator, "model", None)
+    if isinstance(model, PeriodicSystem) and is_out_of_step(model, law.model, "AB"):
         raise ModelError(
             "The estimator's model is the law's, shifted in phase, so each gain would be used in the wrong "
             "phase. Build both on the same model."
