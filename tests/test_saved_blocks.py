@@ -107,6 +107,7 @@ def assert_twins(block, loaded):
 def test_no_block_and_no_argument_is_forgotten(monkeypatch):
     kinds = {kind for kind in map(vars(pkf).get, pkf.__all__) if inspect.isclass(kind)}
     kinds = {kind for kind in kinds if issubclass(kind, pkf.Block)} - {pkf.Block, pkf.Function}
+    kinds -= {pkf.ExtendedKalmanFilter, pkf.UnscentedKalmanFilter}  # which hold code too
     unused = {(kind, name) for kind in kinds for name in inspect.signature(kind).parameters}
 
     def watch(kind, constructor):

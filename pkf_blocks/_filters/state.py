@@ -20,6 +20,11 @@ FOREVER = 2.0**53  # as `sqrt_steps_left`: the filter never leaves the square-ro
 Sizes = tuple[int, int, int]  # states, channels and inputs
 
 
+def _entries(vector: Array) -> Any:
+    """The same memory, from which one number is read in half the time. One from Dask may be unaligned."""
+    return vector.data if vector.flags.aligned else vector
+
+
 def _slot(index: int, kind: type) -> Any:
     """A property for one entry of the head with which the vector begins."""
 
@@ -64,7 +69,7 @@ class FilterState:
 
     def __init__(self, vector: Array, sizes: Sizes) -> None:
         self.vector, self.sizes = vector, sizes
-        self.entries = vector.data  # the same memory, from which one number is read in half the time
+        self.entries = _entries(vector)
 
     @classmethod
     def width(cls, sizes: Sizes) -> int:
@@ -101,7 +106,7 @@ class FilterState:
     @property
     def has_input(self) -> bool:
         """Whether `correct` was given u, which `predict` may then use."""
-        return self.entries[layout.CORRECTED] == 2
+        return bool(self.entries[layout.CORRECTED] == 2)
 
     def pending(self) -> tuple[Array, Array]:
         """Copies of the z and u that `correct` was given, each as one row."""
@@ -221,7 +226,7 @@ class ExactState(FilterState):
     def __init__(self, vector: Array, setup: Setup) -> None:
         """A longer vector is that of a block whose state begins with the exact filter's."""
         self.vector, self.sizes, self.setup = vector[: setup.width], setup.sizes, setup
-        self.entries = vector.data
+        self.entries = _entries(vector)
 
     def copy(self) -> Self:
         return type(self)(self.vector.copy(), self.setup)
@@ -263,7 +268,7 @@ class ExactState(FilterState):
         """That of `estimate`, with infinities where it is diffuse. It may be a view."""
         entries, setup = self.entries, self.setup  # a live loop reads P at each step, and properties are slow
         if entries[layout.STEADY] and setup.steady_P:
-            return setup.steady_P[entries[layout.CORRECTED] > 0][int(entries[layout.PHASE])]
+            return setup.steady_P[1 if entries[layout.CORRECTED] else 0][int(entries[layout.PHASE])]
         if entries[setup.covariance_at + layout.SQRT_FORM]:
             F, diffuse = self.factors()
             return with_diffuse(F.T @ F, diffuse)
