@@ -246,3 +246,12 @@ def test_a_fault_late_in_a_loop_names_its_step_and_changes_nothing():
     with pytest.raises(ModelError, match=f"In step {lost} .* gap"):
         pkf.simulate_loop(WHOLE, estimator, DESIGN, 5000, 0)
     close(estimator.state, before, 0)
+
+
+def test_a_single_value_is_read_whatever_its_stride():
+    model = PeriodicSystem(0.9, B=1, C=1, Q=1, R=1)
+    z, u = np.arange(40.0)[:, None], np.arange(80.0).reshape(2, 40).T[:, :1]  # strides of 0 and 320
+    block = pkf.KalmanFilter(model)
+    close(
+        [block.step(*row) for row in zip(z, u, strict=True)], pkf.KalmanFilter(model).run(z.copy(), u.copy())
+    )

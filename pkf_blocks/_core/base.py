@@ -108,7 +108,12 @@ class BlockBase(Signals):
         row of a table is matched by label. `KalmanFilter`, alone or in a pipeline, also takes the sample's
         own `phase`, and its own noise `R`: (m,) variances or (m, m).
         """
-        if not (type(z) is _ARRAY and z.strides == _PACKED and len(z) == self._z_size and z.dtype is _FLOAT):
+        if not (
+            type(z) is _ARRAY
+            and (z.strides == _PACKED or z.shape == (1,))
+            and len(z) == self._z_size
+            and z.dtype is _FLOAT
+        ):
             if self.ninputs is None:
                 with self._tentative():
                     self._sample(z)  # for its width
@@ -119,7 +124,10 @@ class BlockBase(Signals):
         if u is None and self._no_input is not None:
             u = self._no_input
         elif not (
-            type(u) is _ARRAY and u.strides == _PACKED and len(u) == self._u_size and u.dtype is _FLOAT
+            type(u) is _ARRAY
+            and (u.strides == _PACKED or u.shape == (1,))
+            and len(u) == self._u_size
+            and u.dtype is _FLOAT
         ):
             u = self._control(u, self._can.needs_u)
         if phase is not None or R is not None:

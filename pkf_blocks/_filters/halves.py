@@ -144,7 +144,12 @@ class NativeFilter(RecursiveFilter):
         A second call in the same step may add channels that the first lacked. `KalmanFilter` also takes,
         for this sample only, its `phase`, its noise `R` as (m,) variances or (m, m), and its `C` (m, n).
         """
-        if not (type(z) is _ARRAY and z.strides == _PACKED and len(z) == self._z_size and z.dtype is _FLOAT):
+        if not (
+            type(z) is _ARRAY
+            and (z.strides == _PACKED or z.shape == (1,))
+            and len(z) == self._z_size
+            and z.dtype is _FLOAT
+        ):
             if self._can.calendar is not None and phase is None and type(z) not in samples.UNLABELLED:
                 return self._on_its_date(self.correct, z, u, R=R, C=C)
             z = self._sample(z)
@@ -179,7 +184,10 @@ class NativeFilter(RecursiveFilter):
         if u is None and ((B is None and not self._driven) or self._current.has_input):
             u, mode = self._zero_u, PREDICT
         elif not (
-            type(u) is _ARRAY and u.strides == _PACKED and len(u) == self._u_size and u.dtype is _FLOAT
+            type(u) is _ARRAY
+            and (u.strides == _PACKED or u.shape == (1,))
+            and len(u) == self._u_size
+            and u.dtype is _FLOAT
         ):
             u = self._control(u, self.ncontrols > 0)
         if not (A is None and B is None and Q is None and dt is None):
