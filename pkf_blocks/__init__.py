@@ -126,6 +126,7 @@ moved("pkf_blocks._loop", Loop)
 # These refuse a pickle from before they moved, and must be found to say so.
 moved("pkf_blocks._compose", Series, Parallel)
 moved("pkf_blocks._channels", Noise, Dropout, RandomDelay)
+moved("pkf_blocks._pipeline.channels", Noise, Dropout, RandomDelay)
 moved("pkf_blocks._glue.gains", Gain, Output, Predictor)
 moved("pkf_blocks._glue.signals", Select, Delay, Function)
 moved("pkf_blocks._glue.linear", Linear)
