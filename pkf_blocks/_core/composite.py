@@ -1,7 +1,6 @@
 """What Series and Parallel share: a block whose state is that of its members."""
 
 import copy
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import accumulate, pairwise
@@ -20,6 +19,7 @@ from .._running.protocol import Capabilities
 from .._running.row_inputs import RowInputs
 from .base import BlockBase
 from .binding import Flexible
+from .signals import with_suffix
 
 Labels = list[str] | None
 
@@ -140,7 +140,7 @@ class Composite(Flexible):
         inputs, outputs = self._end_labels(units)
         self._bare_labels = outputs
         if inputs and outputs:  # a host that connects by name would feed such an output back in
-            outputs = [_with_hat(name) if name in inputs else name for name in outputs]
+            outputs = [with_suffix(name, "_hat") if name in inputs else name for name in outputs]
         self._labels = (inputs, shared_labels(self._given_u(units), 1), outputs)
 
     def _split(self, state: Array) -> list[tuple[Any, Array]]:
@@ -258,11 +258,6 @@ class Composite(Flexible):
     def _memories(self) -> list[int] | None:
         found = [block._memory() for block in self._members]
         return None if None in found else found
-
-
-def _with_hat(label: str) -> str:
-    """y gives y_hat, and y[0] gives y_hat[0]."""
-    return re.sub(r"(?=(\[\d+\])?$)", "_hat", label, count=1)
 
 
 def _cut(sizes: Sequence[int]) -> list[slice]:

@@ -1,5 +1,6 @@
 """A block's widths and labels, which it may learn late: from a neighbour, or from the first sample."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -104,6 +105,11 @@ class Signals:
 
     def _noise_labels(self) -> list[str]:
         return self.input_labels
+
+
+def with_suffix(label: str, suffix: str) -> str:
+    """The label with a suffix before any index: with "_hat", y gives y_hat, and y[0] gives y_hat[0]."""
+    return re.sub(r"(?=(\[\d+\])?$)", suffix, label, count=1)
 
 
 def numbered(stem: str, count: int) -> list[str]:

@@ -52,9 +52,8 @@ class Traced(NamedTuple):
         """The finite part of C P[k|k-1] C', given one C for each row."""
         if self.rotation is None:
             return C @ self.prediction.P @ C.mT
-        FC = (
-            self.rotation.F[:, : C.shape[2]] @ C.mT
-        )  # in factors, a small variance survives beside a huge one
+        # (F C')'(F C'), with P = F'F: forming P first would round away a small variance beside a huge one.
+        FC = self.rotation.F[:, : C.shape[2]] @ C.mT
         return FC.mT @ FC
 
 

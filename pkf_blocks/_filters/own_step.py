@@ -25,19 +25,25 @@ _NUMBERS = float, np.float64, int
 
 
 class OwnStep:
-    """The exact filter's kernel, linked to one state and to a table of one row, rewritten each step."""
+    """The exact filter's kernel, linked to one state and to a table of one row, rewritten each step.
+
+    `stages.link` takes it for a block, which is why it has `_can`, `_stage` and `ncontrols`.
+    """
 
     _can = Capabilities()
 
     def __init__(self, exact: ExactRecursion, state: ExactState, timed: bool) -> None:
         (n, m, r), stage = exact.sizes, exact.stage(state.sqrt_form)
         self._state, self._view, self.ncontrols, self._period = state.vector, state, r, exact.model.period
+        # The table of one row. Its A is a placeholder, which `fill_step` overwrites before each step.
         row = tables.sample_table(
             exact.model, stage.table, np.zeros(1, np.intp), RowMatrices(np.ones((1, n, n)))
         )
         self._own_stage = stage._replace(table=row)
         self._tables, self._work = (n, m, stage.table, row, state.vector), np.empty(2 * n * n)
-        self._square, self._wide, self._gap, self._out = (n, n), (n, r), np.full(m, np.nan), np.empty(0)
+        self._A_shape, self._B_shape = (n, n), (n, r)
+        # A sample with every channel missing, so that the kernel only predicts; and no output is wanted.
+        self._gap, self._out = np.full(m, np.nan), np.empty(0)
         self._fill = _entry(fill_step.at())
         self._link = stages.link([stages.Place(self, slice(0, m), slice(m, m + n))], r)
         self._sample, plant = None, exact.model._origin.plant
@@ -65,7 +71,7 @@ class OwnStep:
         else:
             if Q is not None and state.setup.cross:
                 return False
-            A, B, Q = _plain(A, self._square), _plain(B, self._wide), _plain(Q, self._square)
+            A, B, Q = _plain(A, self._A_shape), _plain(B, self._B_shape), _plain(Q, self._A_shape)
             if A is None or B is None or Q is None:
                 return False
         phase = state.phase

@@ -134,11 +134,9 @@ def sample_table(model: PeriodicSystem, table: Array, phases: NDArray, own: RowM
     rows, factors = source.phases[phases], source.noise_factors
     views = layout.phase_row(rows, n, m, r)
     transposed = {"At": own.A, "Bt": own.B, "Ct": own.C}
+    as_given = {"W": own.Q, "C": own.C, "offset": own.offset}
     _fill(views, **{name: M.mT for name, M in transposed.items() if M is not None})
-    _fill(
-        views,
-        **{name: M for name, M in {"W": own.Q, "C": own.C, "offset": own.offset}.items() if M is not None},
-    )
+    _fill(views, **{name: M for name, M in as_given.items() if M is not None})
     views.noisy_from[:] = 0.0  # it was worked out for the model's own matrices
     if len(factors):
         factors = factors[phases] if own.Q is None else noise_roots(np.eye(n)[None], own.Q)

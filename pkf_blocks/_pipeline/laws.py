@@ -1,6 +1,5 @@
 """The parts of a controller after its estimator: the law, and the limits of the actuator."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from systems._support import arguments as read
 from systems._support.labels import aligned
 from systems._support.linalg import Array
 
+from .._core.signals import with_suffix
 from .._kernels.limits import clip
 from .._running.stages import Stage
 from .gains import Affine
@@ -30,7 +30,7 @@ class FeedbackLaw(Affine):
         super().__init__(ncontrols=len(track))
         self._define(-law.gain, reference_gain, bias)
         # y gives y_ref, and y[0] gives y_ref[0], since a host that connects by name would join equal labels.
-        self._labels = None, [re.sub(r"(?=(\[\d+\])?$)", "_ref", label, count=1) for label in track], None
+        self._labels = None, [with_suffix(label, "_ref") for label in track], None
 
 
 def check_sizes(law: Servo | Regulator, name: str, states: int, inputs: int) -> None:

@@ -11,7 +11,7 @@ from systems import ModelError, NonlinearModel, PeriodicSystem
 from systems._equations.constant_plant import ConstantPlant
 from systems._support import arguments as read
 from systems._support.columns import to_numpy
-from systems._support.dates.intervals import intervals_between
+from systems._support.dates.intervals import intervals_between, only_column
 from systems._support.dates.stamps import Stamps, as_stamps
 from systems._support.errors import warn
 from systems._support.linalg import Array
@@ -64,7 +64,9 @@ class Times:
             return np.append(numbers, numbers[-1] + ahead) if len(ahead) else numbers
         if len(ahead):
             ticks = np.round(ahead * 1e9).astype("m8[ns]")
-            ticks = coarse if ((coarse := ticks.astype("m8[us]")) == ticks).all() else ticks
+            # Microseconds where they are exact, since nanoseconds can hold only the years 1678 to 2262.
+            if ((microseconds := ticks.astype("m8[us]")) == ticks).all():
+                ticks = microseconds
             stamps = Stamps(np.append(stamps.instants, stamps.instants[-1] + ticks), stamps.zone)
         return as_index(stamps, name, hasattr(self.stamps, "is_monotonic_increasing")).copy()
 
@@ -76,8 +78,7 @@ def read_times(times: Any, table: Table, steps: int, dt: float, ahead: int = 0) 
     """
     if isinstance(times, str | Mapping) or not hasattr(times, "__len__") or getattr(times, "ndim", 1) == 0:
         raise ModelError(f"times must hold the time of each row, as in times=table.index, not {times!r:.40}.")
-    if hasattr(times, "columns") and len(times.columns) == 1:  # a table of one column
-        times = times.column(0) if hasattr(times, "column_names") else times[times.columns[0]]
+    times = only_column(times)
     if hasattr(times, "iloc") and times.ndim == 1:  # a pandas Series
         _check_order(times.index, table.rows)
         times = times.set_axis(range(len(times)))

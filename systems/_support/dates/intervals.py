@@ -11,14 +11,20 @@ from ..linalg import Array
 from .stamps import as_stamps
 
 
+def only_column(times: Any) -> Any:
+    """The column of a pandas, polars or Arrow table that has just one. Anything else is returned as it is."""
+    if hasattr(times, "columns") and len(times.columns) == 1:
+        return times.column(0) if hasattr(times, "column_names") else times[times.columns[0]]
+    return times
+
+
 def intervals_between(times: Any, name: str = "times") -> Array:
     """The time from each stamp to the next: in seconds for datetimes and timedeltas, and else as given.
 
     Stamps and integers are subtracted before they become floats, which could not hold a date to the
     nanosecond. They may repeat. One that falls or is missing is refused by its row.
     """
-    if hasattr(times, "columns") and len(times.columns) == 1:  # a table of one column
-        times = times.column(0) if hasattr(times, "column_names") else times[times.columns[0]]
+    times = only_column(times)
     if (stamps := as_stamps(times, name)) is not None:
         values, missing = stamps.instants.view(np.int64), np.isnat(stamps.instants)
     else:
